@@ -1,0 +1,1 @@
+"""Gaussian processes on meshes, for PyTorch and GPyTorch."""

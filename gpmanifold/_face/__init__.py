@@ -1,0 +1,1 @@
+"""What GPyTorch sees: priors, the kernel, its operators and its prediction strategy."""

@@ -1,0 +1,1 @@
+"""Spectral densities, and the fields that they define on a Laplacian."""

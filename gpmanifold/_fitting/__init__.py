@@ -1,0 +1,1 @@
+"""Maximum likelihood in one call, and its result."""

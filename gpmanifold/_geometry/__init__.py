@@ -1,0 +1,1 @@
+"""Meshes, mesh files and point location."""

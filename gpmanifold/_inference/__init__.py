@@ -1,0 +1,1 @@
+"""Likelihoods and posteriors, by a dense and an iterative route."""

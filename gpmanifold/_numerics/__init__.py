@@ -1,0 +1,1 @@
+"""Chebyshev recurrences, sparse Cholesky factors and conjugate gradients."""
