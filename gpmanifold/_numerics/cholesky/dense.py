@@ -1,0 +1,75 @@
+"""Dense operations that the factorisation and the selected inverse share. Their arguments are pointers."""
+
+from typing import Any
+
+from gpmanifold._numerics.cholesky.simd import (
+    LANES,
+    PANEL,
+    TILE,
+    at,
+    multiply_tile,
+    prefetch,
+    solve_panel,
+    solve_panel_transposed,
+    subroutine,
+    subtract_lanes,
+)
+
+
+@subroutine
+def subtract_product(
+    left: Any, stride: int, height: int, strip: Any, depth: int, target: Any, starts: Any, places: Any, lanes: int
+) -> None:
+    """`target[starts[i] + places[j]] -= (left @ strip)[i, j]` for ascending `places[:lanes]`.
+
+    `left` is `height` by `depth`, with rows `stride` apart. The TILE rows in front of `strip` are scratch.
+    """
+    product = at(strip, -TILE * LANES)
+    adjacent = lanes == LANES and places[LANES - 1] - places[0] == LANES - 1
+    for top in range(0, height, TILE):
+        count = min(TILE, height - top)
+        for i in range(count):
+            prefetch(at(target, starts[top + i] + places[lanes - 1]))
+        multiply_tile(at(left, top * stride), stride, count, strip, depth, product)
+        for i in range(count):
+            row, line = at(product, i * LANES), at(target, starts[top + i])
+            if adjacent:
+                subtract_lanes(row, at(line, places[0]))
+            elif lanes == LANES:
+                for j in range(LANES):
+                    line[places[j]] -= row[j]
+            else:
+                for j in range(lanes):
+                    line[places[j]] -= row[j]
+
+
+@subroutine
+def solve_triangle(block: Any, stride: int, width: int, counting: Any, x: Any, count: int) -> None:
+    """x ← L⁻¹ x for the triangle of a block. x has `count` columns and the block's stride; `counting` is 0, 1, ..."""
+    for first in range(0, count, 2 * LANES):
+        lanes = min(2 * LANES, count - first)
+        for j in range(0, width, PANEL):
+            panel = at(block, j * stride + j)
+            solve_panel(panel, stride, width - j, at(counting, j), width - j, at(x, first), stride, lanes)
+
+
+@subroutine
+def solve_triangle_transposed(block: Any, stride: int, width: int, counting: Any, x: Any, count: int) -> None:
+    """x ← L⁻ᵀ x, likewise."""
+    for first in range(0, count, 2 * LANES):
+        lanes = min(2 * LANES, count - first)
+        for j in range((width - 1) // PANEL * PANEL, -1, -PANEL):
+            panel = at(block, j * stride + j)
+            solve_panel_transposed(panel, stride, width - j, at(counting, j), width - j, at(x, first), stride, lanes)
+
+
+@subroutine
+def search(values: Any, low: int, high: int, wanted: int) -> int:
+    """The first place in the ascending `values[low:high]` that holds at least `wanted`, or `high`."""
+    while low < high:
+        middle = (low + high) >> 1
+        if values[middle] < wanted:
+            low = middle + 1
+        else:
+            high = middle
+    return low

@@ -1,0 +1,136 @@
+"""The analysis of a pattern, and the factors of matrices that have it."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from gpmanifold._numerics.cholesky import sweeps
+from gpmanifold._numerics.cholesky.inverse import invert
+from gpmanifold._numerics.cholesky.numeric import aligned, factorise
+from gpmanifold._numerics.cholesky.ordering import nested_dissection
+from gpmanifold._numerics.cholesky.simd import LANES
+from gpmanifold._numerics.cholesky.symbolic import find_structure, find_updates
+from gpmanifold._numerics.threads import parallel_map
+
+_COLUMNS = 16  # Right-hand sides in one sweep.
+_SMALLEST_TASK = 2e6  # Entries times columns that are worth starting a thread for.
+
+
+class Analysis:
+    """What the Cholesky factors of all matrices with one pattern share. It is far smaller than a factor.
+
+    The pattern is that of the stored entries, zero or not, with their transposes and the diagonal.
+
+    Attributes:
+        order: The elimination order: `A[order][:, order] = L Lᵀ`.
+        entries: The numbers that a factor stores.
+        flops: The floating-point operations of one factorisation.
+    """
+
+    def __init__(self, pattern: sp.csr_array) -> None:
+        self._pattern = _symmetric_pattern(pattern)
+        self._structure = structure = find_structure(self._pattern, nested_dissection(self._pattern))
+        self._updates = find_updates(structure)
+        self._panels = sweeps.list_panels(structure.columns, structure.row_starts, structure.offsets)
+        self.order: np.ndarray = structure.order.copy()
+        self.entries = int(structure.offsets[-1])
+        widths = np.diff(structure.columns).astype(float)
+        below = np.diff(structure.row_starts) - widths
+        self.flops = float(np.sum(widths * below * (below + widths + 1) + widths * (widths + 0.5) * (widths + 1) / 3))
+
+    def factor(self, matrix: sp.csr_array) -> "Factor":
+        """Factor a symmetric matrix that stores both triangles, and nothing outside the pattern."""
+        matrix = sp.csr_array(matrix)
+        if matrix.shape != self._pattern.shape:
+            raise ValueError(f"the matrix has shape {matrix.shape}, but the analysed pattern {self._pattern.shape}")
+        return Factor(self, factorise(self._structure, self._updates, self._pattern, matrix))
+
+
+class Factor:
+    """A = G Gᵀ, where G = Pᵀ L P has rows and columns in the caller's order. Threads may share it.
+
+    Right-hand sides have shape (n,) or (n, k), and only `solve_ordered` changes them.
+
+    Attributes:
+        logdet: The logarithm of the determinant of A.
+    """
+
+    def __init__(self, analysis: Analysis, values: np.ndarray) -> None:
+        self._analysis = analysis
+        self._values = values
+        self._lower = analysis._panels, analysis._structure.rows, values
+        structure = analysis._structure
+        block = structure.block_of
+        within = np.arange(len(block)) - structure.columns[block]
+        diagonal = values[structure.offsets[block] + within * (np.diff(structure.row_starts)[block] + 1)]
+        self.logdet = 2 * float(np.log(diagonal).sum())
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """A⁻¹ b."""
+        return self._apply(self.solve_ordered, b)
+
+    def solve_ordered(self, x: np.ndarray) -> None:
+        """x ← (L Lᵀ)⁻¹ x for a C-contiguous (n, k) array in elimination order, on this thread and without the GIL."""
+        n = len(self._analysis.order)
+        if x.ndim != 2 or len(x) != n or x.dtype != np.float64 or not x.flags.carray:
+            raise ValueError(f"x must be a writable, C-contiguous float64 array of shape ({n}, k)")
+        if x.size:
+            sweeps.solve(*self._lower, x, False)
+            sweeps.solve(*self._lower, x, True)
+
+    def multiply_root(self, b: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """G b, or Gᵀ b."""
+        return self._apply(lambda x: sweeps.multiply(*self._lower, x, bool(transposed)), b)
+
+    def solve_root(self, b: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """G⁻¹ b, or G⁻ᵀ b."""
+        return self._apply(lambda x: sweeps.solve(*self._lower, x, bool(transposed)), b)
+
+    def selected_inverse(self) -> sp.csr_array:
+        """A⁻¹ on the analysed pattern, with both triangles and sorted indices."""
+        analysis = self._analysis
+        return invert(analysis._structure, analysis._updates, analysis._pattern, self._values)
+
+    def _apply(self, sweep: Callable[[np.ndarray], None], b: np.ndarray) -> np.ndarray:
+        """Run an in-place sweep on groups of columns, each copied into elimination order and back."""
+        order = self._analysis._structure.order
+        n = len(order)
+        b = np.asarray(b, dtype=np.float64)
+        if b.ndim not in (1, 2) or len(b) != n:
+            raise ValueError(f"the right-hand side must have shape ({n},) or ({n}, k), not {b.shape}")
+        columns = b[:, None] if b.ndim == 1 else b
+        count = columns.shape[1]
+        result = np.empty((n, count))
+        threads = torch.get_num_threads() if self._analysis.entries * count > 2 * _SMALLEST_TASK else 1
+        step = _COLUMNS if count >= _COLUMNS * threads else LANES if count > LANES else LANES // min(threads, 2)
+
+        def run(first: int) -> None:
+            group = slice(first, min(first + step, count))
+            used = group.stop - first
+            width = used if used == 1 else -(-used // 4) * 4  # A vector of four costs no more than a single column.
+            x = aligned(n * width).reshape(n, width)
+            x[:, used:] = 0
+            x[:, :used] = columns[order, group]
+            sweep(x)
+            result[order, group] = x[:, :used]
+
+        if threads > 1:
+            parallel_map(run, range(0, count, step))
+        else:
+            for first in range(0, count, step):
+                run(first)
+        return result.reshape(b.shape)
+
+
+def _symmetric_pattern(matrix: sp.csr_array) -> sp.csr_array:
+    """The stored entries, their transposes and the diagonal, sorted and without duplicates."""
+    matrix = sp.csr_array(matrix)
+    n = matrix.shape[0]
+    if matrix.shape != (n, n) or n == 0:
+        raise ValueError(f"the pattern must be square and not empty, but has shape {matrix.shape}")
+    stored = sp.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), shape=(n, n), copy=True)
+    stored.check_format()
+    stored.sum_duplicates()
+    return sp.csr_array(stored + stored.T + sp.eye_array(n, dtype=bool, format="csr"))

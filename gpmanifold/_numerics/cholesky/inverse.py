@@ -1,0 +1,187 @@
+"""Selected inversion: Z = A⁻¹ on the structure of L, from the root down, by Takahashi's equations.
+
+For a block with columns J and further rows R, Lᵀ Z = L⁻¹ gives
+
+    Z[J, R] = -L[J, J]⁻ᵀ L[R, J]ᵀ Z[R, R]        Z[J, J] = L[J, J]⁻ᵀ (L[J, J]⁻¹ - L[R, J]ᵀ Z[R, J])
+
+Z[R, R] lies in the block's ancestors, so a thread keeps only the path from the root to where it is.
+"""
+
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from gpmanifold._numerics.cholesky.dense import search, solve_triangle, solve_triangle_transposed, subtract_product
+from gpmanifold._numerics.cholesky.numeric import aligned
+from gpmanifold._numerics.cholesky.schedule import plan, share
+from gpmanifold._numerics.cholesky.simd import LANES, TILE, at, copy_lanes, kernel, prefetch, subroutine
+from gpmanifold._numerics.cholesky.symbolic import WIDTH, Structure, Updates
+from gpmanifold._numerics.threads import parallel_map
+
+_BELOW, _SQUARE, _EXTRACT = 1, 2, 4
+_DEPTH = 192  # Rows of a strip.
+
+
+def invert(structure: Structure, updates: Updates, pattern: sp.csr_array, values: np.ndarray) -> sp.csr_array:
+    """A⁻¹ on `pattern`, which is symmetric and sorted and holds the diagonal."""
+    n, blocks = len(structure.order), len(structure.parents)
+    threads = torch.get_num_threads()
+    subtrees, waves = plan(structure, threads)
+
+    # The blocks above the subtrees are all kept. After them comes one stack for each thread.
+    sizes, heights = np.diff(structure.offsets), np.diff(structure.row_starts)
+    top = np.array([block for wave in waves for block in wave], dtype=np.int64)
+    homes = np.zeros(blocks, np.int64)
+    for first, last in subtrees:
+        _stack(structure.parents, sizes, first, last, homes)
+    stack_size = max((int((homes + sizes)[first:last].max()) for first, last in subtrees), default=0)
+    homes[top] = np.cumsum(sizes[top]) - sizes[top]
+    kept, stacks = int(sizes[top].sum()), min(threads, len(subtrees))
+    z = np.empty(kept + stacks * stack_size)
+    free: SimpleQueue[int] = SimpleQueue()
+    for stack in range(stacks):
+        free.put(kept + stack * stack_size)
+
+    entries = pattern.indptr.astype(np.int64), structure.rank[pattern.indices], np.zeros(pattern.nnz)
+    counting = np.arange(WIDTH, dtype=np.int32)
+    tallest = int(heights.max())
+    table_size = int((np.bincount(updates.sources, minlength=blocks) * heights).max())
+
+    def run(task: tuple[int, int, int, int, int]) -> None:
+        integers = np.empty(n + table_size, np.int32), np.empty(WIDTH + 2 * tallest, np.int64)
+        strip = aligned((TILE + _DEPTH) * LANES)
+        strip[:] = 0
+        _invert_blocks(structure, values, z, homes, entries, counting, (*integers, strip), task)
+
+    def run_subtrees(subtree: tuple[int, int]) -> None:
+        stack = free.get()
+        try:
+            homes[subtree[0] : subtree[1]] += stack
+            run((*subtree, _BELOW | _SQUARE | _EXTRACT, 0, 1))
+        finally:
+            free.put(stack)
+
+    for wave in reversed(waves):
+        for stage in (_BELOW, _SQUARE):
+            parallel_map(run, [(b, b + 1, stage, part, parts) for b, part, parts in share(wave, threads)])
+        for b in wave:
+            run((b, b + 1, _EXTRACT, 0, 1))
+    parallel_map(run_subtrees, subtrees)
+
+    half = sp.csr_array((entries[2], pattern.indices.copy(), pattern.indptr.copy()), shape=pattern.shape)
+    half.data += half.T.tocsr().data
+    return half
+
+
+@kernel
+def _stack(parents: np.ndarray, sizes: np.ndarray, first: int, last: int, homes: np.ndarray) -> None:
+    for b in range(last - 1, first - 1, -1):
+        if 0 <= parents[b] < last:
+            homes[b] = homes[parents[b]] + sizes[parents[b]]
+
+
+@kernel
+def _invert_blocks(
+    structure: Structure,
+    values: np.ndarray,
+    z: np.ndarray,
+    homes: np.ndarray,
+    entries: tuple[np.ndarray, ...],
+    counting: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
+    task: tuple[int, ...],
+) -> None:
+    """Do some stages for one part of each block in a range. Block b of Z has the layout of L, from `homes[b]` on."""
+    first_block, last_block, stages, part, parts = task
+    indptr, indices, data = at(entries[0], 0), at(entries[1], 0), at(entries[2], 0)
+    place_of, table = at(scratch[0], 0), at(scratch[0], len(structure.order))
+    starts, lines, strip = at(scratch[1], 0), at(scratch[1], WIDTH), at(scratch[2], TILE * LANES)
+    columns, row_starts, count = at(structure.columns, 0), at(structure.row_starts, 0), at(counting, 0)
+    for b in range(last_block - 1, first_block - 1, -1):
+        column, width, height = columns[b], columns[b + 1] - columns[b], row_starts[b + 1] - row_starts[b]
+        factor, block = at(values, structure.offsets[b]), at(z, homes[b])
+        rows = at(structure.rows, row_starts[b])
+        for j in range(width):
+            starts[j] = j * height
+
+        if stages & _BELOW:
+            # For k <= i, Z[rows[k], rows[i]] is z[lines[2k] + table[lines[2k + 1] + i]].
+            owner, entry, stride = -1, -height, 0
+            for k in range(width, height):
+                if structure.block_of[rows[k]] != owner:
+                    owner, entry = structure.block_of[rows[k]], entry + height
+                    others, stride = at(structure.rows, row_starts[owner]), row_starts[owner + 1] - row_starts[owner]
+                    place = rows[k] - columns[owner]
+                    for i in range(k, height):
+                        if others[place] != rows[i]:
+                            place = search(others, place, min(stride, place + rows[i] - others[place]), rows[i] + 0)
+                        table[entry + i] = place
+                        place += 1
+                lines[2 * k] = homes[owner] + (rows[k] - columns[owner]) * stride
+                lines[2 * k + 1] = entry
+            low = width + (height - width) * part // parts
+            high = width + (height - width) * (part + 1) // parts
+            for j in range(width):
+                for i in range(low, high):
+                    block[j * height + i] = 0
+            for k in range(width, height, _DEPTH):
+                depth = min(_DEPTH, height - k)
+                for i in range(low, high, LANES):
+                    lanes = min(LANES, high - i)
+                    _gather(at(z, 0), lines, table, k, k + depth, i, lanes, strip)
+                    subtract_product(at(factor, k), height, width, strip, depth, at(block, i), starts, count, lanes)
+            solve_triangle_transposed(factor, height, width, count, at(block, low), high - low)
+
+        if stages & _SQUARE:
+            strips = (width + LANES - 1) // LANES
+            low, high = strips * part // parts * LANES, min(strips * (part + 1) // parts * LANES, width)
+            for j in range(width):
+                for i in range(low, high):
+                    block[j * height + i] = i == j
+            solve_triangle(factor, height, width, count, at(block, low), high - low)
+            for k in range(width, height, _DEPTH):
+                depth = min(_DEPTH, height - k)
+                for i in range(low, high, LANES):
+                    lanes = min(LANES, high - i)
+                    for j in range(lanes):
+                        for p in range(depth):
+                            strip[p * LANES + j] = block[(i + j) * height + k + p]
+                    subtract_product(at(factor, k), height, width, strip, depth, at(block, i), starts, count, lanes)
+            solve_triangle_transposed(factor, height, width, count, at(block, low), high - low)
+
+        if stages & _EXTRACT:
+            # One triangle, with half the diagonal: the caller adds the transpose.
+            for i in range(height):
+                place_of[rows[i]] = i
+            for j in range(width):
+                row = structure.order[column + j]
+                for p in range(indptr[row], indptr[row + 1]):
+                    if indices[p] >= column + j:
+                        data[p] = block[j * height + place_of[indices[p]]] * (0.5 if indices[p] == column + j else 1.0)
+
+
+@subroutine
+def _gather(z: Any, lines: Any, table: Any, first: int, last: int, column: int, lanes: int, strip: Any) -> None:
+    """Copy rows `first:last` and columns `column:column + lanes` of Z[R, R], of which one triangle is stored."""
+    middle = min(max(column, first), last)
+    for k in range(first, middle):
+        line, places, target = at(z, lines[2 * k]), at(table, lines[2 * k + 1] + column), at(strip, (k - first) * LANES)
+        if lanes < LANES:
+            for j in range(lanes):
+                target[j] = line[places[j]]
+        elif places[LANES - 1] - places[0] == LANES - 1:
+            copy_lanes(at(line, places[0]), target)
+            prefetch(at(line, places[0] + 2 * LANES - 1))
+        else:
+            for j in range(LANES):
+                target[j] = line[places[j]]
+    for j in range(lanes):
+        i, target = column + j, at(strip, j - first * LANES)
+        for k in range(middle, min(i, last)):
+            target[k * LANES] = z[lines[2 * k] + table[lines[2 * k + 1] + i]]
+        line, places = at(z, lines[2 * i]), at(table, lines[2 * i + 1])
+        for k in range(max(i, first), last):
+            target[k * LANES] = line[places[k]]

@@ -1,0 +1,173 @@
+"""The factorisation. It looks left: a block collects its descendants' updates, so L is all the memory it needs."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from gpmanifold._numerics.cholesky.dense import search, solve_triangle, subtract_product
+from gpmanifold._numerics.cholesky.schedule import plan, share
+from gpmanifold._numerics.cholesky.simd import LANES, TILE, at, copy_lanes, kernel, prefetch, subroutine
+from gpmanifold._numerics.cholesky.symbolic import WIDTH, Structure, Updates
+from gpmanifold._numerics.threads import parallel_map
+
+_COLLECT, _DIVIDE = 1, 2
+
+
+class NotPositiveDefinite(ValueError):
+    """A pivot was not positive, or not finite."""
+
+
+def aligned(size: int) -> np.ndarray:
+    """Uninitialised numbers that start on a cache line."""
+    buffer = np.empty(size + 7)
+    return buffer[-buffer.ctypes.data // 8 % 8 :][:size]
+
+
+def factorise(structure: Structure, updates: Updates, pattern: sp.csr_array, matrix: sp.csr_array) -> np.ndarray:
+    """The values of L."""
+    n = len(structure.order)
+    indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
+    row = _row_outside(
+        pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False), indptr, indices, np.full(n, -1)
+    )
+    if row >= 0:
+        raise ValueError(f"row {row} of the matrix has an entry outside the analysed pattern")
+    entries = indptr, structure.rank[indices], np.require(matrix.data, np.float64, ["C", "A", "W"])
+    values = np.zeros(structure.offsets[-1] + LANES)
+    counting = np.arange(WIDTH, dtype=np.int32)
+
+    def run(task: tuple[int, int, int, int, int]) -> None:
+        scratch = (
+            np.empty(LANES + n, np.int32),
+            np.empty(WIDTH, np.int64),
+            aligned((TILE + WIDTH) * LANES + WIDTH * WIDTH),
+        )
+        column = _factor_blocks(structure, updates, entries, values, counting, scratch, task)
+        if column >= 0:
+            raise NotPositiveDefinite(
+                f"the matrix is not positive definite: the pivot of row {structure.order[column]} is not a positive, "
+                "finite number"
+            )
+
+    threads = torch.get_num_threads()
+    subtrees, waves = plan(structure, threads)
+    parallel_map(run, [(first, last, _COLLECT | _DIVIDE, 0, 1) for first, last in subtrees])
+    for wave in waves:
+        for stage in (_COLLECT, _DIVIDE):
+            parallel_map(run, [(b, b + 1, stage, part, parts) for b, part, parts in share(wave, threads)])
+    return values
+
+
+@kernel
+def _row_outside(
+    allowed_indptr: np.ndarray, allowed: np.ndarray, indptr: np.ndarray, indices: np.ndarray, seen: np.ndarray
+) -> int:
+    for i in range(len(seen)):
+        for p in range(allowed_indptr[i], allowed_indptr[i + 1]):
+            seen[allowed[p]] = i
+        for p in range(indptr[i], indptr[i + 1]):
+            if seen[indices[p]] != i:
+                return i
+    return -1
+
+
+@kernel
+def _factor_blocks(
+    structure: Structure,
+    updates: Updates,
+    entries: tuple[np.ndarray, ...],
+    values: np.ndarray,
+    counting: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
+    task: tuple[int, ...],
+) -> int:
+    """Do some stages for one part of the rows of each block in a range. Returns the column that failed, or -1."""
+    first_block, last_block, stages, part, parts = task
+    indptr, indices, data = at(entries[0], 0), at(entries[1], 0), at(entries[2], 0)
+    places, place_of = at(scratch[0], 0), at(scratch[0], LANES)
+    starts, strip = at(scratch[1], 0), at(scratch[2], TILE * LANES)
+    columns, row_starts, offsets = at(structure.columns, 0), at(structure.row_starts, 0), at(structure.offsets, 0)
+    for b in range(first_block, last_block):
+        column, width, height = columns[b], columns[b + 1] - columns[b], row_starts[b + 1] - row_starts[b]
+        block, rows = at(values, offsets[b]), at(structure.rows, row_starts[b])
+        low = width + (height - width) * part // parts
+        high = width + (height - width) * (part + 1) // parts
+        top = low if part else 0  # The first part also takes the triangle.
+        if stages & _COLLECT and top < high:
+            lowest, highest = rows[top], rows[high - 1]
+            for i in range(top, high):
+                place_of[rows[i]] = i
+            for j in range(width):
+                row = structure.order[column + j]
+                for p in range(indptr[row], indptr[row + 1]):
+                    if lowest <= indices[p] <= highest and indices[p] >= column + j:
+                        block[j * height + place_of[indices[p]]] += data[p]
+            for u in range(updates.starts[b], updates.starts[b + 1]):
+                s, first, last = updates.sources[u], updates.firsts[u], updates.lasts[u]
+                source_rows, stride = at(structure.rows, row_starts[s]), row_starts[s + 1] - row_starts[s]
+                begin, end = first, stride
+                if parts > 1:
+                    begin = search(source_rows, first, stride, lowest + 0)
+                    end = search(source_rows, first, stride, highest + 1)
+                if begin < end:
+                    for j in range(first, last):
+                        starts[j - first] = (source_rows[j] - column) * height
+                    source = at(values, offsets[s]), stride, columns[s + 1] - columns[s], source_rows
+                    _update(source, first, last, begin, end, block, starts, place_of, places, strip)
+            if part == 0:
+                failed = _factor_triangle(block, height, width)
+                if failed >= 0:
+                    return column + failed
+        if stages & _DIVIDE:
+            solve_triangle(block, height, width, at(counting, 0), at(block, low), high - low)
+    return -1
+
+
+@subroutine
+def _update(
+    source: Any,
+    first: int,
+    last: int,
+    begin: int,
+    end: int,
+    block: Any,
+    starts: Any,
+    place_of: Any,
+    places: Any,
+    strip: Any,
+) -> None:
+    """Subtract the product of the source's rows `first:last` with its rows `begin:end` from `block`."""
+    values, stride, depth, rows = source
+    left = at(strip, WIDTH * LANES)
+    for k in range(depth):
+        for j in range(last - first):
+            left[j * depth + k] = values[k * stride + first + j]
+    for i in range(begin, end, LANES):
+        lanes = min(LANES, end - i)
+        for j in range(lanes):
+            places[j] = place_of[rows[i + j]]
+        # Lanes past the end read what follows in L, and are dropped.
+        for k in range(depth):
+            copy_lanes(at(values, k * stride + i), at(strip, k * LANES))
+            prefetch(at(values, k * stride + i + 2 * LANES - 1))
+        subtract_product(left, depth, min(last, i + lanes) - first, strip, depth, block, starts, places, lanes)
+
+
+@subroutine
+def _factor_triangle(block: Any, stride: int, width: int) -> int:
+    for j in range(width):
+        column = at(block, j * stride)
+        if not 0 < column[j] < math.inf:
+            return j
+        pivot = math.sqrt(column[j])
+        column[j] = pivot
+        for i in range(j + 1, width):
+            column[i] /= pivot
+        for k in range(j + 1, width):
+            later, entry = at(block, k * stride), column[k]
+            for i in range(k, width):
+                later[i] -= entry * column[i]
+    return -1

@@ -1,0 +1,17 @@
+"""The fill-reducing order."""
+
+import numpy as np
+import pymetis
+import scipy.sparse as sp
+
+
+def nested_dissection(pattern: sp.csr_array) -> np.ndarray:
+    """An elimination order for a symmetric pattern that holds its whole diagonal."""
+    n = pattern.shape[0]
+    if pattern.nnz in (n, n * n):
+        return np.arange(n)
+    index = pymetis.zero_copy_dtype()
+    neighbours = pattern.indices[pattern.indices != np.repeat(np.arange(n), np.diff(pattern.indptr))]
+    graph = pymetis.CSRAdjacency((pattern.indptr - np.arange(n + 1)).astype(index), neighbours.astype(index))
+    order, _ = pymetis.nested_dissection(graph, options=pymetis.Options(seed=0))
+    return np.asarray(order, dtype=np.int64)

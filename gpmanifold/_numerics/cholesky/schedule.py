@@ -1,0 +1,59 @@
+"""Dividing the tree of blocks among threads. No result depends on the division, even in its last bit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmanifold._numerics.cholesky.simd import kernel
+from gpmanifold._numerics.cholesky.symbolic import Structure
+
+_SMALLEST_TASK = 2e7  # Flops that are worth starting a thread for.
+
+
+class Schedule(NamedTuple):
+    subtrees: list[tuple[int, int]]  # Independent ranges of blocks, the most work first.
+    waves: list[list[int]]  # The blocks above them. Those of one wave depend only on earlier waves.
+
+
+def plan(structure: Structure, threads: int) -> Schedule:
+    parents = structure.parents
+    heights = np.diff(structure.row_starts).astype(float)
+    work = (np.diff(structure.columns) + 8) * heights**2 + 1000  # Indexing costs about as much as eight columns.
+    limit = max(work.sum() / (6 * threads), _SMALLEST_TASK)
+    if threads == 1 or work.sum() <= limit:
+        return Schedule([(0, len(parents))], [])
+    below = work.copy()
+    _sum_subtrees(parents, below)
+    top = below > limit
+
+    # Neighbouring subtrees share a task, since there may be a million small ones.
+    roots = np.flatnonzero(~top & ((parents < 0) | top[parents]))
+    total = np.cumsum(np.where(top, 0, work))
+    begins = top.copy()
+    begins[0] = True
+    begins[1:] |= top[:-1]
+    begins[roots[:-1][np.diff(total[roots] // (limit / 2)) > 0] + 1] = True
+    edges = [*np.flatnonzero(begins).tolist(), len(parents)]
+    subtrees = [(first, last) for first, last in zip(edges, edges[1:], strict=False) if not top[first]]
+    subtrees.sort(key=lambda blocks: -work[blocks[0] : blocks[1]].sum())
+
+    # Counting from the root lines up the separators of one level, so that their blocks run side by side.
+    depths = {-1: -1}
+    waves: dict[int, list[int]] = {}
+    for block in np.flatnonzero(top)[::-1].tolist():
+        depths[block] = depths[int(parents[block])] + 1
+        waves.setdefault(depths[block], []).append(block)
+    return Schedule(subtrees, [waves[depth] for depth in sorted(waves, reverse=True)])
+
+
+def share(wave: list[int], threads: int) -> list[tuple[int, int, int]]:
+    """(block, part, parts) for the tasks of a wave: a few for each thread, so that none is idle for long."""
+    parts = -(-2 * threads // len(wave))
+    return [(block, part, parts) for part in range(parts) for block in wave]
+
+
+@kernel
+def _sum_subtrees(parents: np.ndarray, work: np.ndarray) -> None:
+    for block in range(len(parents)):
+        if parents[block] >= 0:
+            work[parents[block]] += work[block]

@@ -1,0 +1,52 @@
+"""Solving and multiplying with L, in place, on row-major columns that are in elimination order."""
+
+import numpy as np
+
+from gpmanifold._numerics.cholesky.simd import (
+    PANEL,
+    at,
+    kernel,
+    multiply_panel,
+    multiply_panel_transposed,
+    solve_panel,
+    solve_panel_transposed,
+)
+
+
+@kernel
+def solve(panels: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray, transposed: bool) -> None:
+    """x ← L⁻¹ x or L⁻ᵀ x. x needs at least one column."""
+    count = x.shape[1]
+    if transposed:
+        for p in range(len(panels) - 1, -1, -1):
+            q = at(panels, 5 * p)
+            solve_panel_transposed(at(values, q[0]), q[1], q[2], at(rows, q[3]), q[4], at(x, 0), count, count)
+    else:
+        for p in range(len(panels)):
+            q = at(panels, 5 * p)
+            solve_panel(at(values, q[0]), q[1], q[2], at(rows, q[3]), q[4], at(x, 0), count, count)
+
+
+@kernel
+def multiply(panels: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray, transposed: bool) -> None:
+    """x ← L x or Lᵀ x. x needs at least one column."""
+    count = x.shape[1]
+    if transposed:
+        for p in range(len(panels)):
+            q = at(panels, 5 * p)
+            multiply_panel_transposed(at(values, q[0]), q[1], q[2], at(rows, q[3]), q[4], at(x, 0), count, count)
+    else:
+        for p in range(len(panels) - 1, -1, -1):
+            q = at(panels, 5 * p)
+            multiply_panel(at(values, q[0]), q[1], q[2], at(rows, q[3]), q[4], at(x, 0), count, count)
+
+
+def list_panels(columns: np.ndarray, row_starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """For each panel: the offset of its diagonal, its stride, its width, where its rows start, and their number."""
+    widths, heights = np.diff(columns), np.diff(row_starts)
+    block = np.repeat(np.arange(len(widths)), widths)
+    j = np.arange(len(block)) - columns[block]
+    block, j = block[j % PANEL == 0], j[j % PANEL == 0]
+    stride = heights[block]
+    width = np.minimum(widths[block] - j, PANEL)
+    return np.stack([offsets[block] + j * stride + j, stride, width, row_starts[block] + j, stride - j], axis=1)
