@@ -1,0 +1,79 @@
+"""From a user's points to barycentric weights, or to an error that says which points are off the mesh."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpmanifold._geometry.checks import as_length, require_coordinates, rounding, warn_of_lost_resolution
+from gpmanifold._geometry.simplex import differentiable_weights
+from gpmanifold._geometry.tree import Tree
+from gpmanifold._inputs import as_array, list_rows
+
+
+class Locator:
+    def __init__(self, vertices: np.ndarray, cells: np.ndarray, sizes: np.ndarray, used: np.ndarray) -> None:
+        placed = vertices if used.all() else vertices[used]
+        self.magnitude = float(max(placed.max(), -placed.min()))
+        self.width = vertices.shape[1]
+        # A planar mesh is searched in its plane, so that 2 and 3 columns give the very same results.
+        self.level = 0.0 if self.width == 2 else None
+        if self.width == 3 and cells.shape[1] < 4 and np.ptp(placed[:, 2]) <= 1e-13 * sizes.max():
+            self.width, self.level = 2, float(placed[0, 2])
+        self.tree = Tree(vertices[:, : self.width], cells, sizes)
+
+    def locate(self, vertices: torch.Tensor, points: Any, max_distance: Any) -> tuple[torch.Tensor, torch.Tensor]:
+        if max_distance is not None:
+            max_distance = as_length(max_distance, "max_distance", zero=True, infinite=True)
+        given = self._shaped(as_array(points, "points"))
+        array = given.astype(np.float64)
+        require_coordinates(array, "points")
+        slack = 4 * rounding(given.dtype) * self.magnitude
+        reach = (self.tree.largest / 2 if max_distance is None else max_distance) + slack
+        closest = self.tree.closest(array[:, : self.width], reach)
+        allowed = (closest.size / 2 if max_distance is None else max_distance) + slack
+        far = np.flatnonzero(self._with_height(closest.distance, array) > allowed)
+        warn_of_lost_resolution("points", given, closest.size)
+        if len(far):
+            raise self._too_far(array, far, max_distance)
+
+        indices, weights = torch.from_numpy(closest.corners), torch.from_numpy(closest.weights)
+        moving = isinstance(points, torch.Tensor) and points.requires_grad
+        if torch.is_grad_enabled() and (moving or vertices.requires_grad):
+            tensor = points.to("cpu", torch.float64).reshape(array.shape) if moving else torch.from_numpy(array)
+            corners = vertices[indices][..., : self.width]
+            smooth = differentiable_weights(tensor[:, : self.width], corners, torch.from_numpy(closest.face))
+            weights = weights + (smooth - smooth.detach())  # Keeps exact ones and zeros exact.
+        return indices, weights
+
+    def _shaped(self, points: np.ndarray) -> np.ndarray:
+        if points.ndim == 1 and (self.width == 1 or not len(points)):
+            return points.reshape(len(points), self.width)
+        widths = (self.width,) if self.level is None else (2, 3)
+        if points.ndim == 2 and points.shape[1] in widths:
+            return points
+        if points.ndim == 2 and len(points) in widths and points.shape[1] > 3:
+            hint = "It looks transposed. "
+        elif points.shape[1:] == (2,) and self.width == 3:
+            hint = "Convert longitude and latitude with `from_lonlat`. "
+        else:
+            hint = ""
+        raise ValueError(
+            f"`points` must have shape {' or '.join(f'(m, {width})' for width in widths)}, one row of coordinates per "
+            f'point, not {points.shape}. {hint}If these are vertex indices, give the kernel or fit `inputs="indices"`.'
+        )
+
+    def _with_height(self, distance: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return distance if points.shape[1] == self.width else np.hypot(distance, points[:, 2] - self.level)
+
+    def _too_far(self, points: np.ndarray, rows: np.ndarray, max_distance: float | None) -> ValueError:
+        shown = points[rows[:5]]
+        distances = self._with_height(self.tree.closest(shown[:, : self.width], np.inf).distance, shown)
+        limit = "half the nearest cell's longest edge" if max_distance is None else f"`max_distance` = {max_distance:g}"
+        indices = points.shape[1] == 1 and (points == np.round(points)).all()
+        return ValueError(
+            f"`points` is off the mesh in {list_rows(rows)}, by {', '.join(f'{value:.3g}' for value in distances)}: "
+            f"more than {limit}. Check the units and the order of the columns, or pass a larger `max_distance` to "
+            "move such points to the closest point of the mesh."
+            + (' If these are vertex indices, give the kernel or fit `inputs="indices"`.' if indices else "")
+        )

@@ -1,0 +1,141 @@
+"""Meshes of standard shapes."""
+
+import operator
+from itertools import combinations, permutations
+from typing import Any
+
+import numpy as np
+
+from gpmanifold._geometry.checks import as_length
+from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._inputs import as_array
+
+MOST_VERTICES = 50_000_000
+
+
+def sphere(level: int = 4, *, radius: float = 1.0) -> Mesh:
+    """An icosphere of 10 * 4**level + 2 vertices. Those of each lower level come first, in the same order."""
+    level, radius = _whole(level, "level", 0), as_length(radius, "radius")
+    _require_room(10 * 4 ** min(level, 20) + 2, "level")
+    golden = (1 + 5**0.5) / 2
+    vertices = np.array([np.roll([0, a, b * golden], k) for k in range(3) for a in (1, -1) for b in (1, -1)])
+    triples = np.array(list(combinations(range(12), 3)))
+    cells = triples[(np.linalg.norm(vertices[triples] - vertices[np.roll(triples, 1, 1)], axis=2) < 2.1).all(axis=1)]
+    cells = np.where(np.linalg.det(vertices[cells])[:, None] > 0, cells, cells[:, ::-1])
+    vertices /= np.linalg.norm(vertices, axis=1, keepdims=True)
+    for _ in range(level):
+        following, count = np.roll(cells, -1, axis=1), len(vertices)
+        keys = np.minimum(cells, following) * count + np.maximum(cells, following)
+        edges, index = np.unique(keys.ravel(), return_inverse=True)
+        middles = vertices[edges // count] + vertices[edges % count]
+        vertices = np.concatenate([vertices, middles / np.linalg.norm(middles, axis=1, keepdims=True)])
+        nodes = np.concatenate([cells, count + index.reshape(-1, 3)], axis=1)
+        cells = nodes.take([0, 3, 5, 1, 4, 3, 2, 5, 4, 3, 4, 5], axis=1).reshape(-1, 3)
+    return Mesh(radius * vertices, cells)
+
+
+def circle(count: int = 256, *, radius: float = 1.0) -> Mesh:
+    """A closed curve of `count` equal segments in the plane, anticlockwise from (radius, 0)."""
+    count, radius = _whole(count, "count", 3), as_length(radius, "radius")
+    _require_room(count, "count")
+    index = np.arange(count)
+    angle = 2 * np.pi * index / count
+    return Mesh(radius * np.stack([np.cos(angle), np.sin(angle)], axis=1), np.stack([index, np.roll(index, -1)], 1))
+
+
+def torus(count: int = 96, *, major_radius: float = 1.0, minor_radius: float = 0.4) -> Mesh:
+    """A torus about the z axis, with `count` vertices round the axis and, round the tube, as many as suit them."""
+    count = _whole(count, "count", 3)
+    major, minor = as_length(major_radius, "major_radius"), as_length(minor_radius, "minor_radius")
+    if minor >= major:
+        raise ValueError(f"`minor_radius` ({minor:g}) must be less than `major_radius` ({major:g}).")
+    rings = max(3, round(count * minor / major))
+    _require_room(count * rings, "count")
+    angle = 2 * np.pi * np.arange(rings) / rings
+    return _revolve(major + minor * np.cos(angle), minor * np.sin(angle), np.full(rings, count), closed=True)
+
+
+def hyperboloid(count: int = 64) -> Mesh:
+    """The surface x² + y² - z² = 1 for z in [-2, 2], with `count` vertices round its waist and about 1.3 count² in all.
+
+    Cells are of even size. Vertices lie on rings of constant z, each of which starts on the curve y = 0, x > 0.
+    """
+    count = _whole(count, "count", 4)
+    _require_room(1.3 * count**2, "count")
+    fine = np.linspace(0, 2, 4097)
+    arc = np.concatenate([[0], np.cumsum(np.hypot(np.diff(fine), np.diff(np.hypot(1, fine))))])
+    upper = np.interp(np.linspace(0, arc[-1], round(arc[-1] * count / (2 * np.pi)) + 1), arc, fine)
+    heights = np.concatenate([-upper[:0:-1], upper])
+    radii = np.hypot(1, heights)
+    return _revolve(radii, heights, np.round(count * radii).astype(np.int64), closed=False)
+
+
+def rectangle(nx: int = 33, ny: int | None = None, *, bounds: Any = ((0, 1), (0, 1))) -> Mesh:
+    """A grid of nx by ny vertices over ((xmin, xmax), (ymin, ymax)). A field reshapes to (ny, nx).
+
+    By default `ny` makes the cells as nearly square as it can.
+    """
+    return _grid({"nx": nx, "ny": ny}, bounds)
+
+
+def box(nx: int = 17, ny: int | None = None, nz: int | None = None, *, bounds: Any = ((0, 1), (0, 1), (0, 1))) -> Mesh:
+    """A grid of nx by ny by nz vertices, with six tetrahedra to a brick. A field reshapes to (nz, ny, nx).
+
+    `bounds` has a (min, max) pair per axis. By default `ny` and `nz` make the bricks as nearly cubic as they can.
+    """
+    return _grid({"nx": nx, "ny": ny, "nz": nz}, bounds)
+
+
+def _grid(given: dict[str, Any], bounds: Any) -> Mesh:
+    dim = len(given)
+    limits = as_array(bounds, "bounds").astype(np.float64)
+    if limits.shape != (dim, 2) or not np.isfinite(limits).all() or (limits[:, 0] >= limits[:, 1]).any():
+        raise ValueError(f"`bounds` must be {dim} finite (min, max) pairs with min < max, not {limits.tolist()}.")
+    sides = limits[:, 1] - limits[:, 0]
+    step = sides[0] / (_whole(given["nx"], "nx", 2) - 1)
+    counts = [
+        max(2, round(side / step) + 1) if count is None else _whole(count, name, 2)
+        for (name, count), side in zip(given.items(), sides, strict=True)
+    ]
+    _require_room(np.prod(counts, dtype=float), "`, `".join(given))
+    axes = [np.linspace(low, high, count) for (low, high), count in zip(limits, counts, strict=True)]
+    vertices = np.stack(np.meshgrid(*axes[::-1], indexing="ij", copy=False)[::-1], axis=-1).reshape(-1, dim)
+    origins = np.arange(len(vertices)).reshape(counts[::-1])[(slice(-1),) * dim]
+    # One simplex for each order in which a path along the edges can cross the brick: neighbours then agree.
+    strides, paths = np.cumprod([1, *counts[:-1]]), []
+    for order in permutations(range(dim)):
+        path = np.cumsum([0, *strides[list(order)]])
+        if sum(a > b for a, b in combinations(order, 2)) % 2:
+            path[[0, 1]] = path[[1, 0]]  # All get the same orientation, for other programs' sake.
+        paths.append(path)
+    return Mesh(vertices, (origins.reshape(-1, 1, 1) + np.array(paths)).reshape(-1, dim + 1))
+
+
+def _revolve(radii: np.ndarray, heights: np.ndarray, counts: np.ndarray, *, closed: bool) -> Mesh:
+    """Rings about the z axis, each zipped to the next in the order of their edges' midpoints."""
+    starts = np.cumsum(counts) - counts
+    ring = np.repeat(np.arange(len(counts)), counts)
+    angle = 2 * np.pi * (np.arange(len(ring)) - starts[ring]) / counts[ring]
+    vertices = np.stack([radii[ring] * np.cos(angle), radii[ring] * np.sin(angle), heights[ring]], axis=1)
+    strips = []
+    for a in range(len(counts) - (not closed)):
+        b = (a + 1) % len(counts)
+        middles = np.concatenate([(np.arange(counts[r]) + 0.5) / counts[r] for r in (a, b)])
+        on_a = np.argsort(middles, kind="stable") < counts[a]
+        next_a, next_b = starts[a] + np.cumsum(on_a) % counts[a], starts[b] + np.cumsum(~on_a) % counts[b]
+        strips.append(np.stack([np.roll(next_a, 1), np.where(on_a, next_a, next_b), np.roll(next_b, 1)], axis=1))
+    return Mesh(vertices, np.concatenate(strips))
+
+
+def _whole(value: Any, name: str, least: int) -> int:
+    try:
+        if not isinstance(value, bool) and operator.index(value) >= least:
+            return operator.index(value)
+    except TypeError:
+        pass
+    raise ValueError(f"`{name}` must be an integer, {least} or more, not {value!r}.")
+
+
+def _require_room(count: float, name: str) -> None:
+    if count > MOST_VERTICES:
+        raise ValueError(f"The mesh would have more than the limit of {MOST_VERTICES:,} vertices. Lower `{name}`.")
