@@ -1,15 +1,21 @@
 """The mesh: vertices and simplices, checked once and then fixed."""
 
+import os
 from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
 from gpmanifold._geometry import checks, topology
+from gpmanifold._geometry.cells import simplices
+from gpmanifold._geometry.files.reading import read_raw
+from gpmanifold._geometry.files.writing import write
 from gpmanifold._geometry.locate import Locator
 from gpmanifold._geometry.measures import cell_sizes
+from gpmanifold._geometry.objects import unpack
 from gpmanifold._geometry.summary import summarise
 from gpmanifold._inputs import as_array
 
@@ -28,7 +34,11 @@ class Mesh:
 
     def __init__(self, vertices: Any, cells: Any = None, *, point_data: Mapping[str, Any] | None = None) -> None:
         if cells is None:
-            raise ValueError("`cells` is missing.")
+            if isinstance(vertices, Mesh):
+                vertices, cells, found = vertices.vertices, vertices.cells, vertices.point_data
+            else:
+                vertices, cells, found = simplices(unpack(vertices))
+            point_data = found if point_data is None else point_data
         given = as_array(vertices, "vertices")
         self._points = checks.checked_vertices(given)
         self._tracked = None
@@ -40,6 +50,30 @@ class Mesh:
         self._used[self._cells] = True
         self._components = topology.component_labels(self._cells, self._used)
         checks.warn_of_oddities(self)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Mesh":
+        """Read OBJ, PLY, STL, OFF, Gmsh, legacy VTK, VTU, VTP, GIFTI or FreeSurfer, also compressed with gzip.
+
+        The vertices keep the file's order, and their data go to `point_data`. The cells of highest dimension are
+        split into simplices. STL is welded. A damaged file raises a ValueError.
+        """
+        file = _as_path(path)
+        try:
+            vertices, cells, point_data = simplices(read_raw(file))
+            return cls(vertices, cells, point_data=point_data)
+        except ValueError as error:
+            raise ValueError(f"Cannot read a mesh from {file}. {error}") from error
+
+    def write(self, path: str | os.PathLike[str], fields: Mapping[str, Any] | None = None) -> None:
+        """Write a .vtu or .vtk file for ParaView. If that fails, a file already at `path` stays whole.
+
+        Args:
+            path: The file, whose extension sets the format.
+            fields: Named arrays with one row per vertex. They are written along with `point_data`.
+        """
+        arrays = self._point_data | checks.checked_fields(fields, "fields", len(self._points))
+        write(_as_path(path), self._points, self._cells, arrays)
 
     def _clean(self, cells: np.ndarray, given: np.ndarray) -> None:
         ordered = topology.sort_corners(cells)
@@ -145,3 +179,9 @@ class Mesh:
     def __getstate__(self) -> dict[str, Any]:
         # The search tree is quicker to rebuild than to store, and an autograd graph cannot leave its process.
         return {name: value for name, value in vars(self).items() if name != "_locator"} | {"_tracked": None}
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise ValueError(f"`path` must be the name of a file, not a {type(path).__name__}.")
+    return Path(os.fsdecode(path)).expanduser()

@@ -1,0 +1,164 @@
+"""Cells as files and other libraries hold them (mixed, polygonal, second-order), turned into simplices."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmanifold._geometry.polygons import triangulate
+from gpmanifold._inputs import list_rows, warn
+
+# Kinds of cell are VTK's numbers.
+VERTEX, LINE, POLYLINE, TRIANGLE, STRIP, POLYGON, PIXEL, QUAD, TETRA, VOXEL, HEXAHEDRON, WEDGE, PYRAMID = (
+    1,
+    *range(3, 15),
+)
+_HIGHER_ORDER = {
+    LINE: (21, 35, 68, 75),
+    TRIANGLE: (22, 34, 69, 76),
+    QUAD: (23, 28, 30, 70, 77),
+    TETRA: (24, 71, 78),
+    HEXAHEDRON: (25, 29, 33, 72, 79),
+    WEDGE: (26, 31, 32, 73, 80),
+    PYRAMID: (27, 37, 74, 81),
+}
+_FIRST_ORDER = {kind: plain for plain, kinds in _HIGHER_ORDER.items() for kind in kinds}
+_CORNERS = {LINE: 2, TRIANGLE: 3, PIXEL: 4, QUAD: 4, TETRA: 4, VOXEL: 8, HEXAHEDRON: 8, WEDGE: 6, PYRAMID: 5}
+_FACES = {
+    VOXEL: ((0, 1, 3, 2), (4, 6, 7, 5), (0, 4, 5, 1), (1, 5, 7, 3), (3, 7, 6, 2), (2, 6, 4, 0)),
+    HEXAHEDRON: ((0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0)),
+    WEDGE: ((0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)),
+    PYRAMID: ((0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)),
+}
+
+
+class Cells(NamedTuple):
+    """Cell i is of kind kinds[i], and takes the next counts[i] of `nodes`."""
+
+    kinds: np.ndarray
+    counts: np.ndarray
+    nodes: np.ndarray
+
+
+class Raw(NamedTuple):
+    """A mesh as it was found."""
+
+    vertices: np.ndarray
+    cells: list[Cells]
+    point_data: dict[str, np.ndarray]
+
+
+def whole(values: Any) -> np.ndarray:
+    """Indices or counts as int64."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "iu" and not ((np.abs(array) < 2**53) & (array == np.round(array))).all():
+        raise ValueError("An index or a count is not a whole number.")
+    return array.astype(np.int64, copy=False)
+
+
+def ragged(kind: Any, counts: Any, nodes: Any) -> Cells:
+    counts, nodes = whole(counts).ravel(), whole(nodes).ravel()
+    if (counts < 0).any() or (counts > len(nodes)).any() or counts.sum() != len(nodes):
+        raise ValueError("The sizes of the cells do not match their list of vertices.")
+    if np.ndim(kind) and len(kind) != len(counts):
+        raise ValueError(f"There are {len(counts)} cells, but {len(kind)} cell types.")
+    return Cells(np.broadcast_to(whole(kind), counts.shape), counts, nodes)
+
+
+def uniform(kind: int, rows: np.ndarray) -> Cells:
+    return ragged(kind, np.full(len(rows), rows.shape[1]), rows)
+
+
+def spans(starts: np.ndarray, counts: np.ndarray, step: int = 1) -> np.ndarray:
+    """Runs of counts[i] positions from starts[i], `step` apart, end to end."""
+    return np.repeat(starts - step * (np.cumsum(counts) - counts), counts) + step * np.arange(counts.sum())
+
+
+def simplices(raw: Raw) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Vertices, cells and point data of the cells of highest dimension, in the order found."""
+    vertices, count = raw.vertices, len(raw.vertices)
+    kinds, counts, nodes = (np.concatenate([np.zeros(0, np.int64), *(c[i] for c in raw.cells)]) for i in range(3))
+    starts = np.cumsum(counts) - counts
+    if (outside := np.flatnonzero((nodes < 0) | (nodes >= count))).size:
+        rows = np.unique(np.searchsorted(starts, outside, side="right") - 1)
+        raise ValueError(f"Cells ({list_rows(rows)}) have indices out of range for {count} vertices.")
+    dims = {int(kind): _dimension(int(kind)) for kind in np.unique(kinds)}
+    dim = max(dims.values(), default=0)
+    if not dim:
+        raise ValueError("There are no cells: no segments, faces or volumes. A cloud of points must be meshed first.")
+
+    parts, sources, inner = [], [], np.zeros(count, bool)
+    for kind, group in _groups(kinds, counts):
+        plain, size = _FIRST_ORDER.get(kind, kind), counts[group[0]]
+        corners = _CORNERS.get(plain, size)
+        if size < corners or (size > corners and plain == kind):
+            raise ValueError(f"Cells ({list_rows(group)}) have {size} vertices, which does not fit their type.")
+        rows = nodes[starts[group, None] + np.arange(size)]
+        inner[rows[:, corners:]] = True
+        if dims[kind] == dim and size:
+            pieces, source = _split(plain, rows[:, :corners], vertices)
+            parts.append(pieces)
+            sources.append(group[source])
+    cells = np.concatenate([np.zeros((0, dim + 1), np.int64), *parts])
+    if len(parts) > 1 or (parts and (np.diff(sources[0]) < 0).any()):
+        cells = cells[np.argsort(np.concatenate(sources), kind="stable")]
+
+    inner[cells] = False
+    if not inner.any():
+        return vertices, cells, raw.point_data
+    warn(
+        f"Cells of higher order were reduced to their corners, and their {inner.sum()} other nodes left out. "
+        "`point_data['original_index']` has each vertex's index before that."
+    )
+    data = {name: values[~inner] for name, values in raw.point_data.items()}
+    return vertices[~inner], (np.cumsum(~inner) - 1)[cells], data | {"original_index": np.flatnonzero(~inner)}
+
+
+def _dimension(kind: int) -> int:
+    kind = _FIRST_ORDER.get(kind, kind)
+    if not 0 <= kind <= PYRAMID:
+        raise ValueError(f"Cells of VTK type {kind} are not supported. Convert them to triangles or tetrahedra.")
+    return (kind >= LINE) + (kind >= TRIANGLE) + (kind >= TETRA)
+
+
+def _groups(kinds: np.ndarray, counts: np.ndarray) -> Iterable[tuple[int, np.ndarray]]:
+    keys = 128 * counts + kinds
+    order = np.argsort(keys, kind="stable")
+    for group in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+        yield int(kinds[group[0]]), group
+
+
+def _split(kind: int, rows: np.ndarray, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Simplices, and the row that each came from."""
+    if kind in _FACES:
+        return _tetrahedra(rows, _FACES[kind])
+    if kind in (STRIP, POLYGON) and rows.shape[1] < 3:  # Passed on as cells of zero size, and reported as such.
+        pieces = rows[:, None, [0, 0, -1]]
+    elif kind in (POLYLINE, STRIP):
+        size = 2 if kind == POLYLINE else 3
+        pieces = rows[:, np.arange(rows.shape[1] - size + 1)[:, None] + np.arange(size)]
+    elif kind in (POLYGON, QUAD, PIXEL):
+        pieces = triangulate(rows[:, [0, 1, 3, 2]] if kind == PIXEL else rows, vertices)
+    else:
+        pieces = rows[:, None]
+    source = np.repeat(np.arange(len(rows)), pieces.shape[1])
+    pieces = pieces.reshape(-1, pieces.shape[2])
+    if kind == STRIP:  # Strips turn corners by repeating a vertex.
+        real = (pieces != np.roll(pieces, 1, axis=1)).all(axis=1)
+        return pieces[real], source[real]
+    return pieces, source
+
+
+def _tetrahedra(rows: np.ndarray, faces: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Cones from each cell's lowest index. Every face is cut through its own lowest index, so neighbours agree."""
+    apex, parts, sources = rows.min(axis=1), [], []
+    for face in faces:
+        source = np.flatnonzero((rows[:, face] != apex[:, None]).all(axis=1))
+        ring = rows[source][:, face]
+        ring = np.take_along_axis(ring, (ring.argmin(axis=1)[:, None] + np.arange(len(face))) % len(face), axis=1)
+        for i in range(1, len(face) - 1):
+            base = ring[:, [0, i, i + 1]]
+            real = (base != np.roll(base, 1, axis=1)).all(axis=1)  # Collapsed hexahedra stand for other shapes.
+            parts.append(np.column_stack([base, apex[source]])[real])
+            sources.append(source[real])
+    return np.concatenate(parts), np.concatenate(sources)

@@ -1,0 +1,152 @@
+"""Gmsh MSH, versions 2, 4.0 and 4.1, as text or in binary."""
+
+import numpy as np
+
+from gpmanifold._geometry import cells
+from gpmanifold._geometry.cells import Cells, Raw, ragged, spans, uniform, whole
+from gpmanifold._geometry.files.stream import TRUNCATED, Stream, count_of, floats, label, tidy
+
+# For each kind of cell (68 to 74 are those of higher order), Gmsh's types and their numbers of nodes.
+_TYPES = {
+    cells.VERTEX: {15: 1},
+    cells.LINE: {1: 2},
+    cells.TRIANGLE: {2: 3},
+    cells.QUAD: {3: 4},
+    cells.TETRA: {4: 4},
+    cells.HEXAHEDRON: {5: 8},
+    cells.WEDGE: {6: 6},
+    cells.PYRAMID: {7: 5},
+    68: {8: 3, 26: 4, 27: 5, 28: 6},
+    69: {9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
+    70: {10: 9, 16: 8, 36: 16, 37: 25, 38: 36},
+    71: {11: 10, 29: 20, 30: 35, 31: 56},
+    72: {12: 27, 17: 20, 92: 64, 93: 125},
+    73: {13: 18, 18: 15, 90: 40, 91: 75},
+    74: {14: 14, 19: 13, 118: 30, 119: 55},
+}
+_ELEMENTS = {code: (kind, size) for kind, codes in _TYPES.items() for code, size in codes.items()}
+
+
+def read(data: bytes) -> Raw:
+    stream = Stream(data if b"\0" in data.rstrip(b"\0") else tidy(data))
+    version, size, nodes, blocks, views = 0.0, "", [], [], []
+    while words := stream.words():
+        section = words[0]
+        if not section.startswith(b"$"):
+            continue
+        if section == b"$MeshFormat":
+            version, size = _format(stream)
+        elif section in (b"$Nodes", b"$Elements") and not version:
+            break
+        elif section == b"$Nodes":
+            nodes += _nodes(stream, version, size)
+        elif section == b"$Elements":
+            blocks += _elements(stream, version, size) if version >= 4 else _old_elements(stream)
+        elif section == b"$NodeData":
+            views += _view(stream)
+        end = stream.data.find(b"$End" + section[1:], stream.at)
+        if end < 0 and version:
+            raise ValueError(f"The section {label(section[:40])!r} has no end. {TRUNCATED}")
+        if section in (b"$Nodes", b"$Elements") and stream.data[stream.at : end].strip():
+            raise ValueError(f"The section {label(section)!r} holds more than its header announces.")
+        stream.at = max(end, stream.at)
+        stream.words()
+    if not version:
+        raise ValueError("There is no '$MeshFormat': it is not a Gmsh file of version 2 or 4.")
+    tags = np.concatenate([np.zeros(0, np.int64), *(whole(tags).ravel() for tags, _ in nodes)])
+    if not len(tags):
+        raise ValueError(f"There are no nodes. {TRUNCATED}")
+    order = np.argsort(tags, kind="stable")
+    rising = tags[order]
+
+    def rows(wanted: np.ndarray) -> np.ndarray:
+        """Tags may have gaps and any order. An unknown one gives -1."""
+        place = np.minimum(np.searchsorted(rising, wanted), len(tags) - 1)
+        return np.where(rising[place] == wanted, order[place], -1)
+
+    point_data: dict[str, np.ndarray] = {}
+    for name, view_tags, values in views:
+        field, index = np.full((len(tags), values.shape[1]), np.nan), rows(view_tags.ravel())
+        field[index[index >= 0]] = values[index >= 0]
+        name = f"{name}_{len(point_data)}" if name in point_data else name
+        point_data[name] = field[:, 0] if field.shape[1] == 1 else field
+    vertices = np.concatenate([coordinates for _, coordinates in nodes])
+    return Raw(vertices, [block._replace(nodes=rows(block.nodes)) for block in blocks], point_data)
+
+
+def _format(stream: Stream) -> tuple[float, str]:
+    """The version, and the dtype of counts."""
+    header = floats(stream.words()[:3])
+    if len(header) < 3 or not 2 <= header[0] < 5 or int(header[0]) == 3 or header[2] not in (4, 8):
+        raise ValueError("Only Gmsh formats 2 and 4 are supported. Save it again with `gmsh -format msh41`.")
+    if header[1]:
+        stream.order = "<" if stream.take(4) == b"\1\0\0\0" else ">"
+    return float(header[0]), f"u{header[2]:.0f}"
+
+
+def _count(stream: Stream) -> int:
+    return count_of(b" ".join(stream.words()))
+
+
+def _nodes(stream: Stream, version: float, size: str) -> list[list[np.ndarray]]:
+    if version < 4:
+        return [stream.table(_count(stream), ("i4", 1), ("f8", 3))]
+    parts = []
+    for _ in range(stream.integers(*[size] * (2 if version == 4 else 4))[0]):
+        first, second, parametric, count = stream.integers("i4", "i4", "i4", size)
+        width = 3 + (0 if not parametric else second if version == 4 else first)
+        if version == 4:
+            tags, coordinates = stream.table(count, ("i4", 1), ("f8", width))
+        else:
+            tags, coordinates = stream.numbers(count, size), stream.table(count, ("f8", width))[0]
+        parts.append([tags, coordinates[:, :3]])
+    return parts
+
+
+def _element_type(code: int) -> tuple[int, int]:
+    if code not in _ELEMENTS:
+        raise ValueError(f"Gmsh elements of type {code} are not supported. Mesh it with order 1 or 2.")
+    return _ELEMENTS[code]
+
+
+def _elements(stream: Stream, version: float, size: str) -> list[Cells]:
+    blocks, tag = [], "i4" if version == 4 else size
+    for _ in range(stream.integers(*[size] * (2 if version == 4 else 4))[0]):
+        *_, code, count = stream.integers("i4", "i4", "i4", size)
+        kind, nodes = _element_type(code)
+        blocks.append(uniform(kind, stream.table(count, (tag, 1), (tag, nodes))[1]))
+    return blocks
+
+
+def _old_elements(stream: Stream) -> list[Cells]:
+    """Version 2. Text has (number, type, count of tags) before each element, binary (type, run, count of tags)."""
+    left = _count(stream)
+    end = stream.data.find(b"$EndElements", stream.at)
+    section = stream.take(end - stream.at)
+    if stream.order:
+        numbers = np.frombuffer(section, stream.order + "i4", len(section) // 4).astype(np.int64)
+    else:
+        numbers = whole(floats(section.split()))
+    values, at, runs = numbers.data, 0, []
+    while left and at + 3 <= len(values):
+        code, run, tags = values[at : at + 3] if stream.order else (values[at + 1], 1, values[at + 2])
+        kind, nodes = _element_type(code)
+        skip = tags + bool(stream.order)
+        if not 0 <= run <= left or tags < 0:
+            break
+        runs.append((kind, nodes, run, at + 3 + skip, skip + nodes))
+        at, left = at + 3 + run * (skip + nodes), left - run
+    if left or at != len(values):
+        raise ValueError(f"The elements do not match their count. {TRUNCATED}")
+    table = np.array(runs, np.int64).reshape(-1, 5)
+    kinds, counts, _, firsts, strides = np.repeat(table, table[:, 2], axis=0).T
+    starts = firsts + strides * spans(np.zeros(len(table), np.int64), table[:, 2])
+    return [ragged(kinds, counts, numbers[spans(starts, counts)])]
+
+
+def _view(stream: Stream) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    strings, _, integers = ([stream.line() for _ in range(_count(stream))] for _ in range(3))
+    if len(integers) < 3 or not 0 < count_of(integers[1]) <= len(stream.data):
+        raise ValueError("A '$NodeData' section does not give its size.")
+    tags, values = stream.table(count_of(integers[2]), ("i4", 1), ("f8", count_of(integers[1])))
+    return [(label(strings[0].strip(b'"')) if strings else "data", tags, values)] if len(tags) else []

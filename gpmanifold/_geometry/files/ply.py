@@ -1,0 +1,131 @@
+"""Stanford PLY, as text or in binary of either byte order."""
+
+import re
+import struct
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmanifold._geometry.cells import LINE, POLYGON, STRIP, Raw, ragged, spans, uniform
+from gpmanifold._geometry.files.stream import TRUNCATED, count_of, floats, label, narrowed, tidy
+
+_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
+_NAMES = ("char", "uchar", "short", "ushort", "int", "uint", "float", "double")
+_SIZED = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64", "int64", "uint64")
+_TYPES = dict(zip(_NAMES, "bBhHiIfd", strict=True)) | dict(zip(_SIZED, "bBhHiIfdqQ", strict=True))
+
+
+class _Property(NamedTuple):
+    name: str
+    code: str
+    length_code: str  # Empty unless it is a list.
+
+
+def read(data: bytes) -> Raw:
+    end = re.search(rb"(?<=[\r\n])[ \t]*end_header[ \t]*(\r\n|\r|\n)", data)
+    if end is None:
+        raise ValueError("The header has no 'end_header': the file is truncated, or is no PLY.")
+    order, layout = _header(data[: end.start()])
+    # In a header whose lines end in a lone CR, a LF after the last one is already data.
+    body = data[end.end() - (end[1] == b"\r\n" and b"\n" not in data[: end.start()]) :]
+    if not order:  # As doubles, text takes the same path as binary.
+        body = floats(re.sub(rb"(?m)^[ \t]*(#|comment ).*", b"", tidy(body)).split()).tobytes()
+    at, elements = 0, {}
+    for name, count, properties in layout:
+        elements[name], at = _element(body, at, count, properties, order)
+    if not order and at < len(body):
+        raise ValueError("There are more numbers than the header announces. Correct its counts.")
+
+    scalars = {name: values for name, values in elements.get("vertex", {}).items() if not isinstance(values, tuple)}
+    if "x" not in scalars or "y" not in scalars:
+        raise ValueError("There is no vertex element with properties x and y.")
+    vertices = np.stack([scalars.pop(axis) for axis in "xyz" if axis in scalars], axis=1)
+    cells = []
+    if faces := _indices(elements.get("face", {})):
+        cells.append(ragged(POLYGON, *faces))
+    if strips := _indices(elements.get("tristrips", {})):
+        nodes = np.insert(strips[1].astype(np.float64), np.cumsum(strips[0]), -1)  # -1 ends a strip.
+        cells.append(ragged(STRIP, np.diff(np.flatnonzero(nodes == -1), prepend=-1) - 1, nodes[nodes != -1]))
+    edges = elements.get("edge", {})
+    if "vertex1" in edges and "vertex2" in edges:
+        cells.append(uniform(LINE, np.stack([edges["vertex1"], edges["vertex2"]], axis=1)))
+    return Raw(vertices, cells, scalars)
+
+
+def _header(text: bytes) -> tuple[str, list[tuple[str, int, list[_Property]]]]:
+    order, layout = None, list[tuple[str, int, list[_Property]]]()
+    for line in tidy(text).split(b"\n"):
+        match [label(word) for word in line.split()]:
+            case ["format", name, *_] if name in _ORDERS:
+                order = _ORDERS[name]
+            case ["element", name, count, *_]:
+                layout.append((name, count_of(count), []))
+            case ["property", "list", length, kind, name, *_] if layout and length in _TYPES and kind in _TYPES:
+                layout[-1][2].append(_Property(name, _TYPES[kind], _TYPES[length]))
+            case ["property", kind, *names] if layout and names and kind in _TYPES:
+                layout[-1][2].append(_Property(" ".join(names), _TYPES[kind], ""))
+            case ["format" | "element" | "property", *_]:
+                raise ValueError(f"The header line {label(line[:80])!r} is not valid PLY.")
+    if order is None:
+        raise ValueError("The header has no 'format' line.")
+    return order, layout
+
+
+def _indices(element: dict[str, Any]) -> tuple[np.ndarray, np.ndarray] | None:
+    lists = {name: values for name, values in element.items() if isinstance(values, tuple)}
+    return lists.get("vertex_indices") or lists.get("vertex_index") or next(iter(lists.values()), None)
+
+
+def _element(body: bytes, at: int, count: int, properties: list[_Property], order: str) -> tuple[dict[str, Any], int]:
+    """Arrays by property, a list as (lengths, values); and where the element ends."""
+    if not properties:
+        return {}, at
+    stored = properties if order else [_Property(p.name, "d", "d" * bool(p.length_code)) for p in properties]
+    order_or_native = order or "="
+    if count * sum(np.dtype(p.length_code or p.code).itemsize for p in stored) > len(body) - at:
+        raise ValueError(TRUNCATED)
+    starts, end = _record_starts(body, at, count, stored, order_or_native)
+    arrays: dict[str, Any] = {}
+    for declared, (name, code, length_code) in zip(properties, stored, strict=True):
+        places, lengths, size = starts, np.ones(count, np.int64), np.dtype(code).itemsize
+        if length_code:
+            lengths = _gather(body, starts, order_or_native + length_code).astype(np.int64)
+            starts = starts + np.dtype(length_code).itemsize
+            places = spans(starts, lengths, size)
+        values = _gather(body, places, order_or_native + code)
+        if not order and (np.round(values) == values).all():  # Text often has fractions in a column called integer.
+            values = narrowed(values, declared.code)
+        arrays[name], starts = (lengths, values) if length_code else values, starts + size * lengths
+    return arrays, end
+
+
+def _gather(body: bytes, places: np.ndarray, dtype: str) -> np.ndarray:
+    """The values that start at these bytes, however they are aligned."""
+    count = max(len(body) - np.dtype(dtype).itemsize + 1, 0)
+    return np.ndarray((count,), dtype, body, strides=(1,))[places]
+
+
+def _record_starts(body: bytes, at: int, count: int, properties: list[_Property], order: str) -> tuple[np.ndarray, int]:
+    steps = [(np.dtype(p.code).itemsize, p.length_code and struct.Struct(order + p.length_code)) for p in properties]
+    starts: list[int] = []
+    for record in range(count):
+        starts.append(at)
+        lists = []
+        for size, length_format in steps:
+            length = 1
+            if length_format:
+                if at + length_format.size > len(body):
+                    raise ValueError(TRUNCATED)
+                (length,) = length_format.unpack_from(body, at)
+                if not 0 <= length <= len(body) or length % 1:
+                    raise ValueError(f"A list has the length {length}. {TRUNCATED}")
+                lists.append((at, length_format.format, length))
+                at += length_format.size
+            at += size * int(length)
+        if record == 0 and (end := starts[0] + count * (at - starts[0])) <= len(body):
+            shifts = (at - starts[0]) * np.arange(count)  # Usually all records are laid out like the first.
+            if all((_gather(body, place + shifts, dtype) == length).all() for place, dtype, length in lists):
+                return starts[0] + shifts, end
+    if at > len(body):
+        raise ValueError(TRUNCATED)
+    return np.array(starts, np.int64), at

@@ -1,0 +1,129 @@
+"""Reading lines and numbers from bytes, never past their end."""
+
+import codecs
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpmanifold._geometry.cells import whole
+
+TRUNCATED = "The file is truncated, or a header claims more than it holds."
+
+
+def without_mark(data: bytes) -> bytes:
+    """The bytes without a byte-order mark, and UTF-16 or UTF-32 text as UTF-8."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32").encode()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16").encode()
+    for zeros, others, encoding in ((data[1:64:2], data[0:64:2], "le"), (data[0:64:2], data[1:64:2], "be")):
+        if len(data) >= 64 and not any(zeros) and all(others):
+            return data.decode(f"utf-16-{encoding}").encode()
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def tidy(data: bytes) -> bytes:
+    """Text with plain line ends and spaces, less the padding that some programs leave at its end."""
+    return data.rstrip(b"\0\x1a").replace(b"\r\n", b"\n").replace(b"\r", b"\n").replace(b"\xc2\xa0", b" ")
+
+
+def label(word: bytes) -> str:
+    try:
+        return word.decode()
+    except UnicodeDecodeError:
+        return word.decode("latin-1")
+
+
+def floats(words: Sequence[bytes]) -> np.ndarray:
+    try:
+        return np.fromiter(map(float, words), np.float64, len(words))
+    except ValueError:
+        return np.fromiter(map(_odd_float, words), np.float64, len(words))
+
+
+def _odd_float(word: bytes) -> float:
+    text = word.lower()
+    if b"nan" in text or b"#ind" in text or b"#inf" in text:  # As Microsoft's C library prints them.
+        return np.nan
+    try:
+        return float(text.replace(b"d", b"e"))  # As Fortran does.
+    except ValueError:
+        hint = " Numbers need a decimal point, and spaces between them." if b"," in word else ""
+        raise ValueError(f"Found {label(word[:40])!r} where a number should be.{hint}") from None
+
+
+def count_of(word: Any) -> int:
+    try:
+        if int(word) >= 0:
+            return int(word)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"Found {label(word[:40]) if isinstance(word, bytes) else word!r} where a count should be.")
+
+
+def narrowed(values: np.ndarray, dtype: Any) -> np.ndarray:
+    """Numbers parsed from text: integers as such, and floats with every digit that the text had."""
+    return values if np.dtype(dtype).kind == "f" else whole(values)
+
+
+class Stream:
+    """Lines of text, and between them numbers as text or, once `order` is '<' or '>', in binary."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data, self.at, self.order = data, 0, ""
+
+    def line(self) -> bytes:
+        if self.at >= len(self.data):
+            raise ValueError(TRUNCATED)
+        end = self.data.find(b"\n", self.at)
+        start, self.at = self.at, len(self.data) if end < 0 else end + 1
+        return self.data[start : self.at].strip()
+
+    def words(self) -> list[bytes]:
+        """The next line that is not blank; nothing at the end of the file."""
+        while self.at < len(self.data):
+            if words := self.line().split():
+                return words
+        return []
+
+    def take(self, size: int) -> bytes:
+        if not 0 <= size <= len(self.data) - self.at:
+            raise ValueError(TRUNCATED)
+        self.at += size
+        return self.data[self.at - size : self.at]
+
+    def numbers(self, count: int, dtype: str) -> np.ndarray:
+        return self.table(count, (dtype, 1))[0][:, 0]
+
+    def integers(self, *dtypes: str) -> list[int]:
+        return [int(column[0, 0]) for column in self.table(1, *((dtype, 1) for dtype in dtypes))]
+
+    def table(self, count: int, *columns: tuple[str, int]) -> list[np.ndarray]:
+        """`count` records, each of the given (dtype, width) columns."""
+        if count < 0 or any(not 0 <= width < 2**24 for _, width in columns):
+            raise ValueError("A header has an impossible count.")
+        if self.order:
+            record = np.dtype([("", self.order + dtype, (width,)) for dtype, width in columns])
+            records = np.frombuffer(self.take(count * record.itemsize), record)
+            return [records[name] for name in record.names or ()]
+        ends = np.cumsum([width for _, width in columns]).tolist()
+        values = floats(self._tokens(count * ends[-1])).reshape(count, ends[-1])
+        return [narrowed(values[:, e - width : e], dtype) for (dtype, width), e in zip(columns, ends, strict=True)]
+
+    def _tokens(self, count: int) -> list[bytes]:
+        if count > len(self.data) - self.at:
+            raise ValueError(TRUNCATED)
+        window = 24 * count + 64
+        while True:
+            chunk = self.data[self.at : self.at + window]
+            words = chunk.split(None, count)
+            if len(words) > count:
+                self.at += len(chunk) - len(words.pop())
+                return words
+            if len(chunk) < window:
+                if len(words) < count:
+                    raise ValueError(TRUNCATED)
+                self.at = len(self.data)
+                return words
+            window *= 2
