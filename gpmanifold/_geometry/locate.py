@@ -41,8 +41,9 @@ class Locator:
         moving = isinstance(points, torch.Tensor) and points.requires_grad
         if torch.is_grad_enabled() and (moving or vertices.requires_grad):
             tensor = points.to("cpu", torch.float64).reshape(array.shape) if moving else torch.from_numpy(array)
-            corners = vertices[indices][..., : self.width]
-            smooth = differentiable_weights(tensor[:, : self.width], corners, torch.from_numpy(closest.face))
+            # Padding to the vertices' width: negative padding drops a column.
+            tensor = torch.nn.functional.pad(tensor, (0, vertices.shape[1] - tensor.shape[1]), value=self.level)
+            smooth = differentiable_weights(tensor, vertices[indices], torch.from_numpy(closest.face))
             weights = weights + (smooth - smooth.detach())  # Keeps exact ones and zeros exact.
         return indices, weights
 

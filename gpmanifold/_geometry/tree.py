@@ -120,7 +120,7 @@ def _search(
     leaves, width, corners = len(boxes) // 2, points.shape[1], cells.shape[1]
     whole = (1 << corners) - 1
     for p in range(len(points)):
-        best, nearest, depth = limit, -1, 1
+        best, nearest, depth = limit, np.int64(-1), 1  # A literal would have `project` compiled twice.
         nodes[0], bounds[0] = 1, 0.0
         while depth:
             depth -= 1

@@ -7,7 +7,7 @@ from io import BytesIO
 import numpy as np
 
 from gpmanifold._geometry.cells import TRIANGLE, Raw, uniform
-from gpmanifold._geometry.files.stream import TRUNCATED, Stream, label
+from gpmanifold._geometry.files.stream import TRUNCATED, Stream, label, tidy
 
 FREESURFER_MAGIC = b"\xff\xff\xfe"
 
@@ -40,7 +40,7 @@ def read_gifti(data: bytes) -> Raw:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            parser.parse(fptr=BytesIO(label(data).lstrip().encode()))
+            parser.parse(fptr=BytesIO(label(tidy(data)).lstrip().encode()))
         arrays = [(intent_codes.label[array.intent], array.meta, array.data) for array in parser.img.darrays]
     except Exception as error:  # Damage comes out as a dozen kinds of exception.
         raise ValueError(f"The GIFTI is damaged or truncated ({type(error).__name__}: {error}).") from error

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpmanifold._geometry import cells
 from gpmanifold._geometry.cells import Raw, ragged, whole
-from gpmanifold._geometry.files.stream import TRUNCATED, Stream, count_of, floats, label, narrowed
+from gpmanifold._geometry.files.stream import TRUNCATED, Stream, count_of, floats, label, narrowed, tidy
 
 _TYPES = {f"{name}{8 * size}": f"{name[0].lower()}{size}" for name in ("Int", "UInt") for size in (1, 2, 4, 8)}
 _TYPES |= {"Float32": "f4", "Float64": "f8"}
@@ -55,7 +55,7 @@ class _File:
         if b"<!ENTITY" in data:
             raise ValueError("XML entities are not valid in a VTK file.")
         try:
-            self.root = fromstring(label(data).lstrip())
+            self.root = fromstring(label(tidy(data)).lstrip())
         except ParseError as error:
             raise ValueError(f"The XML is damaged or truncated ({error}).") from error
         self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"

@@ -42,6 +42,8 @@ def write(path: Path, vertices: np.ndarray, cells: np.ndarray, fields: dict[str,
 
 
 def _storable(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind in "iu" and values.itemsize > 1 and -(2**31) <= values.min() and values.max() < 2**31:
+        return values.astype(np.int32)  # Not every reader of legacy files knows 64-bit integers.
     if values.dtype.str[1:] in _LEGACY_TYPES:
         return values
     return values.astype({"b": np.uint8, "f": np.float64}.get(values.dtype.kind, np.int64))
