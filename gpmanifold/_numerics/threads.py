@@ -1,7 +1,7 @@
 """Running independent pieces of work on as many threads as torch is allowed."""
 
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import torch
@@ -11,9 +11,34 @@ Result = TypeVar("Result")
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`function` of each item. No thread outlives the call, so forking is safe, and none waits for another."""
-    workers = min(torch.get_num_threads(), len(items))
+    """`function` of each item. No thread outlives the call, so forking is safe, and none waits for another.
+
+    Items are begun in order, by whichever thread is free, the caller's included. After an error no more are begun.
+    """
+    workers = min(torch.get_num_threads(), len(items)) if len(items) > 1 else 1
     if workers <= 1:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(function, items))
+    results: dict[int, Result] = {}
+    errors: list[BaseException] = []
+    queue, lock = enumerate(items), threading.Lock()
+
+    def work() -> None:
+        try:
+            while not errors:
+                with lock:
+                    entry = next(queue, None)
+                if entry is None:
+                    return
+                results[entry[0]] = function(entry[1])
+        except BaseException as error:
+            errors.append(error)
+
+    threads = [threading.Thread(target=work) for _ in range(workers - 1)]
+    for thread in threads:
+        thread.start()
+    work()
+    for thread in threads:
+        thread.join()
+    if errors:
+        raise errors[0]
+    return [results[index] for index in range(len(items))]

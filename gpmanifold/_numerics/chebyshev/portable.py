@@ -24,21 +24,32 @@ def recur(
     matrix: Tensor, left: Tensor, right: Tensor | None, degree: int, coefficients: Tensor | None
 ) -> tuple[Tensor | None, Tensor | None]:
     """The moments if `right` is given, and the series if `coefficients`, (degree + 1, k), are."""
-    current = left.clone(memory_format=torch.contiguous_format)
+    current, left_scales = _scaled(left, left)
     previous = torch.zeros_like(current)
     moments = series = None
     if right is not None:
-        right = right.contiguous()
+        right, right_scales = _scaled(right, left)
         moments = left.new_empty((degree + 1, left.shape[1]), dtype=torch.float64)
+        products = torch.empty_like(current)
     if coefficients is not None:
-        coefficients = coefficients.to(left)
+        weights, weight_scales = _scaled(coefficients, left)
         series = torch.zeros_like(current)
     for step in range(degree + 1):
         if step:
             previous.addmm_(matrix, current, beta=-1, alpha=1 if step == 1 else 2)
             previous, current = current, previous
         if moments is not None and right is not None:
-            moments[step] = (right * current).sum(0, dtype=torch.float64)
-        if series is not None and coefficients is not None:
-            series.addcmul_(current, coefficients[step])
-    return moments, series
+            moments[step] = torch.mul(right, current, out=products).sum(0)
+        if series is not None:
+            series.addcmul_(current, weights[step])
+    return (
+        None if moments is None else moments * left_scales * right_scales,
+        None if series is None else (series * (left_scales * weight_scales)).to(left),
+    )
+
+
+def _scaled(columns: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+    """A contiguous copy whose columns peak near 1, clear of under- and overflow, and what they were divided by."""
+    peaks = columns.abs().amax(0).to(like.device, torch.float64)
+    scales = torch.exp2(peaks.log2().nan_to_num(0, 0, 0).floor().clamp(-1000, 1000))
+    return (columns.to(like.device) / scales).to(like).contiguous(), scales

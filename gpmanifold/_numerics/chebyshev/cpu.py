@@ -1,0 +1,179 @@
+"""The recurrence on the CPU: how columns are blocked and scaled, and how threads share the work.
+
+Only NumPy touches the data here, because torch's own thread pool can hang in a forked process.
+"""
+
+import threading
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+import torch
+
+from gpmanifold._numerics.chebyshev import kernel
+from gpmanifold._numerics.chebyshev.layout import Levels, find_levels, lay_out
+from gpmanifold._numerics.chebyshev.schedule import plan
+from gpmanifold._numerics.chebyshev.simd import block_shape
+from gpmanifold._numerics.threads import parallel_map
+
+BLOCK_BYTES = 128  # Enough independent sums to hide the latency of an addition, and few enough to stay in registers.
+MAX_HEIGHT = 8
+ROW_BYTES = 128
+TASK_WORK = 20_000  # Steps on a slice that make it worth handing a task to a thread: some tenths of a millisecond.
+
+
+class CpuMatrix:
+    """X, with one `_Recurrence` for each dtype and width of block that has been asked for."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+        self._matrix = matrix
+        self._levels = find_levels(matrix)
+        self._recurrences: dict[tuple[np.dtype, int], _Recurrence] = {}
+
+    def recur(
+        self, left: np.ndarray, right: np.ndarray | None, degree: int, coefficients: np.ndarray | None, out: np.ndarray
+    ) -> np.ndarray:
+        """Put the series in `out` if there are `coefficients`, and return the moments if there is a `right`."""
+        size, columns = left.shape
+        threads = torch.get_num_threads()
+        worthwhile = size * left.itemsize * columns * (degree + 4) > 4 * TASK_WORK * BLOCK_BYTES
+        lanes = _choose_lanes(columns, left.itemsize, threads if worthwhile and size < 20_000 else 1)
+        if (left.dtype, lanes) not in self._recurrences:
+            self._recurrences[left.dtype, lanes] = _Recurrence(self._matrix, self._levels, left.dtype, lanes)
+        recurrence = self._recurrences[left.dtype, lanes]
+
+        blocks = [slice(start, start + lanes) for start in range(0, columns, lanes)]
+        spans = recurrence.share(threads)
+        # Whole blocks need no waiting at all, so rows are shared only if blocks would leave threads idle.
+        by_rows = len(spans) > 1 and len(blocks) < 4 * threads and len(blocks) % threads > 0
+        if not by_rows:
+            spans = recurrence.share(1)
+        moments = np.empty((0 if right is None else degree + 1, columns))
+
+        def run(block: slice) -> None:
+            moments[:, block] = recurrence.run(
+                left[:, block],
+                None if right is None else right[:, block],
+                degree,
+                None if coefficients is None else coefficients[:, block],
+                out[:, block],
+                spans,
+            )
+
+        if by_rows or not worthwhile:
+            for block in blocks:
+                run(block)
+        else:
+            parallel_map(run, blocks)
+        return moments
+
+
+def _choose_lanes(columns: int, itemsize: int, threads: int) -> int:
+    """The cheapest width of block: a wide one reads the matrix less often, but may be partly empty."""
+    widths = [2**power for power in range(6) if 2**power * itemsize <= ROW_BYTES]
+    return min(widths, key=lambda lanes: -(-columns // (lanes * threads)) * (lanes * itemsize + 16))
+
+
+def _exponents(columns: np.ndarray) -> np.ndarray:
+    """The power of two of each column's largest entry. Dividing by it is exact, and keeps clear of both limits."""
+    peaks = np.empty(columns.shape[1])
+    kernel.find_peaks(columns, peaks)
+    return np.frexp(peaks)[1].clip(-1000, 1000)
+
+
+class _Recurrence:
+    """The recurrence on a block of at most `lanes` columns."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array, levels: Levels, dtype: np.dtype, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        self.height = min(BLOCK_BYTES // (lanes * dtype.itemsize), MAX_HEIGHT)
+        self.layout = lay_out(matrix, levels, self.height, dtype)
+        row_bytes = 3 * lanes * dtype.itemsize + (dtype.itemsize + 4) * matrix.nnz // matrix.shape[0]
+        self.schedule = plan(self.layout, self.height, self.height * row_bytes + 20, torch.get_num_threads())
+
+    def share(self, threads: int) -> np.ndarray:
+        """Groups of diamonds with about equal work: the segments of each, as (group, parity, start and stop)."""
+        work, diamonds = self.schedule.work, self.schedule.diamonds
+        groups = min(8 * threads, work[-1] * self.schedule.depth // TASK_WORK)
+        if threads == 1 or groups < 3:
+            return np.ascontiguousarray(diamonds[None, :, [0, -1]])
+        inner = np.searchsorted(work, np.arange(groups) * work[-1] // groups)
+        bounds = np.unique(np.append(inner, len(work) - 1))
+        return np.ascontiguousarray(np.stack([diamonds[:, bounds[:-1]].T, diamonds[:, bounds[1:]].T], axis=2))
+
+    def run(
+        self,
+        left: np.ndarray,
+        right: np.ndarray | None,
+        degree: int,
+        coefficients: np.ndarray | None,
+        out: np.ndarray,
+        spans: np.ndarray,
+    ) -> np.ndarray:
+        """As `CpuMatrix.recur`, with threads if there are several `spans`."""
+        layout, schedule, lanes = self.layout, self.schedule, self.lanes
+        columns, groups, steps = left.shape[1], len(spans), kernel.steps_for(degree)
+        state, stride = self._new_state()
+
+        def copy(function: Callable[..., None], vectors: np.ndarray, exponents: np.ndarray, which: int) -> None:
+            part = state[which * stride :][:stride].reshape(-1, lanes)
+            scales, length = np.ldexp(1.0, exponents), -(-len(vectors) // groups)
+            pieces = [slice(start, start + length) for start in range(0, len(vectors), length)]
+            parallel_map(lambda rows: function(vectors[rows], scales, layout.positions[rows], part), pieces)
+
+        left_exponents = _exponents(left)
+        copy(kernel.copy_in, left, -left_exponents, kernel.EVEN)
+        weights = np.zeros((0 if coefficients is None else steps + 2, lanes), self.dtype)
+        if coefficients is not None:
+            weight_exponents = _exponents(coefficients)
+            weights[1 : degree + 2, :columns] = coefficients * np.ldexp(1.0, -weight_exponents)
+        moments = np.zeros((groups, 0 if right is None else steps + 2, lanes))
+        if right is not None:
+            right_exponents = _exponents(right)
+            copy(kernel.copy_in, right, -right_exponents, kernel.RIGHT)
+
+        def advance(group: int, first_phase: int, stop_phase: int) -> None:
+            kernel.advance(
+                *(layout.widths, layout.starts, layout.offsets, layout.values, schedule.segments, schedule.depth),
+                *(spans[group], first_phase, stop_phase, steps, state, stride, weights, moments[group]),
+                block_shape(self.height, lanes),
+            )
+
+        phases = -(-(steps - 1) // schedule.depth) + 1
+        if groups == 1:
+            advance(0, 0, phases)
+        else:
+            _run_phases(advance, groups, phases)
+
+        if coefficients is not None:
+            copy(kernel.copy_out, out, left_exponents + weight_exponents, kernel.SERIES)
+        if right is None:
+            return moments[0, :, :columns]
+        return np.ldexp(moments.sum(0)[1 : degree + 2, :columns], left_exponents + right_exponents)
+
+    def _new_state(self) -> tuple[np.ndarray, int]:
+        """Zeros that start on a cache line, in four parts that do not compete for the same sets of the cache."""
+        itemsize = self.dtype.itemsize
+        part_bytes = len(self.layout.widths) * self.height * self.lanes * itemsize
+        stride = (part_bytes + (1280 - part_bytes) % 4096) // itemsize
+        state = np.zeros(4 * stride + 64 // itemsize, self.dtype)
+        return state[-state.ctypes.data % 64 // itemsize :], stride
+
+
+def _run_phases(advance: Callable[[int, int, int], None], groups: int, phases: int) -> None:
+    """Every group in every phase. A task waits only for the three below it, which were mostly done long ago."""
+    progress = threading.Condition()
+    done = [0] * groups
+
+    def run(task: int) -> None:
+        phase, group = divmod(task, groups)
+        try:
+            with progress:
+                progress.wait_for(lambda: min(done[max(group - 1, 0) : group + 2]) >= phase)
+            advance(group, phase, phase + 1)
+        finally:  # Also after an error or an interrupt, so that no thread is left waiting.
+            with progress:
+                done[group] = max(done[group], phase + 1)
+                progress.notify_all()
+
+    parallel_map(run, range(phases * groups))

@@ -1,0 +1,170 @@
+"""The matrix in breadth-first order, cut into slices of a few rows that are worked on as one vector."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from gpmanifold._jit import jit
+
+
+class Levels(NamedTuple):
+    """Level l is order[starts[l]:starts[l + 1]]. An edge stays in its level or joins two that follow each other."""
+
+    order: np.ndarray
+    starts: np.ndarray
+
+
+class Layout(NamedTuple):
+    """2 X in slices. A slot is one value for each row of a slice; the first slot of a slice is its diagonal.
+
+    Offsets are columns, counted from the slice's first row. In a regular slice the columns of a slot follow each
+    other, as on a grid, and only the first is stored.
+    """
+
+    positions: np.ndarray  # The place of each of the caller's rows. The places in between are padding.
+    level_starts: np.ndarray  # In slices.
+    widths: np.ndarray  # The slots of each slice besides its diagonal, negated if the slice is regular.
+    starts: np.ndarray  # Where each slice begins in `values` and in `offsets`.
+    offsets: np.ndarray
+    values: np.ndarray
+
+
+def find_levels(matrix: scipy.sparse.csr_array) -> Levels:
+    """Breadth-first levels, one component after another."""
+    size = matrix.shape[0]
+    order, starts = np.empty(size, np.uint32), np.empty(size + 1, np.int64)
+    root = int(np.diff(matrix.indptr).argmin())  # A corner or an end, if there is one: its levels are short.
+    count = _search(*_pattern(matrix), root, np.full((size, 2), _UNSEEN, np.int32), order, starts)
+    return Levels(order, starts[: count + 1].copy())
+
+
+def lay_out(matrix: scipy.sparse.csr_array, levels: Levels, height: int, dtype: np.dtype) -> Layout:
+    """Slices of `height` rows, none of which spans two levels."""
+    # Short levels are merged, or a curve would be mostly padding.
+    kept = np.diff(levels.starts[:-1] // max(4 * height, 32), prepend=-1) > 0
+    bounds = levels.starts[np.append(kept, True)]
+    counts = np.diff(bounds)
+    level_starts = np.append(0, np.cumsum(-(-counts // height)))
+    places = np.arange(bounds[-1]) + np.repeat(level_starts[:-1] * height - bounds[:-1], counts)
+    positions = np.empty(len(places), np.uint32)
+    positions[levels.order] = places
+    rows = np.full(level_starts[-1] * height, -1, np.int32)
+    rows[places] = levels.order
+
+    # Room for the worst case costs little: pages that are never written are never mapped.
+    lengths = np.append(np.diff(matrix.indptr), 0)[rows]
+    room = height * int((np.maximum.reduceat(lengths, np.arange(0, len(rows), height)) + 1).sum())
+    widths, starts = np.empty(level_starts[-1], np.int32), np.empty((level_starts[-1], 2), np.int64)
+    offsets, values = np.zeros(room, np.int32), np.zeros(room, dtype)
+    _pack(*_pattern(matrix), matrix.data, rows, positions, height, widths, starts, offsets, values)
+    return Layout(positions, level_starts, widths, starts, offsets, values)
+
+
+def _pattern(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Unsigned indices: one compiled version serves all matrices, and numba skips its test for negative ones."""
+    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+
+
+_UNSEEN, _PLACED = -1, -2
+
+
+@jit()
+def _search(
+    indptr: np.ndarray, indices: np.ndarray, root: int, marks: np.ndarray, order: np.ndarray, starts: np.ndarray
+) -> int:
+    """Fill `order` and `starts`, and return the number of levels.
+
+    A level is put in order by walking along it, in the direction of the level before. Where the mesh is a lattice,
+    consecutive rows then have consecutive neighbours. A vertex that waits is marked with its level and the place
+    of its last parent.
+    """
+    placed = level = waiting = unseen = 0
+    while placed < len(order):
+        starts[level] = placed
+        parent = starts[level - 1] if waiting else placed
+        vertex = -1
+        if not waiting:
+            while marks[root, 0] != _UNSEEN:
+                root, unseen = unseen, unseen + 1
+            vertex, waiting = root, 1
+        stop, waiting = placed + waiting, 0
+        while placed < stop:
+            while vertex < 0:  # The walk is at a dead end: go on from the first parent that has a child left.
+                for entry in range(indptr[order[parent]], indptr[order[parent] + 1]):
+                    if marks[indices[entry], 0] == level and marks[indices[entry], 1] == parent:
+                        vertex = indices[entry]
+                        break
+                else:
+                    parent += 1
+            order[placed] = vertex
+            marks[vertex, 0] = _PLACED
+            entries = range(indptr[vertex], indptr[vertex + 1])
+            vertex, earliest = -1, placed
+            for entry in entries:
+                other = indices[entry]
+                if marks[other, 0] == level:
+                    if marks[other, 1] < earliest:
+                        vertex, earliest = other, marks[other, 1]
+                elif marks[other, 0] != _PLACED:
+                    waiting += marks[other, 0] == _UNSEEN
+                    marks[other, 0] = level + 1
+                    marks[other, 1] = placed
+            placed += 1
+        level += 1
+    starts[level] = placed
+    return level
+
+
+@jit()
+def _pack(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    rows: np.ndarray,
+    positions: np.ndarray,
+    height: int,
+    widths: np.ndarray,
+    starts: np.ndarray,
+    offsets: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Fill `widths` and `starts`, and `offsets` and `values`, which start as zeros."""
+    value = offset = 0
+    for index in range(len(widths)):
+        first = index * height
+        width = 0
+        for row in range(height):
+            vertex, slot = rows[first + row], 0
+            if vertex >= 0:
+                for entry in range(indptr[vertex], indptr[vertex + 1]):
+                    if indices[entry] == vertex:
+                        values[value + row] += 2 * data[entry]
+                    else:
+                        offsets[offset + slot * height + row] = np.intp(positions[indices[entry]]) - first
+                        slot += 1
+                        values[value + slot * height + row] = 2 * data[entry]
+            width = max(width, slot)
+        regular = height > 1 and _make_regular(offsets, offset, values, value + height, width, height)
+        widths[index] = -width if regular else width
+        starts[index, 0] = value
+        starts[index, 1] = offset
+        offset += width if regular else width * height
+        value += (width + 1) * height
+
+
+@jit()
+def _make_regular(offsets: np.ndarray, offset: int, values: np.ndarray, value: int, width: int, height: int) -> bool:
+    """Swap the entries of each row to match the first row. If all match, keep one offset a slot."""
+    for row in range(1, height):
+        for slot in range(width):
+            here = found = slot * height + row
+            while offsets[offset + found] != offsets[offset + slot * height] + row:
+                found += height
+                if found >= min(width, slot + 64) * height:  # A bounded search, or hubs would cost their square.
+                    return False
+            offsets[offset + here], offsets[offset + found] = offsets[offset + found], offsets[offset + here]
+            values[value + here], values[value + found] = values[value + found], values[value + here]
+    for entry in range(width * height):
+        offsets[offset + entry] = offsets[offset + entry * height] if entry < width else 0
+    return True
