@@ -17,19 +17,25 @@ from gpmanifold._numerics.cholesky.simd import (
 
 
 @subroutine
-def subtract_product(
-    left: Any, stride: int, height: int, strip: Any, depth: int, target: Any, starts: Any, places: Any, lanes: int
-) -> None:
+def subtract_product(left: Any, stride: int, height: int, strip: Any, depth: int, into: Any, upcoming: Any) -> None:
     """`target[starts[i] + places[j]] -= (left @ strip)[i, j]` for ascending `places[:lanes]`.
 
     `left` is `height` by `depth`, with rows `stride` apart. The TILE rows in front of `strip` are scratch.
+    `into` is (target, starts, places, lanes). `upcoming` is (source, offsets, count): the cache lines of the next
+    strip, which are fetched a few at a time behind the arithmetic.
     """
+    target, starts, places, lanes = into
+    source, offsets, waiting = upcoming
+    fetched, pace = 0, waiting * TILE // height + 1 if waiting else 0
     product = at(strip, -TILE * LANES)
     adjacent = lanes == LANES and places[LANES - 1] - places[0] == LANES - 1
     for top in range(0, height, TILE):
         count = min(TILE, height - top)
         for i in range(count):
             prefetch(at(target, starts[top + i] + places[lanes - 1]))
+        for k in range(fetched, min(fetched + pace, waiting)):
+            prefetch(at(source, offsets[k]))
+        fetched += pace
         multiply_tile(at(left, top * stride), stride, count, strip, depth, product)
         for i in range(count):
             row, line = at(product, i * LANES), at(target, starts[top + i])

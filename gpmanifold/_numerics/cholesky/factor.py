@@ -10,7 +10,6 @@ from gpmanifold._numerics.cholesky import sweeps
 from gpmanifold._numerics.cholesky.inverse import invert
 from gpmanifold._numerics.cholesky.numeric import aligned, factorise
 from gpmanifold._numerics.cholesky.ordering import nested_dissection
-from gpmanifold._numerics.cholesky.simd import LANES
 from gpmanifold._numerics.cholesky.symbolic import find_structure, find_updates
 from gpmanifold._numerics.threads import parallel_map
 
@@ -95,26 +94,24 @@ class Factor:
 
     def _apply(self, sweep: Callable[[np.ndarray], None], b: np.ndarray) -> np.ndarray:
         """Run an in-place sweep on groups of columns, each copied into elimination order and back."""
-        order = self._analysis._structure.order
-        n = len(order)
-        b = np.asarray(b, dtype=np.float64)
+        rank = self._analysis._structure.rank
+        n = len(rank)
+        b = np.require(b, np.float64, ["ALIGNED", "ENSUREARRAY"])
         if b.ndim not in (1, 2) or len(b) != n:
             raise ValueError(f"the right-hand side must have shape ({n},) or ({n}, k), not {b.shape}")
         columns = b[:, None] if b.ndim == 1 else b
         count = columns.shape[1]
         result = np.empty((n, count))
         threads = torch.get_num_threads() if self._analysis.entries * count > 2 * _SMALLEST_TASK else 1
-        step = _COLUMNS if count >= _COLUMNS * threads else LANES if count > LANES else LANES // min(threads, 2)
+        step = min(_COLUMNS, 4 * max(1, -(-count // (4 * threads))))
 
         def run(first: int) -> None:
-            group = slice(first, min(first + step, count))
-            used = group.stop - first
+            used = min(step, count - first)
             width = used if used == 1 else -(-used // 4) * 4  # A vector of four costs no more than a single column.
             x = aligned(n * width).reshape(n, width)
-            x[:, used:] = 0
-            x[:, :used] = columns[order, group]
+            sweeps.copy_in(columns, first, used, rank, x)
             sweep(x)
-            result[order, group] = x[:, :used]
+            sweeps.copy_out(result, first, used, rank, x)
 
         if threads > 1:
             parallel_map(run, range(0, count, step))

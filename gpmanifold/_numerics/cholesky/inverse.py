@@ -17,12 +17,13 @@ import torch
 from gpmanifold._numerics.cholesky.dense import search, solve_triangle, solve_triangle_transposed, subtract_product
 from gpmanifold._numerics.cholesky.numeric import aligned
 from gpmanifold._numerics.cholesky.schedule import plan, share
-from gpmanifold._numerics.cholesky.simd import LANES, TILE, at, copy_lanes, kernel, prefetch, subroutine
+from gpmanifold._numerics.cholesky.simd import LANES, TILE, at, copy_lanes, kernel, subroutine
 from gpmanifold._numerics.cholesky.symbolic import WIDTH, Structure, Updates
 from gpmanifold._numerics.threads import parallel_map
 
 _BELOW, _SQUARE, _EXTRACT = 1, 2, 4
 _DEPTH = 192  # Rows of a strip.
+_CACHED = 200  # Up to this many rows, Z[R, R] is in the cache and prefetching only costs.
 
 
 def invert(structure: Structure, updates: Updates, pattern: sp.csr_array, values: np.ndarray) -> sp.csr_array:
@@ -51,7 +52,7 @@ def invert(structure: Structure, updates: Updates, pattern: sp.csr_array, values
     table_size = int((np.bincount(updates.sources, minlength=blocks) * heights).max())
 
     def run(task: tuple[int, int, int, int, int]) -> None:
-        integers = np.empty(n + table_size, np.int32), np.empty(WIDTH + 2 * tallest, np.int64)
+        integers = np.empty(n + table_size, np.int32), np.empty(WIDTH + _DEPTH + 2 * tallest, np.int64)
         strip = aligned((TILE + _DEPTH) * LANES)
         strip[:] = 0
         _invert_blocks(structure, values, z, homes, entries, counting, (*integers, strip), task)
@@ -98,7 +99,8 @@ def _invert_blocks(
     first_block, last_block, stages, part, parts = task
     indptr, indices, data = at(entries[0], 0), at(entries[1], 0), at(entries[2], 0)
     place_of, table = at(scratch[0], 0), at(scratch[0], len(structure.order))
-    starts, lines, strip = at(scratch[1], 0), at(scratch[1], WIDTH), at(scratch[2], TILE * LANES)
+    starts, wanted, lines = at(scratch[1], 0), at(scratch[1], WIDTH), at(scratch[1], WIDTH + _DEPTH)
+    strip = at(scratch[2], TILE * LANES)
     columns, row_starts, count = at(structure.columns, 0), at(structure.row_starts, 0), at(counting, 0)
     for b in range(last_block - 1, first_block - 1, -1):
         column, width, height = columns[b], columns[b + 1] - columns[b], row_starts[b + 1] - row_starts[b]
@@ -117,7 +119,9 @@ def _invert_blocks(
                     place = rows[k] - columns[owner]
                     for i in range(k, height):
                         if others[place] != rows[i]:
-                            place = search(others, place, min(stride, place + rows[i] - others[place]), rows[i] + 0)
+                            place = search(
+                                others, place, min(stride, place + rows[i] - others[place]), np.int64(rows[i])
+                            )
                         table[entry + i] = place
                         place += 1
                 lines[2 * k] = homes[owner] + (rows[k] - columns[owner]) * stride
@@ -132,7 +136,14 @@ def _invert_blocks(
                 for i in range(low, high, LANES):
                     lanes = min(LANES, high - i)
                     _gather(at(z, 0), lines, table, k, k + depth, i, lanes, strip)
-                    subtract_product(at(factor, k), height, width, strip, depth, at(block, i), starts, count, lanes)
+                    waiting = depth if height > _CACHED and i + 2 * LANES <= high else 0
+                    for p in range(waiting):
+                        near, far = k + p, i + 2 * LANES - 1
+                        if near > far:
+                            near, far = i + LANES + p % LANES, near
+                        wanted[p] = lines[2 * near] + table[lines[2 * near + 1] + far]
+                    into = at(block, i), starts, count, lanes
+                    subtract_product(at(factor, k), height, width, strip, depth, into, (at(z, 0), wanted, waiting))
             solve_triangle_transposed(factor, height, width, count, at(block, low), high - low)
 
         if stages & _SQUARE:
@@ -149,7 +160,8 @@ def _invert_blocks(
                     for j in range(lanes):
                         for p in range(depth):
                             strip[p * LANES + j] = block[(i + j) * height + k + p]
-                    subtract_product(at(factor, k), height, width, strip, depth, at(block, i), starts, count, lanes)
+                    into = at(block, i), starts, count, lanes
+                    subtract_product(at(factor, k), height, width, strip, depth, into, (block, wanted, np.int64(0)))
             solve_triangle_transposed(factor, height, width, count, at(block, low), high - low)
 
         if stages & _EXTRACT:
@@ -174,7 +186,6 @@ def _gather(z: Any, lines: Any, table: Any, first: int, last: int, column: int, 
                 target[j] = line[places[j]]
         elif places[LANES - 1] - places[0] == LANES - 1:
             copy_lanes(at(line, places[0]), target)
-            prefetch(at(line, places[0] + 2 * LANES - 1))
         else:
             for j in range(LANES):
                 target[j] = line[places[j]]

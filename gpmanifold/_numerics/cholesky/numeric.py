@@ -9,7 +9,7 @@ import torch
 
 from gpmanifold._numerics.cholesky.dense import search, solve_triangle, subtract_product
 from gpmanifold._numerics.cholesky.schedule import plan, share
-from gpmanifold._numerics.cholesky.simd import LANES, TILE, at, copy_lanes, kernel, prefetch, subroutine
+from gpmanifold._numerics.cholesky.simd import LANES, TILE, at, copy_lanes, kernel, subroutine
 from gpmanifold._numerics.cholesky.symbolic import WIDTH, Structure, Updates
 from gpmanifold._numerics.threads import parallel_map
 
@@ -30,19 +30,19 @@ def factorise(structure: Structure, updates: Updates, pattern: sp.csr_array, mat
     """The values of L."""
     n = len(structure.order)
     indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
+    entries = indptr, structure.rank[indices], np.require(matrix.data, np.float64, ["C", "A", "W"])
     row = _row_outside(
         pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False), indptr, indices, np.full(n, -1)
     )
     if row >= 0:
         raise ValueError(f"row {row} of the matrix has an entry outside the analysed pattern")
-    entries = indptr, structure.rank[indices], np.require(matrix.data, np.float64, ["C", "A", "W"])
     values = np.zeros(structure.offsets[-1] + LANES)
     counting = np.arange(WIDTH, dtype=np.int32)
 
     def run(task: tuple[int, int, int, int, int]) -> None:
         scratch = (
             np.empty(LANES + n, np.int32),
-            np.empty(WIDTH, np.int64),
+            np.empty(2 * WIDTH, np.int64),
             aligned((TILE + WIDTH) * LANES + WIDTH * WIDTH),
         )
         column = _factor_blocks(structure, updates, entries, values, counting, scratch, task)
@@ -110,7 +110,7 @@ def _factor_blocks(
                 source_rows, stride = at(structure.rows, row_starts[s]), row_starts[s + 1] - row_starts[s]
                 begin, end = first, stride
                 if parts > 1:
-                    begin = search(source_rows, first, stride, lowest + 0)
+                    begin = search(source_rows, first, stride, np.int64(lowest))
                     end = search(source_rows, first, stride, highest + 1)
                 if begin < end:
                     for j in range(first, last):
@@ -139,10 +139,14 @@ def _update(
     places: Any,
     strip: Any,
 ) -> None:
-    """Subtract the product of the source's rows `first:last` with its rows `begin:end` from `block`."""
+    """Subtract the product of the source's rows `first:last` with its rows `begin:end` from `block`.
+
+    `starts` has room for WIDTH more numbers, and the strip for a WIDTH by WIDTH matrix after it.
+    """
     values, stride, depth, rows = source
-    left = at(strip, WIDTH * LANES)
+    left, offsets = at(strip, WIDTH * LANES), at(starts, WIDTH)
     for k in range(depth):
+        offsets[k] = k * stride
         for j in range(last - first):
             left[j * depth + k] = values[k * stride + first + j]
     for i in range(begin, end, LANES):
@@ -152,8 +156,10 @@ def _update(
         # Lanes past the end read what follows in L, and are dropped.
         for k in range(depth):
             copy_lanes(at(values, k * stride + i), at(strip, k * LANES))
-            prefetch(at(values, k * stride + i + 2 * LANES - 1))
-        subtract_product(left, depth, min(last, i + lanes) - first, strip, depth, block, starts, places, lanes)
+        upcoming = at(values, i + 2 * LANES - 1), offsets, depth
+        subtract_product(
+            left, depth, min(last, i + lanes) - first, strip, depth, (block, starts, places, lanes), upcoming
+        )
 
 
 @subroutine

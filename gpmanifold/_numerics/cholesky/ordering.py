@@ -13,5 +13,6 @@ def nested_dissection(pattern: sp.csr_array) -> np.ndarray:
     index = pymetis.zero_copy_dtype()
     neighbours = pattern.indices[pattern.indices != np.repeat(np.arange(n), np.diff(pattern.indptr))]
     graph = pymetis.CSRAdjacency((pattern.indptr - np.arange(n + 1)).astype(index), neighbours.astype(index))
-    order, _ = pymetis.nested_dissection(graph, options=pymetis.Options(seed=0))
+    # On surfaces, allowing less even halves saves a tenth of the flops. More refinement than this saves nothing.
+    order, _ = pymetis.nested_dissection(graph, options=pymetis.Options(seed=0, ufactor=400, niter=3))
     return np.asarray(order, dtype=np.int64)

@@ -9,9 +9,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from gpmanifold._jit import jit
 
@@ -23,6 +22,10 @@ PANEL = 4  # Columns of L that a triangular sweep takes at once.
 kernel = jit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True)
 subroutine = jit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
+intrinsic: Any = extending.intrinsic  # Its annotations count the typing context as an argument.
+
+_ENTRIES_AHEAD = 256  # How far a sweep prefetches L,
+_ROWS_AHEAD = 12  # and the right-hand sides.
 _INDEX = ir.IntType(64)
 _INT = ir.IntType(32)
 _DOUBLE = ir.DoubleType()
@@ -47,6 +50,11 @@ class _Code:
 
     def store(self, value: Any, pointer: Any) -> None:
         self.builder.store(value, self.builder.bitcast(pointer, self.vector.as_pointer()), align=8)
+
+    def prefetch(self, pointer: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(function, [self.builder.bitcast(pointer, cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)])
 
     def spread(self, scalar: Any) -> Any:
         first = self.builder.insert_element(self.vector(ir.Undefined), scalar, _INT(0))
@@ -96,9 +104,7 @@ def prefetch(_: Any, address: Any) -> Any:
     """Start fetching a cache line. The address need not be valid."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.bitcast(arguments[0], cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)])
+        _Code(builder).prefetch(arguments[0])
 
     return types.void(address), generate
 
@@ -168,12 +174,22 @@ def _emit_panel(code: _Code, width: int, arguments: Sequence[Any], *, solve: boo
             result[j] = builder.fmul(total, code.spread(builder.fdiv(_DOUBLE(1), pivot))) if solve else total
         return result
 
+    # The processor cannot foresee short columns, least of all backwards: prefetch at the pace of the sweep.
+    direction = -1 if solve == transposed else 1
+    ahead = code.at(code.at(panel, width if direction > 0 else 0, stride), direction * _ENTRIES_AHEAD)
+    for entry in range(0, width * width, LANES):
+        code.prefetch(code.at(ahead, direction * entry))
     first = row_of_x(0)
+    for j in range(width):
+        for lane in range(0, code.lanes, LANES):
+            code.prefetch(code.at(code.at(first, j + direction * _ROWS_AHEAD, x_stride), lane))
+
     places = [code.at(first, j, x_stride) for j in range(width)]
     own = [code.load(place) for place in places]
     if transposed:
         totals = code.variables(own if solve else triangle(own))
         with code.loop(width, height) as i:
+            code.prefetch(code.at(ahead, i, _INDEX(direction * width)))
             other = code.load(row_of_x(i))
             for column, total in zip(columns, totals, strict=True):
                 builder.store(code.add_product(builder.load(total), code.at(column, i), other, subtract=solve), total)
@@ -182,6 +198,7 @@ def _emit_panel(code: _Code, width: int, arguments: Sequence[Any], *, solve: boo
     else:
         result = triangle(own)
         with code.loop(width, height) as i:
+            code.prefetch(code.at(ahead, i, _INDEX(direction * width)))
             place = row_of_x(i)
             other = code.load(place)
             for column, value in zip(columns, result if solve else own, strict=True):

@@ -41,6 +41,26 @@ def multiply(panels: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.nda
             multiply_panel(at(values, q[0]), q[1], q[2], at(rows, q[3]), q[4], at(x, 0), count, count)
 
 
+@kernel
+def copy_in(b: np.ndarray, first: int, count: int, rank: np.ndarray, x: np.ndarray) -> None:
+    """`x[rank] = b[:, first:first + count]`, padded with zeros. NumPy's indexing would take as long as a sweep."""
+    for i in range(len(rank)):
+        row = at(x, rank[i] * x.shape[1])
+        for j in range(count):
+            row[j] = b[i, first + j]
+        for j in range(count, x.shape[1]):
+            row[j] = 0
+
+
+@kernel
+def copy_out(b: np.ndarray, first: int, count: int, rank: np.ndarray, x: np.ndarray) -> None:
+    """The reverse, into a C-contiguous b."""
+    for i in range(len(rank)):
+        row, target = at(x, rank[i] * x.shape[1]), at(b, i * b.shape[1] + first)
+        for j in range(count):
+            target[j] = row[j]
+
+
 def list_panels(columns: np.ndarray, row_starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """For each panel: the offset of its diagonal, its stride, its width, where its rows start, and their number."""
     widths, heights = np.diff(columns), np.diff(row_starts)
