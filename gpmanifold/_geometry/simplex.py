@@ -6,7 +6,9 @@ import torch
 from gpmanifold._jit import jit
 
 
-@jit(error_model="numpy")
+# These allocate nothing, and counting references to their arrays on every call would cost as much as their work.
+# numba does not notice edits here when it caches the search in tree.py: touch that file too.
+@jit(error_model="numpy", _nrt=False)
 def project(
     vertices: np.ndarray,
     cells: np.ndarray,
@@ -53,7 +55,7 @@ def project(
     return work[corners, width + corners]
 
 
-@jit(error_model="numpy")
+@jit(error_model="numpy", _nrt=False)
 def closest_in_simplex(
     vertices: np.ndarray,
     cells: np.ndarray,

@@ -44,8 +44,17 @@ class Tree:
         work = np.empty((corners + 1, points.shape[1] + corners + 1))
         scratch = work, np.empty(corners), np.empty(corners), np.empty(128, np.int64), np.empty(128)
         mesh = self.vertices, self.cells, self.sizes, self.boxes
-        _search(*mesh, np.array(points, order="C"), reach * reach, cell, weights, face, square, *scratch)
+        queries = np.array(points, order="C"), self._route(points)
+        _search(*mesh, *queries, reach * reach, cell, weights, face, square, *scratch)
         return Closest(self.cells[cell], weights, face, np.sqrt(square), self.sizes[cell])
+
+    def _route(self, points: np.ndarray) -> np.ndarray:
+        """An order in which neighbours follow each other, and so find the same boxes in the cache."""
+        if len(points) < 1000:
+            return np.arange(len(points))
+        low, high = self.boxes[1, :, :3]
+        bins = (np.clip(points[:, :3], low, high) - low) / max((high - low).max(), 1e-300) * 39.9
+        return np.argsort((bins.astype(np.int64) @ 40 ** np.arange(len(low))).astype(np.uint16), kind="stable")
 
 
 @jit()
@@ -99,13 +108,14 @@ def _bound(vertices: np.ndarray, cells: np.ndarray, boxes: np.ndarray) -> None:
             boxes[node // 2, 1, k] = max(boxes[node // 2, 1, k], boxes[node, 1, k])
 
 
-@jit(error_model="numpy")
+@jit(error_model="numpy", _nrt=False)
 def _search(
     vertices: np.ndarray,
     cells: np.ndarray,
     sizes: np.ndarray,
     boxes: np.ndarray,
     points: np.ndarray,
+    route: np.ndarray,
     limit: float,
     cell: np.ndarray,
     weights: np.ndarray,
@@ -119,7 +129,7 @@ def _search(
 ) -> None:
     leaves, width, corners = len(boxes) // 2, points.shape[1], cells.shape[1]
     whole = (1 << corners) - 1
-    for p in range(len(points)):
+    for p in route:
         best, nearest, depth = limit, np.int64(-1), 1  # A literal would have `project` compiled twice.
         nodes[0], bounds[0] = 1, 0.0
         while depth:

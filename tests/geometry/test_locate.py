@@ -57,7 +57,7 @@ def test_vertices_get_exact_weights(make):
 
 
 def test_neither_row_order_nor_orientation_matters():
-    mesh = meshes.sphere(2)
+    mesh = meshes.sphere(3)
     points = torch.cat([mesh.vertices[mesh.cells[:, :2]].mean(1), from_lonlat([0, 77, 0], [90, -90, 0])])
     order = torch.randperm(len(points))
     flipped = Mesh(mesh.vertices, mesh.cells.flip(1))

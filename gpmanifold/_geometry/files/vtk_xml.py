@@ -115,6 +115,9 @@ class _Base64(Stream):
             if (padding := text.find(b"=")) >= 0:
                 end = padding // 4 * 4 + 4
                 text, self.at = text[:end], self.at - len(text) + end
-            decoded += base64.b64decode(text, validate=True)
+            try:
+                decoded += base64.b64decode(text, validate=True)
+            except ValueError as error:
+                raise ValueError(f"Its base64 data are damaged ({error}).") from error
         self.spare = decoded[size:]
         return decoded[:size]

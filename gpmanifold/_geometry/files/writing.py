@@ -42,7 +42,7 @@ def write(path: Path, vertices: np.ndarray, cells: np.ndarray, fields: dict[str,
 
 
 def _storable(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind in "iu" and values.itemsize > 1 and -(2**31) <= values.min() and values.max() < 2**31:
+    if values.dtype.kind in "iu" and values.itemsize > 1 and values.min() >= -(2**31) and values.max() < 2**31:
         return values.astype(np.int32)  # Not every reader of legacy files knows 64-bit integers.
     if values.dtype.str[1:] in _LEGACY_TYPES:
         return values
