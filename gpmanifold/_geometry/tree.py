@@ -130,7 +130,7 @@ def _search(
     leaves, width, corners = len(boxes) // 2, points.shape[1], cells.shape[1]
     whole = (1 << corners) - 1
     for p in route:
-        best, nearest, depth = limit, np.int64(-1), 1  # A literal would have `project` compiled twice.
+        best, nearest, depth = limit, int(np.int64(-1)), 1  # A literal would have `project` compiled twice.
         nodes[0], bounds[0] = 1, 0.0
         while depth:
             depth -= 1
