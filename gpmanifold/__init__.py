@@ -1,1 +1,34 @@
 """Gaussian processes on meshes, for PyTorch and GPyTorch."""
+
+from gpmanifold import meshes
+from gpmanifold._face.kernel import ManifoldKernel
+from gpmanifold._face.prior import ManifoldPrior
+from gpmanifold._field.density import SpectralDensity
+from gpmanifold._field.hyperpriors import PCRangePrior, PCVariancePrior
+from gpmanifold._field.matern import Heat, Matern
+from gpmanifold._fitting.fit import fit
+from gpmanifold._fitting.prediction import Prediction
+from gpmanifold._fitting.result import Fit, load
+from gpmanifold._geometry.lonlat import from_lonlat
+from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._laplacian.laplacian import Laplacian
+from gpmanifold._limits import AccuracyError
+
+__all__ = [
+    "AccuracyError",
+    "Fit",
+    "Heat",
+    "Laplacian",
+    "ManifoldKernel",
+    "ManifoldPrior",
+    "Matern",
+    "Mesh",
+    "PCRangePrior",
+    "PCVariancePrior",
+    "Prediction",
+    "SpectralDensity",
+    "fit",
+    "from_lonlat",
+    "load",
+    "meshes",
+]

@@ -1,8 +1,6 @@
 """Writing VTU and legacy VTK, in binary, so that every value comes back exactly."""
 
 import base64
-import os
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
@@ -10,6 +8,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
+from gpmanifold._files import replacing
 from gpmanifold._geometry.cells import LINE, TETRA, TRIANGLE
 
 _KINDS = {2: LINE, 3: TRIANGLE, 4: TETRA}
@@ -27,18 +26,8 @@ def write(path: Path, vertices: np.ndarray, cells: np.ndarray, fields: dict[str,
             raise ValueError(f"`fields[{name!r}]` needs a printable name and at least one column.")
     points = np.pad(vertices, ((0, 0), (0, 3 - vertices.shape[1])))
     tables = {name: _storable(values.reshape(len(points), -1)) for name, values in fields.items()}
-    path = path.resolve()  # Through a link, the file is replaced and the link stays.
-    partial = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with partial.open("xb") as file:
-            file.writelines(writer(points, cells, tables))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.writelines(writer(points, cells, tables))
 
 
 def _storable(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,123 @@
+"""The base of all spectral densities."""
+
+import math
+from collections.abc import Callable
+from itertools import chain
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpmanifold._laplacian.weyl import SpectrumModel, weyl_constant
+
+# From eigenvalues (L,) to float64 values (*batch, L) on the CPU, which may carry gradients.
+Function = Callable[[np.ndarray], Tensor]
+
+_NO_DOMAIN = -1
+
+
+class SpectralDensity(gpytorch.Module):
+    """The function γ in the field γ(−Δ) W, whose covariance is γ²(−Δ).
+
+    A subclass defines `forward(self, eigenvalues)` in torch. It gets a vector (L,) and returns γ with shape (L,),
+    or (*batch_shape, L). Its parameters are trained like any others. γ must be continuous, and the smoother it is,
+    the fewer terms it needs.
+    """
+
+    domain_dim: Tensor
+    _format: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("domain_dim", torch.tensor(_NO_DOMAIN))
+        self.register_buffer("_format", torch.zeros(0), persistent=False)
+
+    @property
+    def _like(self) -> Tensor:
+        """A tensor with the module's dtype and device, even if it has no parameters."""
+        return next(self.parameters(), self._format)
+
+    def forward(self, eigenvalues: Tensor) -> Tensor:
+        """γ at each of `eigenvalues`."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(self, eigenvalues).")
+
+    @property
+    def _dim(self) -> int | None:
+        dim = int(self.domain_dim)
+        return None if dim == _NO_DOMAIN else dim
+
+    def _require_dim(self, dim: int) -> None:
+        if self._dim not in (None, dim):
+            raise ValueError(
+                f"This `density` belongs to a domain of dimension {self._dim}, not {dim}. Make a new one for each "
+                "dimension."
+            )
+
+    def _attach(self, dim: int, length: float) -> None:
+        """Learn the domain's dimension, and a range that suits it."""
+        self._require_dim(dim)
+        self.domain_dim.fill_(dim)
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
+        key = prefix + "domain_dim"
+        if int(state_dict.get(key, _NO_DOMAIN)) == _NO_DOMAIN:
+            state_dict[key] = self.domain_dim.clone()
+        else:
+            self._require_dim(int(state_dict[key]))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _batch_shape(self) -> torch.Size:
+        with torch.no_grad():
+            return self._evaluate(np.ones(2)).shape[:-1]
+
+    def _evaluate(self, eigenvalues: np.ndarray) -> Tensor:
+        """`forward` in float64, whatever the parameters are stored in."""
+        points = torch.tensor(eigenvalues, dtype=torch.float64, device=self.domain_dim.device)
+        promoted = {
+            name: tensor.double()
+            for name, tensor in chain(self.named_parameters(), self.named_buffers())
+            if tensor.is_floating_point() and tensor.numel() and tensor.dtype != torch.float64
+        }
+        values = torch.func.functional_call(self, promoted, (points,)) if promoted else self(points)
+        if values.shape[-1:] != points.shape:
+            raise ValueError(
+                f"The `density` returned shape {tuple(values.shape)} for {len(points)} eigenvalues. Its last "
+                "dimension must run over the eigenvalues."
+            )
+        return values.to("cpu", torch.float64)
+
+    def _flat_normalised(self, dim: int, model: SpectrumModel) -> Function:
+        """γ over the standard deviation of its field in flat space."""
+        step = 0.005
+        eigenvalues = np.exp(np.arange(math.log(model.lowest) - 40, math.log(model.typical) + 25, step))
+        spread = require_finite_density(self._evaluate(eigenvalues), eigenvalues).square()
+        spread = spread * torch.from_numpy(eigenvalues ** (dim / 2))
+        # Past both ends the integrand is continued as the power of λ that it has there.
+        last, before = spread[..., -1], spread[..., -201]
+        has_tail = last > 1e-14 * spread.amax(-1)
+        ratio = (torch.where(has_tail, last, 0.5) / torch.where(has_tail, before, 1.0)) ** (1 / 200)
+        if (ratio > 1 - 1e-7).any() or not spread.amax(-1).all():
+            raise ValueError(
+                f"The `density` has no finite, positive variance in flat space: γ must fall faster than λ^(−{dim}/4). "
+                "Pass `normalize=False`."
+            )
+        tails = last * ratio / (1 - ratio) + spread[..., 0] / math.expm1(step * dim / 2)
+        scale = ((spread.sum(-1) + tails) * step * weyl_constant(dim) * dim / 2).rsqrt()[..., None]
+        return lambda eigenvalues: self._evaluate(eigenvalues) * scale
+
+
+def require_finite_density(values: Tensor, eigenvalues: np.ndarray) -> Tensor:
+    finite = np.isfinite(values.detach().numpy())
+    if not finite.all():
+        eigenvalue = eigenvalues[np.argwhere(~finite)[0, -1]]
+        raise ValueError(
+            f"The `density` is NaN or infinite at the eigenvalue {eigenvalue:.3g}. Check its parameters and its "
+            "`forward`; a learning rate that is too high can also cause this."
+        )
+    return values
+
+
+def squared(function: Function) -> Function:
+    return lambda eigenvalues: function(eigenvalues).square()

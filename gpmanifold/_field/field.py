@@ -1,0 +1,158 @@
+"""A density on a Laplacian, with the options that the prior, the kernel and `fit` share."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpmanifold import _limits
+from gpmanifold._field.basis import Expansion, SeriesBasis, is_spectral
+from gpmanifold._field.covariances import Covariances
+from gpmanifold._field.density import Function, SpectralDensity, squared
+from gpmanifold._field.log_density import log_density
+from gpmanifold._field.matern import Matern
+from gpmanifold._field.planner import expand
+from gpmanifold._field.series import FixedDegree, degree_by_cutoff, shortest_series
+from gpmanifold._field.target import Target
+from gpmanifold._laplacian.laplacian import as_laplacian
+from gpmanifold._laplacian.sites import Sites
+
+_EIGENVALUES_SIZE = 2000
+
+
+class Field:
+    """It holds no parameters: each method takes the density as it is now. Vectors run over all n vertices."""
+
+    def __init__(
+        self, domain: Any, normalize: bool = True, tol: float | None = None, degree: int | None = None
+    ) -> None:
+        if tol is not None and degree is not None:
+            raise ValueError("Pass `tol` or `degree`, not both: a fixed degree has no tolerance.")
+        if tol is not None and not 1e-13 <= tol < 1:
+            raise ValueError(f"`tol` must be at least 1e-13 and below 1, not {tol}.")
+        if degree is not None and not (isinstance(degree, Integral) and 0 <= degree <= _limits.DEGREE):
+            raise ValueError(
+                f"`degree` must be a whole number from 0 to the limit of {_limits.DEGREE:,}, not {degree}."
+            )
+        self.laplacian = as_laplacian(domain)
+        self.system = self.laplacian._discretisation
+        self.covariances = Covariances(self.system)
+        self.normalize, self.tol, self.degree = normalize, tol, degree
+
+    def __deepcopy__(self, memo: dict) -> "Field":
+        return self
+
+    @property
+    def extent(self) -> float:
+        """About the size of the domain, in its own metric."""
+        return 2 * math.sqrt(math.pi / self.system.model.lowest)
+
+    def adopt(
+        self, density: SpectralDensity | None, batch_shape: Any = None, length: float | None = None
+    ) -> SpectralDensity:
+        """The density, told its dimension. Where it has no range yet, it gets `length` or one that suits the domain."""
+        density = Matern(batch_shape=batch_shape) if density is None else density
+        if not isinstance(density, SpectralDensity):
+            raise ValueError(
+                f"`density` must be an instance of SpectralDensity, such as `Matern()`, not a {type(density).__name__}."
+            )
+        dim, model = self.system.dim, self.system.model
+        spacing = 2 / math.sqrt(model.typical)
+        density._attach(dim, length or (max(model.volume ** (1 / dim) / 5, 2 * spacing) if dim else 5 * spacing))
+        return density
+
+    def tolerance(self, dtype: torch.dtype = torch.float64) -> float:
+        return self.tol or (1e-6 if dtype == torch.float64 else 1e-4)
+
+    def gamma(self, density: SpectralDensity) -> Function:
+        """γ as it defines the field: normalised, and replaced by its series if the degree is fixed."""
+        gamma = self._normalised(density)
+        if self.degree is None:
+            return gamma
+        return FixedDegree(self.system, Target(gamma, self.system.model, 1.0, "sample"), self.degree)
+
+    def _normalised(self, density: SpectralDensity) -> Function:
+        system = self.system
+        if not self.normalize:
+            return density._evaluate
+        if system.dim:
+            return density._flat_normalised(system.dim, system.model)
+        if system.size <= _EIGENVALUES_SIZE and not system.wants_gradient:
+            values, vectors = system.eigenpairs
+            mean = density._evaluate(values).square() @ vectors.square().mean(0)
+        else:
+            mean = self._variance(density._evaluate, self.tolerance() / 2, repeated=True).mean(-1)
+        return lambda eigenvalues: density._evaluate(eigenvalues) * mean.rsqrt()[..., None]
+
+    def _expand(self, density: SpectralDensity, vectors: Tensor, *, root: bool) -> Expansion:
+        gamma = self.gamma(density)
+        if isinstance(gamma, FixedDegree) and not is_spectral(self.system):
+            return gamma.root if root else gamma.square()
+        function, tol = gamma if root else squared(gamma), self.tolerance(vectors.dtype)
+        target = Target(function, self.system.model, tol, "sample" if root else "covariance")
+        columns = max(vectors.numel() // self.system.size, len(target.profile))
+        return expand(self.system, target, columns, on_host=vectors.is_cpu)
+
+    def _working(self, expansion: Expansion, vectors: Tensor) -> Tensor:
+        """Single precision rounds S, which moves each eigenvalue. Use it only where that stays near the tolerance."""
+        if vectors.dtype == torch.float64:
+            return vectors
+        sizes = expansion.coefficients.detach().abs().numpy()
+        sensitivity = (sizes @ np.arange(sizes.shape[-1]) ** 2.0 / sizes.sum(-1)).max()
+        in_range = sizes.max() > 1e-25 and sizes.max() < 1e25
+        safe = in_range and 3e-8 * sensitivity <= 2 * self.tolerance(vectors.dtype)
+        return vectors.float() if safe or not isinstance(expansion.basis, SeriesBasis) else vectors.double()
+
+    def from_white(self, density: SpectralDensity, white: Tensor) -> Tensor:
+        free = self.laplacian._restrict(white)
+        expansion = self._expand(density, free, root=True)
+        columns = self._working(expansion, free).reshape(-1, self.system.size).T
+        fields = expansion.apply(self.system.load(columns).T.reshape(free.shape))
+        return self.laplacian._extend(_cast(fields, white.dtype))
+
+    def covariance_matmul(self, density: SpectralDensity, columns: Tensor) -> Tensor:
+        free = self.laplacian._restrict(columns.mT)
+        expansion = self._expand(density, free, root=False)
+        products = expansion.multiply(self._working(expansion, free).mT)
+        return self.laplacian._extend(_cast(products, columns.dtype).mT).mT
+
+    def variance(self, density: SpectralDensity, dtype: torch.dtype) -> Tensor:
+        return self.laplacian._extend(_cast(self._variance(self.gamma(density), self.tolerance(dtype)), dtype))
+
+    def _variance(self, gamma: Function, tol: float, repeated: bool = False) -> Tensor:
+        everywhere = Sites.at_vertices(np.arange(self.system.size), self.system.size)
+        return self.covariances.variance(Target(squared(gamma), self.system.model, tol), everywhere, repeated=repeated)
+
+    def log_prob(self, density: SpectralDensity, fields: Tensor) -> Tensor:
+        matern = None
+        if isinstance(density, Matern) and type(density).forward is Matern.forward and self.degree is None:
+            matern = density.kappa.to("cpu", torch.float64), density.beta.to("cpu", torch.float64)
+        free = self.laplacian._restrict(fields).to("cpu", torch.float64)
+        return log_density(self.system, self.gamma(density), free, self.tolerance(), matern).to(fields)
+
+    def series_degree(self, density: SpectralDensity, dtype: torch.dtype, cutoff: float | None) -> int:
+        gamma, degree = self._normalised(density), self.degree
+        if cutoff is not None:
+            degree = degree_by_cutoff(self.system, gamma, cutoff, _limits.DEGREE)
+        elif degree is None:
+            target = Target(gamma, self.system.model, self.tolerance(dtype), "sample")
+            series = shortest_series(self.system, target, _limits.DEGREE)
+            degree = None if series is None else series.coefficients.shape[-1] - 1
+        if degree is None:
+            raise _limits.AccuracyError(
+                f"That degree is past the limit of {_limits.DEGREE:,}. Relax `tol` or `cutoff`."
+            )
+        return degree
+
+
+def _cast(values: Tensor, dtype: torch.dtype) -> Tensor:
+    if values.dtype != dtype and values.numel():
+        largest, limits = values.detach().abs().max(), torch.finfo(dtype)
+        if largest > limits.max or 0 < largest < limits.tiny:
+            raise ValueError(
+                f"Values of size {largest:.0e} do not fit in {dtype}. Use `.double()` or `normalize=True`."
+            )
+    return values.to(dtype)

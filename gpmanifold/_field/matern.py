@@ -1,0 +1,176 @@
+"""The Whittle–Matérn density, and its limit of infinite smoothness."""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from gpmanifold._field.density import Function
+from gpmanifold._field.hyperpriors import PCRangePrior
+from gpmanifold._field.parametric import ParametricDensity, against, log_scale
+from gpmanifold._inputs import as_tensor
+from gpmanifold._laplacian.weyl import SpectrumModel
+
+
+class Matern(ParametricDensity):
+    """γ(λ) = (κ² + λ)^−β, with smoothness ν = 2β − d/2 and range √(8ν) / κ.
+
+    Args:
+        kappa: The inverse length, positive. `None` gives a range of about a fifth of the domain.
+        beta: The exponent, above d/4 on top of any constraint. `None` gives ν = 1.
+        kappa_prior: A GPyTorch prior on κ. A `PCRangePrior` is put on the range instead.
+        beta_prior: A GPyTorch prior on β.
+        kappa_constraint: By default, positive on the log scale.
+        beta_constraint: By default, above d/4 through a softplus.
+        batch_shape: The shape of `kappa` and `beta`.
+    """
+
+    def __init__(
+        self,
+        kappa: Any = None,
+        beta: Any = None,
+        *,
+        kappa_prior: Prior | None = None,
+        beta_prior: Prior | None = None,
+        kappa_constraint: Interval | None = None,
+        beta_constraint: Interval | None = None,
+        batch_shape: Any = None,
+    ) -> None:
+        constraints = {"kappa": kappa_constraint or log_scale(), "beta": beta_constraint or Positive()}
+        super().__init__(batch_shape, {"kappa": kappa, "beta": beta}, constraints)
+        self._add_prior("beta", beta_prior)  # Sampled first: a range gives κ only once β is known.
+        self._add_prior("range" if isinstance(kappa_prior, PCRangePrior) else "kappa", kappa_prior)
+
+    @property
+    def kappa(self) -> Tensor:
+        """κ, of shape `batch_shape`."""
+        return self._get("kappa")
+
+    @kappa.setter
+    def kappa(self, value: Any) -> None:
+        self._set("kappa", value)
+
+    @property
+    def beta(self) -> Tensor:
+        """β, of shape `batch_shape`."""
+        # A softplus rounds to its bound, and some constraints leave the bound to the optimiser.
+        return self._get("beta").clamp_min((self._dim or 0) / 4 + 1e-6)
+
+    @beta.setter
+    def beta(self, value: Any) -> None:
+        self._set("beta", value)
+
+    @property
+    def nu(self) -> Tensor:
+        """The smoothness ν = 2β − d/2. It needs a domain."""
+        if self._dim is None:
+            raise ValueError("`nu` and `range` depend on the dimension. Give the density to a prior or kernel first.")
+        return 2 * self.beta - self._dim / 2
+
+    @property
+    def range(self) -> Tensor:
+        """√(8ν) / κ, the distance at which the correlation is about 0.14. Setting it changes κ."""
+        return (8 * self.nu).sqrt() / self.kappa
+
+    @range.setter
+    def range(self, value: Any) -> None:
+        self.kappa = (8 * self.nu).sqrt() / as_tensor(value, "range").to(self.nu.device)
+
+    def forward(self, eigenvalues: Tensor) -> Tensor:
+        eigenvalues = as_tensor(eigenvalues, "eigenvalues")
+        return (against(self.kappa, eigenvalues).square() + eigenvalues) ** -against(self.beta, eigenvalues)
+
+    def _explain_bound(self, name: str) -> str:
+        return f" A field in dimension d = {self._dim} needs β > d/4." if name == "beta" and self._dim else ""
+
+    def _attach(self, dim: int, length: float) -> None:
+        self._require_dim(dim)
+        if self._dim is None:
+            self._bound_beta(dim)
+            if "beta" not in self._given:
+                self._start("beta", 0.5 + dim / 4 if dim else 1.0)
+            if "kappa" not in self._given:
+                self._start("kappa", (8 * self.nu.detach().double()).sqrt() / length)
+        for _, _, prior, _, _ in self.named_priors():
+            if isinstance(prior, PCRangePrior):
+                prior._attach(dim)
+
+    def _bound_beta(self, dim: int) -> None:
+        constraint, exact = self._constraint("beta"), self._exact("beta")
+        beta = self._get("beta").detach() if exact is None else exact
+        if (constraint.upper_bound <= dim / 4).any() or ("beta" in self._given and (beta <= dim / 4).any()):
+            raise ValueError(
+                f"`beta` must be above d/4 = {dim / 4:g} on this domain, but is {beta.tolist()} with an upper bound "
+                f"of {constraint.upper_bound.min():g}. Raise it: the smoothness is ν = 2β − d/2."
+            )
+        constraint.lower_bound.clamp_(min=dim / 4)
+        self.domain_dim.fill_(dim)
+        if "beta" in self._given:
+            self._set("beta", beta)
+
+    def _flat_normalised(self, dim: int, model: SpectrumModel) -> Function:
+        if type(self).forward is not Matern.forward:
+            return super()._flat_normalised(dim, model)
+        kappa, beta = (value.to("cpu", torch.float64)[..., None] for value in (self.kappa, self.beta))
+        # Written in λ / κ², so that no unit of length overflows.
+        log_peak = (2 * beta).lgamma() - (2 * beta - dim / 2).lgamma() + dim * (math.sqrt(4 * math.pi) / kappa).log()
+        return lambda eigenvalues: (log_peak / 2 - beta * (torch.tensor(eigenvalues) / kappa.square()).log1p()).exp()
+
+
+class Heat(ParametricDensity):
+    """γ²(λ) = exp(−lengthscale² λ / 2): the squared exponential kernel of a manifold.
+
+    Args:
+        lengthscale: Positive. `None` gives about a tenth of the domain.
+        lengthscale_prior: A GPyTorch prior.
+        lengthscale_constraint: By default, positive on the log scale.
+        batch_shape: The shape of `lengthscale`.
+    """
+
+    def __init__(
+        self,
+        lengthscale: Any = None,
+        *,
+        lengthscale_prior: Prior | None = None,
+        lengthscale_constraint: Interval | None = None,
+        batch_shape: Any = None,
+    ) -> None:
+        constraint = lengthscale_constraint or log_scale()
+        super().__init__(batch_shape, {"lengthscale": lengthscale}, {"lengthscale": constraint})
+        self._add_prior("lengthscale", lengthscale_prior)
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """Of shape `batch_shape`."""
+        return self._get("lengthscale")
+
+    @lengthscale.setter
+    def lengthscale(self, value: Any) -> None:
+        self._set("lengthscale", value)
+
+    @property
+    def range(self) -> Tensor:
+        """Twice the lengthscale, the distance at which the correlation is about 0.14."""
+        return 2 * self.lengthscale
+
+    @range.setter
+    def range(self, value: Any) -> None:
+        self.lengthscale = value / 2
+
+    def forward(self, eigenvalues: Tensor) -> Tensor:
+        eigenvalues = as_tensor(eigenvalues, "eigenvalues")
+        return (-against(self.lengthscale, eigenvalues).square() * eigenvalues / 4).exp()
+
+    def _attach(self, dim: int, length: float) -> None:
+        super()._attach(dim, length)
+        if "lengthscale" not in self._given:
+            self._start("lengthscale", length / 2)
+
+    def _flat_normalised(self, dim: int, model: SpectrumModel) -> Function:
+        if type(self).forward is not Heat.forward:
+            return super()._flat_normalised(dim, model)
+        peak = (2 * math.pi * self.lengthscale.to("cpu", torch.float64).square()[..., None]) ** (dim / 4)
+        return lambda eigenvalues: peak * self._evaluate(eigenvalues)

@@ -1,0 +1,114 @@
+"""Short series in several resolvents, fitted by least squares.
+
+The length of one series grows as a power of λmax / κ², which a single thin cell can make enormous. With shifts a
+constant factor apart, the number of terms grows as its logarithm. The shifts come from a fixed ladder, so that
+their Cholesky factors outlast changes in the parameters.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpmanifold._field.basis import Expansion, SeriesBasis, series_terms
+from gpmanifold._field.target import Target
+from gpmanifold._laplacian.discretisation import Discretisation
+
+_LADDER_RATIO = 16.0
+_MOST_PER_SHIFT = 40
+_MOST_TERMS = 120
+_NEW_DIRECTION = 1e-10
+_ROUNDING = 1e-14
+
+
+class RationalBasis(SeriesBasis):
+    def __init__(self, system: Discretisation, target: Target, counts: dict[float, int]) -> None:
+        nodes = target.log_nodes()
+        super().__init__(system, nodes, dict(sorted(counts.items())), self._least_squares)
+        self._terms = np.vstack([series_terms(nodes, shift, system.bound, n) for shift, n in self.counts.items()])
+        self._first_terms = np.cumsum([0, *self.counts.values()])[:-1]
+        weights = _shared_weights(target, nodes, target.values(nodes))
+        norms = np.linalg.norm(self._terms * weights, axis=1, keepdims=True)
+        left, singular, right = torch.linalg.svd(torch.from_numpy(self._terms * weights / norms), full_matrices=False)
+        kept = singular > 1e-13 * singular[0]
+        # Kept as two factors: their product, a pseudo-inverse, would lose the fit to rounding.
+        self._analysis = right[kept].T * torch.from_numpy(weights)[:, None]
+        self._synthesis = (left[:, kept] / singular[kept] / torch.from_numpy(norms)).T
+
+    def _least_squares(self, values: Tensor) -> Tensor:
+        return values @ self._analysis @ self._synthesis
+
+    def expand(self, target: Target) -> Expansion | None:
+        """The target in this basis, if that is good enough."""
+        if target.first_change(0.01) < 16 * self.nodes[2]:
+            return None
+        coefficients = self.coefficients(target.function)
+        fitted, values = coefficients.detach().numpy().reshape(-1, len(self._terms)), target.values(self.nodes)
+        errors = fitted @ self._terms - values
+        lift = self._lift(target, target.deficit(values, errors))
+        errors = np.abs(errors + lift @ self._terms) + _ROUNDING * np.abs(fitted) @ np.abs(self._terms)
+        if not target.excess(self.nodes, values, errors) <= 1:
+            return None
+        return Expansion(self, coefficients + torch.from_numpy(lift).reshape(coefficients.shape))
+
+    def _lift(self, target: Target, deficit: np.ndarray) -> np.ndarray:
+        """Cover each node's deficit with the positive term, a plain resolvent, that adds the least variance."""
+        lift = np.zeros((len(deficit), len(self._terms)))
+        if deficit.any():
+            positive = self._terms[self._first_terms]
+            variances = positive @ np.diff(target.model.local_count(self.nodes), prepend=0)
+            cheapest = np.argmin(variances[:, None] / positive, axis=0) == np.arange(len(positive))[:, None]
+            lift[:, self._first_terms] = (deficit[:, None] * (cheapest / positive)).max(2)
+        return lift
+
+
+def _shared_weights(target: Target, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    weights = target.weights(nodes, values)
+    return (weights / weights[:, :1]).max(0)
+
+
+def choose_rational_basis(
+    system: Discretisation, target: Target, start: dict[float, int] | None = None
+) -> RationalBasis | None:
+    """Add terms to `start` one at a time, each from the shift whose next two remove most of the residual."""
+    nodes = target.log_nodes()
+    values = target.values(nodes)
+    weights = _shared_weights(target, nodes, values)
+    rungs = max(1, 1 + math.floor(math.log(system.bound / target.first_change(0.01), _LADDER_RATIO)))
+    start = start or {}
+    shifts = sorted({system.bound / _LADDER_RATIO**rung for rung in range(rungs)} | set(start))
+    candidates = np.stack([series_terms(nodes, shift, system.bound, _MOST_PER_SHIFT + 2) for shift in shifts]) * weights
+    candidates /= np.linalg.norm(candidates, axis=2, keepdims=True)
+    # A member's residual counts in proportion to the error that it can afford.
+    importance = (target.weights(nodes, values) / weights).min(1, keepdims=True)
+    residual = values * weights * importance
+    counts, forced = np.zeros(len(shifts), dtype=int), [shifts.index(s) for s, n in start.items() for _ in range(n)]
+    chosen = np.zeros((0, len(nodes)))
+    while len(chosen) < _MOST_TERMS:
+        ahead = candidates[np.arange(len(shifts))[:, None], counts[:, None] + np.arange(2)].reshape(-1, len(nodes))
+        for _ in range(2):
+            ahead -= ahead @ chosen.T @ chosen
+        first, second = ahead[0::2], ahead[1::2]
+        usable = (_normalise(first) > _NEW_DIRECTION) & (counts < _MOST_PER_SHIFT)
+        second -= np.sum(first * second, axis=1, keepdims=True) * first
+        _normalise(second)
+        gains = np.square(ahead @ residual.T).reshape(len(shifts), -1).sum(1)
+        if not (forced or usable.any()):
+            break
+        best = forced.pop() if forced else int(np.argmax(np.where(usable, gains, -1)))
+        counts[best] += 1
+        chosen = np.vstack([chosen, first[best]])
+        residual = residual - np.outer(residual @ first[best], first[best])
+        if not forced and target.excess(nodes, values, residual / (weights * importance)) <= 1:
+            basis = RationalBasis(system, target, {s: int(n) for s, n in zip(shifts, counts, strict=True) if n})
+            with torch.no_grad():
+                if basis.expand(target) is not None:
+                    return basis
+    return None
+
+
+def _normalise(rows: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(rows, axis=1)
+    rows /= np.maximum(norms, 1e-300)[:, None]
+    return norms

@@ -1,0 +1,112 @@
+"""One Chebyshev series, in λ or in one resolvent, with coefficients from a cosine transform."""
+
+import math
+from bisect import bisect_left
+
+import numpy as np
+import torch
+from scipy.fft import dct
+from torch import Tensor
+
+from gpmanifold._field.basis import Expansion, SeriesBasis, resolvent, series_terms
+from gpmanifold._field.density import Function
+from gpmanifold._field.target import Target
+from gpmanifold._laplacian.discretisation import Discretisation
+
+
+def series_basis(system: Discretisation, count: int, intervals: int, shift: float = math.inf) -> SeriesBasis:
+    """The first `count` terms of the interpolant at `intervals` + 1 Chebyshev points."""
+    half_angles = np.linspace(0, np.pi / 2, intervals + 1)
+    nodes = system.bound * np.sin(half_angles) ** 2 / (1 + system.bound / shift * np.cos(half_angles) ** 2)
+    factors = (-1.0) ** np.arange(count) / intervals
+    factors[0] /= 2
+    scaling, weights = torch.from_numpy(1 / resolvent(nodes, shift)), torch.from_numpy(factors)
+
+    def project(values: Tensor) -> Tensor:
+        values = values * scaling
+        return torch.fft.rfft(torch.cat([values, values[..., 1:-1].flip(-1)], -1)).real[..., :count] * weights
+
+    return SeriesBasis(system, nodes, {shift: count}, project)
+
+
+def shortest_series(system: Discretisation, target: Target, most: int, shift: float = math.inf) -> Expansion | None:
+    """The series of least degree that meets the target, unless that degree is above `most`."""
+    intervals = 256
+    while True:
+        top = min(intervals // 3, most)
+        cuts = _Cuts(system, target, intervals, shift)
+        if cuts.sees_every_feature() and cuts.suffices(top):
+            return cuts.expansion(bisect_left(range(top), True, key=cuts.suffices))
+        if top == most:
+            return None
+        intervals *= 2
+
+
+class _Cuts:
+    """The errors of cutting an interpolant at each degree."""
+
+    def __init__(self, system: Discretisation, target: Target, intervals: int, shift: float) -> None:
+        self._system, self._target, self._shift = system, target, shift
+        self._nodes = series_basis(system, 1, intervals, shift).nodes
+        self._first_term = resolvent(self._nodes, shift)
+        self._values = target.values(self._nodes)
+        self._transform = dct(self._values / self._first_term, 1) / (2 * intervals)
+
+    def sees_every_feature(self) -> bool:
+        """A peak narrower than the nodes' spacing would otherwise pass for a smooth function."""
+        target = self._target
+        seen = np.array([np.interp(target.model.nodes, self._nodes, row) for row in self._values])
+        return bool(np.all(np.abs(seen - target.profile) <= 0.2 * np.abs(target.profile).max(1, keepdims=True)))
+
+    def _errors(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        dropped = self._transform.copy()
+        dropped[:, : degree + 1] = 0
+        errors = -dct(dropped, 1) * self._first_term
+        lift = (self._target.deficit(self._values, errors) / self._first_term).max(1, keepdims=True)
+        return errors + lift * self._first_term, lift
+
+    def suffices(self, degree: int) -> bool:
+        return self._target.excess(self._nodes, self._values, self._errors(degree)[0]) <= 1
+
+    def expansion(self, degree: int) -> Expansion:
+        basis = series_basis(self._system, degree + 1, len(self._nodes) - 1, self._shift)
+        coefficients = basis.coefficients(self._target.function)
+        lift = np.pad(self._errors(degree)[1], ((0, 0), (0, degree)))
+        return Expansion(basis, coefficients + torch.from_numpy(lift).reshape(coefficients.shape))
+
+
+class FixedDegree:
+    """The Chebyshev series P of γ in λ, cut at a given degree. It stands in for γ from then on."""
+
+    def __init__(self, system: Discretisation, target: Target, degree: int) -> None:
+        # Enough nodes that these are the series' coefficients, and not an interpolant's.
+        needed = max(4 * degree, 512, 4 * math.sqrt(system.bound / target.first_change(0.01)))
+        basis = series_basis(system, degree + 1, 2 ** min(math.ceil(math.log2(needed)), 20))
+        self._system, self._degree = system, degree
+        self.root = Expansion(basis, basis.coefficients(target.function))
+
+    def __call__(self, eigenvalues: np.ndarray) -> Tensor:
+        pieces = np.array_split(eigenvalues, 1 + len(eigenvalues) * self._degree // 2**22)
+        terms = (series_terms(piece, math.inf, self._system.bound, self._degree + 1) for piece in pieces)
+        return torch.cat([self.root.coefficients @ torch.from_numpy(term) for term in terms], -1)
+
+    def square(self) -> Expansion:
+        """P² exactly, as a series of twice the degree."""
+        count = 2 * self._degree + 1
+        basis = series_basis(self._system, count, count)
+        signed = self.root.coefficients * torch.from_numpy((-1.0) ** np.arange(self._degree + 1))
+        return Expansion(basis, basis.project(torch.fft.rfft(signed, 2 * count).real.square()))
+
+
+def degree_by_cutoff(system: Discretisation, gamma: Function, cutoff: float, most: int) -> int | None:
+    """The rule of Lang and Pereira: the least K from which on |cₖ / c_max| < cutoff."""
+    intervals = 512
+    while intervals <= 8 * most:
+        with torch.no_grad():
+            sizes = series_basis(system, intervals // 2, intervals).coefficients(gamma).abs()
+        sizes[..., 0] *= 2
+        large = (sizes >= cutoff * sizes.amax(-1, keepdim=True)).reshape(-1, intervals // 2).any(0)
+        if (degree := int(large.nonzero().max()) + 1) < intervals // 4:
+            return degree if degree <= most else None
+        intervals *= 2
+    return None

@@ -1,0 +1,92 @@
+"""A function of λ to approximate, and the test of whether an approximation is good enough."""
+
+import hashlib
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import torch
+
+from gpmanifold._field.density import Function, require_finite_density
+from gpmanifold._laplacian.weyl import SpectrumModel
+
+# A sample's own error, over its standard deviation, in units of `tol`.
+_SAMPLE_ERROR = 10
+
+
+class Target:
+    """`function` is γ² for the kind "covariance" and γ for "sample"; "relative" asks for a relative error in it.
+
+    An error e(λ) in γ² changes a covariance entry by Σ e(λₖ) φₖ(x) φₖ(y). That is at most the integral of the
+    falling envelope of |e| against the model's local count of eigenvalues, which is held below `tol` times the
+    mean variance. All arrays here are (members of the batch, nodes).
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        model: SpectrumModel,
+        tol: float,
+        kind: Literal["covariance", "sample", "relative"] = "covariance",
+    ) -> None:
+        self.function, self.model, self.tol, self.kind = function, model, tol, kind
+        self.profile = self.values(model.nodes)
+        self.variance = model.mean_variance(self.profile**2 if kind == "sample" else self.profile)[:, None]
+        if not np.all((self.variance > 0) & np.isfinite(self.variance)):
+            raise ValueError(
+                "The `density` is zero, or out of floating-point range, over the whole spectrum. Check its parameters."
+            )
+
+    def values(self, nodes: np.ndarray) -> np.ndarray:
+        with torch.no_grad():
+            return require_finite_density(self.function(nodes), nodes).numpy().reshape(-1, len(nodes))
+
+    @cached_property
+    def key(self) -> tuple:
+        return hashlib.blake2b(self.profile.tobytes()).digest(), self.tol, self.kind
+
+    def first_change(self, fraction: float) -> float:
+        """The least λ at which the function has moved from its value at 0 by this fraction of its size."""
+        size = np.abs(self.profile[:, :1] if self.kind == "relative" else np.abs(self.profile).max(1, keepdims=True))
+        moved = (np.abs(self.profile - self.profile[:, :1]) > fraction * size).any(0)
+        return float(self.model.nodes[np.argmax(moved) if moved.any() else -1])
+
+    def log_nodes(self) -> np.ndarray:
+        """Nodes for least squares: even in log λ from where the function starts to move, and denser at both ends."""
+        bound = self.model.nodes[-1]
+        start = bound * 16.0 ** np.floor(np.log2(self.first_change(0.01) / bound) / 4)
+        span = np.log1p(bound / start)
+        spacing = np.sin(np.linspace(0, np.pi / 2, max(400, int(40 * span)))) ** 2
+        return np.minimum(start * np.expm1(span * spacing), bound)
+
+    def weights(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """About the reciprocal of the error that each node can afford."""
+        if self.kind == "relative":
+            return 1 / np.abs(values)
+        counts = self.model.local_count(nodes) / self.variance
+        if self.kind == "covariance":
+            return counts
+        return 2 * counts * _envelope(values) + np.sqrt(counts) / _SAMPLE_ERROR
+
+    def excess(self, nodes: np.ndarray, values: np.ndarray, errors: np.ndarray) -> float:
+        """The error over what is allowed, in the worst member."""
+        if self.kind == "relative":
+            return float(np.abs(errors / values).max() / self.tol)
+        counts = self.model.local_count(nodes)
+        counts[1:] -= counts[:-1].copy()
+        shares = counts / self.variance
+        if self.kind == "covariance":
+            return float((_envelope(errors) * shares).sum(1).max() / self.tol)
+        in_covariance = (_envelope(errors * (2 * np.abs(values) + np.abs(errors))) * shares).sum(1)
+        in_sample = np.sqrt((_envelope(errors) ** 2 * shares).sum(1)) / _SAMPLE_ERROR
+        return float(np.maximum(in_covariance, in_sample).max() / self.tol)
+
+    def deficit(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """What must be added so that an approximate γ² stays non-negative, between the nodes too."""
+        if self.kind != "covariance":
+            return np.zeros_like(values)
+        return np.maximum(1.5 * np.abs(errors) - values, 0)
+
+
+def _envelope(values: np.ndarray) -> np.ndarray:
+    return np.maximum.accumulate(np.abs(values[:, ::-1]), axis=1)[:, ::-1]

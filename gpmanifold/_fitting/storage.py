@@ -1,0 +1,131 @@
+"""The file format of a fit: a NumPy archive of plain arrays, one of which is a JSON header. Nothing is pickled."""
+
+import copy
+import json
+import os
+import warnings
+import zipfile
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from gpmanifold._field.density import SpectralDensity
+from gpmanifold._field.matern import Heat, Matern
+from gpmanifold._files import replacing
+from gpmanifold._fitting.data import Data
+from gpmanifold._fitting.record import Estimates, Options, Record
+from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._laplacian.laplacian import Laplacian
+from gpmanifold._laplacian.sites import Sites
+
+FORMAT, VERSION = "gpmanifold.fit", 1
+_BUILT_IN: dict[str, Any] = {"Matern": Matern, "Heat": Heat}
+
+Arrays = dict[str, np.ndarray]
+
+
+def write_record(record: Record, path: str | os.PathLike) -> None:
+    data, density = record.data, record.density
+    domain, arrays = _describe_domain(record.laplacian)
+    arrays |= _pack("sites", data.sites.matrix.scipy)
+    arrays |= {"y": data.y, "covariates": data.covariates, "known_noise": data.known_noise}
+    description: dict[str, Any] = {"class": type(density).__name__}
+    if type(density) in _BUILT_IN.values():
+        description["parameters"] = {name: getattr(density, name).item() for name in density._names}
+    else:
+        arrays |= {f"density/{name}": tensor.cpu().numpy() for name, tensor in density.state_dict().items()}
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "domain": domain,
+        "density": description,
+        "options": asdict(record.options),
+        "estimates": asdict(record.estimates),
+    }
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    with replacing(path) as file:
+        np.savez_compressed(file, **arrays)
+
+
+def read_record(path: str | os.PathLike, density: SpectralDensity | None) -> Record:
+    with open(path, "rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                if (broken := archive.zip.testzip()) is not None:
+                    raise zipfile.BadZipFile(f"{broken} fails its checksum")
+                arrays = dict(archive)
+            header = json.loads(arrays["header"].tobytes())
+            if header["format"] != FORMAT:
+                raise ValueError(f"its format is {header['format']!r}")
+            newer = header["version"] > VERSION
+            parts = None if newer else _read_parts(header, arrays)
+        except Exception as error:  # A damaged archive fails in zip, zlib, NumPy or JSON, each in its own ways.
+            raise ValueError(f"{os.fspath(path)} is damaged, or is not a saved fit: {error!r}.") from error
+    if parts is None:
+        raise ValueError(
+            f"{os.fspath(path)} has format version {header['version']}, which is newer than this release's "
+            f"{VERSION}. Upgrade gpmanifold."
+        )
+    laplacian, built_in, *rest = parts
+    return Record(laplacian, built_in or _fill_density(header["density"]["class"], arrays, density), *rest)
+
+
+def _read_parts(header: dict, arrays: Arrays) -> tuple:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # They were given when the mesh was first built.
+        laplacian = _rebuild_domain(header["domain"], arrays)
+    data = Data(Sites.from_scipy(_unpack("sites", arrays)), arrays["y"], arrays["covariates"], arrays["known_noise"])
+    if data.sites.matrix.shape != (len(data.y), laplacian._discretisation.size):
+        raise ValueError("the observations do not match the domain")
+    density = None
+    if (parameters := header["density"].get("parameters")) is not None:
+        density = _BUILT_IN[header["density"]["class"]](**parameters).double()
+    return laplacian, density, data, Options(**header["options"]), Estimates(**header["estimates"])
+
+
+def _fill_density(name: str, arrays: Arrays, density: SpectralDensity | None) -> SpectralDensity:
+    advice = f"This fit used your own density class, {name}. Hand one in: `load(path, density={name}(...))`."
+    if not isinstance(density, SpectralDensity):
+        raise ValueError(advice)
+    density = copy.deepcopy(density).to("cpu", torch.float64)
+    state = {key.partition("/")[2]: torch.from_numpy(arrays[key]) for key in arrays if key.startswith("density/")}
+    try:
+        density.load_state_dict(state)
+    except RuntimeError as error:
+        raise ValueError(f"`density` does not have the saved parameters, {list(state)}. {advice}") from error
+    return density
+
+
+def _describe_domain(laplacian: Laplacian) -> tuple[dict, Arrays]:
+    if laplacian._harmonic_degree is not None:
+        return {"kind": "harmonics", "degree": laplacian._harmonic_degree}, {}
+    if (mesh := laplacian._mesh) is None:
+        arrays = _pack("mass", laplacian._mass.scipy) | _pack("stiffness", laplacian._stiffness.scipy)
+        return {"kind": "matrices", "dim": laplacian.dim}, arrays
+    tensors = {"vertices": mesh.vertices, "cells": mesh.cells, "metric": laplacian._metric}
+    arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items() if tensor is not None}
+    options = {"mass": laplacian._mass_kind, "boundary": laplacian._boundary, "metric": "metric" in arrays}
+    return {"kind": "mesh", **options}, arrays
+
+
+def _rebuild_domain(domain: dict, arrays: Arrays) -> Laplacian:
+    if domain["kind"] == "harmonics":
+        return Laplacian.spherical_harmonics(domain["degree"])
+    if domain["kind"] == "matrices":
+        return Laplacian(_unpack("mass", arrays), _unpack("stiffness", arrays), domain["dim"])
+    mesh, metric = Mesh(arrays["vertices"], arrays["cells"]), arrays["metric"] if domain["metric"] else None
+    return Laplacian.from_mesh(mesh, mass=domain["mass"], boundary=domain["boundary"], metric=metric)
+
+
+def _pack(name: str, matrix: sparse.csr_array) -> Arrays:
+    return {f"{name}/{part}": np.asarray(getattr(matrix, part)) for part in ("data", "indices", "indptr", "shape")}
+
+
+def _unpack(name: str, arrays: Arrays) -> sparse.csr_array:
+    *parts, shape = (arrays[f"{name}/{part}"] for part in ("data", "indices", "indptr", "shape"))
+    matrix = sparse.csr_array(tuple(parts), shape=tuple(shape))
+    matrix.check_format(full_check=True)
+    return matrix

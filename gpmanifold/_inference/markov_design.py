@@ -1,0 +1,123 @@
+"""Choosing the Markov field that stands in for the true one: a positive polynomial p with 1/p near γ²."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from gpmanifold._field.density import Function
+from gpmanifold._field.target import Target
+from gpmanifold._laplacian.discretisation import Discretisation
+
+_HIGHEST_DEGREE = 4
+_GOOD_MISMATCH = 0.07
+_EXACT_MISMATCH = 1e-9
+# The error that rounding may leave in the log-determinant.
+_ROUNDING_ALLOWED = 0.02
+
+
+class Design(NamedTuple):
+    """p(λ) = Σ coefficients[j] (λ / typical)^j, for a stiffness whose cells are softened to `cap` if that is set."""
+
+    coefficients: np.ndarray
+    cap: float | None
+    exact: bool
+
+
+class Designer:
+    """Fits log(1/p + floor) to log(γ² + floor). Below the floor the noise hides the field, so a misfit is harmless."""
+
+    def __init__(self, system: Discretisation, power: Target, precision: np.ndarray) -> None:
+        """`precision` is the diagonal of AᵀD⁻¹A."""
+        self._system, self._power = system, power
+        model = system.model
+        shares = np.diff(np.sqrt(model.counts), prepend=0)
+        self._nodes, self._weights = model.nodes[shares > 0], np.sqrt(shares[shares > 0] / shares.sum())
+        self._monomials = (self._nodes[:, None] / model.typical) ** np.arange(_HIGHEST_DEGREE + 1)
+        with torch.no_grad():
+            self._values = self._as_lumped(power.function).numpy()
+        densest = np.quantile((precision / system.lumped_mass)[precision > 0], 0.9) if precision.any() else 1e-300
+        self._floor = min(1 / densest, 1e-3 * self._values.max())
+
+    def _as_lumped(self, function: Function) -> Tensor:
+        """A consistent mass is lighter than the lumped one on short waves, by up to a factor d + 2."""
+        system = self._system
+        if system.lumped:
+            return function(self._nodes)
+        lightness = 1 - (1 - 1 / (system.dim + 2)) * np.minimum(self._nodes / (2 * system.model.typical), 0.9)
+        return function(np.minimum(self._nodes / lightness, system.bound)) / torch.from_numpy(lightness)
+
+    def _residual(self, coefficients: np.ndarray) -> np.ndarray:
+        inverse = 1 / (self._monomials[:, : len(coefficients)] @ coefficients)
+        return self._weights * np.log((inverse + self._floor) / (self._values + self._floor))
+
+    def _fit(self, degree: int) -> np.ndarray:
+        """Gauss–Newton steps with non-negative coefficients, which keep p positive."""
+        monomials, least = self._monomials[:, : degree + 1], 1e-3 / self._values.max()
+        falling = np.maximum.accumulate(self._values[::-1])[::-1]
+        weights = self._weights * falling / (falling + self._floor)
+        coefficients = _non_negative(monomials * (weights * falling)[:, None], weights, least)
+        for _ in range(12):
+            residual, polynomial = self._residual(coefficients), monomials @ coefficients
+            jacobian = monomials * (self._weights / (polynomial * (1 + self._floor * polynomial)))[:, None]
+            step = _non_negative(jacobian, jacobian @ coefficients + residual, least) - coefficients
+            trials = [coefficients + fraction * step for fraction in (0.0, 1.0, 0.3, 0.1)]
+            coefficients = min(trials, key=lambda trial: float(np.linalg.norm(self._residual(trial))))
+        return coefficients
+
+    def _rounding(self, coefficients: np.ndarray, cap: float | None) -> float:
+        """Rounding an entry of Q acts as a small extra precision, and moves log det Q by that times the variance."""
+        system = self._system
+        rates = np.minimum(system.stiffness.scipy.diagonal() / system.lumped_mass, cap or np.inf)
+        entries = np.polynomial.polynomial.polyval(1.5 * rates / system.model.typical, coefficients)
+        return float(1e-16 * self._power.variance.item() * entries @ system.lumped_mass)
+
+    def designs(self, least_degree: int = 1) -> Iterator[Design]:
+        """The lowest degree that fits well and can be factored accurately, then ever safer ones."""
+        fits: list[np.ndarray] = []
+        for degree in range(1, _HIGHEST_DEGREE + 1):
+            fits.append(self._fit(degree))
+            if self._is_exact(fits[-1]):
+                break
+        else:
+            mismatches = [np.linalg.norm(self._residual(fit)) for fit in fits]
+            enough = max(_GOOD_MISMATCH, 1.2 * min(mismatches))
+            fits = fits[: max(least_degree, 1 + next(k for k, value in enumerate(mismatches) if value <= enough))]
+        for fit in fits[::-1]:
+            for cap in self._caps():
+                if (rounding := self._rounding(fit, cap)) <= _ROUNDING_ALLOWED or len(fit) == 2:
+                    yield Design(fit, cap, cap is None and self._is_exact(fit) and rounding <= _ROUNDING_ALLOWED)
+                    break
+
+    def _is_exact(self, coefficients: np.ndarray) -> bool:
+        system, model = self._system, self._system.model
+        inverse = 1 / np.polynomial.polynomial.polyval(model.nodes / model.typical, coefficients)
+        values = self._power.profile[0]
+        return system.lumped and bool(np.all(np.abs(inverse - values) <= _EXACT_MISMATCH * (values + self._floor)))
+
+    def _caps(self) -> list[float | None]:
+        """Softening is for the few worst cells. If many would need it, a lower degree does better."""
+        system = self._system
+        if system.soften is None:
+            return [None]
+        rates = system.stiffness.scipy.diagonal() / system.lumped_mass
+        caps = system.model.typical * 10.0 ** np.arange(6, 0, -1)
+        return [None, *caps[(caps < rates.max()) & (caps > np.quantile(rates, 0.97))].tolist()]
+
+    def polynomial_change(self, coefficients: np.ndarray, change: Function) -> Tensor:
+        """The change in p's coefficients that best follows a change in γ². It is linear in that change."""
+        monomials = self._monomials[:, : len(coefficients)]
+        weights = self._weights / (self._values + self._floor)
+        design = -monomials * (weights / (monomials @ coefficients) ** 2)[:, None]
+        norms = np.linalg.norm(design, axis=0)
+        return self._as_lumped(change) @ torch.from_numpy((np.linalg.pinv(design / norms, 1e-9) * weights).T / norms)
+
+
+def _non_negative(design: np.ndarray, goal: np.ndarray, least_constant: float) -> np.ndarray:
+    norms = np.linalg.norm(design, axis=0) + 1e-300
+    coefficients = nnls(design / norms, goal - least_constant * design[:, 0], maxiter=200)[0] / norms
+    coefficients[0] += least_constant
+    return coefficients

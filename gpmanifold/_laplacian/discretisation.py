@@ -1,0 +1,218 @@
+"""The pair of mass C and stiffness R on the free vertices, and everything that is computed from it once."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from gpmanifold import _limits
+from gpmanifold._laplacian.matrices import Matrix
+from gpmanifold._laplacian.weyl import SpectrumModel
+from gpmanifold._memo import Memo
+from gpmanifold._numerics.autograd import PencilEntries, apply_linear, through_numpy, with_gradient_of
+from gpmanifold._numerics.cholesky import Analysis, Factor, NotPositiveDefinite
+from gpmanifold._numerics.pencil import DiagonalPencil, Pencil
+
+_KEPT_FACTORS = 14
+_KEPT_INVERSES = 48
+
+
+def analyse(pattern: sparse.csr_array) -> Analysis:
+    analysis = Analysis(pattern)
+    if analysis.entries > _limits.FACTOR_ENTRIES:
+        raise _limits.AccuracyError(
+            f"A sparse Cholesky factor would hold {analysis.entries:,} entries, past the limit of "
+            f"{_limits.FACTOR_ENTRIES:,}. Use a coarser mesh."
+        )
+    return analysis
+
+
+class Discretisation:
+    """The stiffness stores every entry that the mass does, so its pattern serves every R + sC.
+
+    A shift s names the pencil (C + R/s, C), whose variable is the resolvent s / (λ + s). The shift ∞ names (C, R),
+    whose variable is λ. Either variable is mapped so that it runs from −1 at λ = 0 to 1 at λ = `bound`.
+    """
+
+    def __init__(
+        self,
+        mass: Matrix,
+        stiffness: Matrix,
+        dim: int,
+        cell_bound: float | None = None,
+        soften: Callable[[float], sparse.csr_array] | None = None,
+    ) -> None:
+        """Only a mesh has a bound from its cells, and can scale its stiffest cells down to a cap."""
+        self.mass, self.stiffness, self.dim, self.soften = mass, stiffness, dim, soften
+        self._cell_bound = cell_bound
+        self.size = mass.shape[0]
+        self.lumped = len(mass.columns) == self.size
+        self.diagonal = len(stiffness.columns) == self.size
+        self._pencils, self._inverses, self._logdets = Memo(_KEPT_FACTORS), Memo(_KEPT_INVERSES), Memo(256)
+        self.memo = Memo(16)  # For the layers above: bases that they have fitted to this spectrum.
+
+    def __reduce__(self) -> tuple:
+        return Discretisation, (self.mass, self.stiffness, self.dim, self._cell_bound, self.soften)
+
+    @property
+    def wants_gradient(self) -> bool:
+        return torch.is_grad_enabled() and (self.mass.values.requires_grad or self.stiffness.values.requires_grad)
+
+    @cached_property
+    def lumped_mass(self) -> np.ndarray:
+        diagonal = self.mass.scipy.diagonal()
+        if self.lumped:
+            return diagonal
+        return diagonal * (max(1, self.mass.scipy.sum() / diagonal.sum()) if self.soften is None else self.dim / 2 + 1)
+
+    @cached_property
+    def bound(self) -> float:
+        """A number that no eigenvalue exceeds."""
+        bound = _perron_bound(self.stiffness.scipy, self.lumped_mass)
+        if self._cell_bound is not None:
+            bound = min(bound, self._cell_bound) * (1 if self.lumped else self.dim + 2)
+        elif not self.lumped and bound:
+            while not self._is_definite(self._combine(bound, -1.0)):
+                bound *= 1.5
+        # On a coarse scale, the bound does not move with small changes to the matrices, as their gradients assume.
+        return 2 ** (math.ceil(32 * math.log2(bound) + 1e-6) / 32) if bound else 1.0
+
+    @cached_property
+    def model(self) -> SpectrumModel:
+        geometric = self._cell_bound is not None
+        if self.lumped or geometric:
+            ceiling = (1 if self.lumped else self.dim + 2) / self.lumped_mass.min()
+        else:
+            ceiling = self.analysis.factor(self.mass.scipy).selected_inverse().diagonal().max()
+        return SpectrumModel(self.lumped_mass, self.stiffness.scipy, self.dim, self.bound, ceiling, geometric)
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return analyse(self.stiffness.scipy)
+
+    @cached_property
+    def can_factor(self) -> bool:
+        try:
+            return self.analysis.entries <= _limits.FACTOR_ENTRIES // 4  # Several factors are held at once.
+        except _limits.AccuracyError:
+            return False
+
+    @cached_property
+    def mass_factor(self) -> Factor:
+        return analyse(self.mass.scipy).factor(self.mass.scipy)
+
+    @cached_property
+    def eigenpairs(self) -> tuple[np.ndarray, Tensor]:
+        """All eigenvalues, and eigenvectors that are orthonormal in the mass."""
+        _limits.require_dense_block(4 * self.size**2, "An eigendecomposition", "Use a coarser mesh.")
+        half = self.mass_factor.solve_root(self.stiffness.scipy.toarray())
+        values, vectors = torch.linalg.eigh(torch.from_numpy(self.mass_factor.solve_root(half.T)))
+        vectors = torch.from_numpy(self.mass_factor.solve_root(vectors.numpy(), transposed=True))
+        return values.numpy().clip(0, self.bound), vectors
+
+    @cached_property
+    def _mass_positions(self) -> np.ndarray:
+        return self.stiffness.find(self.mass.rows, self.mass.columns)
+
+    def _combine(self, mass_weight: float, stiffness_weight: float) -> sparse.csr_array:
+        matrix = self.stiffness.scipy * stiffness_weight
+        matrix.data[self._mass_positions] += mass_weight * self.mass.scipy.data
+        return matrix
+
+    def _is_definite(self, matrix: sparse.csr_array) -> bool:
+        try:
+            self.analysis.factor(matrix)
+        except NotPositiveDefinite:
+            return False
+        return True
+
+    def require_definite(self) -> None:
+        """For matrices that came from outside: a series diverges at any eigenvalue below 0."""
+        if not self.lumped and not self._is_definite(self.mass.scipy):
+            raise ValueError("`mass` is not positive definite. Check its assembly, or pass its lumped diagonal.")
+        stiffness = self.stiffness.scipy
+        magnitudes = abs(stiffness).sum(axis=1)
+        slack = 1e-6 * magnitudes  # What storage in single precision may have done.
+        if np.all(2 * stiffness.diagonal() + slack >= magnitudes):
+            return
+        if not self._is_definite(sparse.csr_array(stiffness + sparse.diags_array(slack + (magnitudes == 0)))):
+            raise ValueError("`stiffness` has negative eigenvalues. It must discretise −Δ: check its sign.")
+
+    def _factor(self, shift: float) -> Factor:
+        try:
+            return self.analysis.factor(self._combine(1.0, 1 / shift))
+        except NotPositiveDefinite as error:
+            raise _limits.AccuracyError(
+                "The density's range is too long for this mesh's smallest cells: rounding hides the mass beside the "
+                "stiffness. Raise `kappa`, or remove the thinnest cells."
+            ) from error
+
+    def _ordered(self, matrix: Matrix) -> sparse.csr_array:
+        return matrix.scipy[self.analysis.order][:, self.analysis.order]
+
+    def pencil(self, shift: float) -> Pencil:
+        return self._pencils.get(shift, lambda: self._build_pencil(shift))
+
+    def _build_pencil(self, shift: float) -> Pencil:
+        if math.isfinite(shift):
+            slope = -2 * (1 + shift / self.bound)
+            solve = self._factor(shift).solve_ordered
+            return Pencil(solve, self.analysis.order, self._ordered(self.mass), slope, -1 - slope)
+        if self.lumped:
+            return DiagonalPencil(self.lumped_mass, self.stiffness.scipy, 2 / self.bound, -1.0)
+        solve = self._factor(shift).solve_ordered
+        return Pencil(solve, self.analysis.order, self._ordered(self.stiffness), 2 / self.bound, -1.0)
+
+    def _mass_on_pattern(self) -> Tensor:
+        zeros = torch.zeros(len(self.stiffness.columns), dtype=torch.float64)
+        return zeros.index_add(0, torch.from_numpy(self._mass_positions), self.mass.values)
+
+    def pencil_entries(self, shift: float) -> PencilEntries | None:
+        if not self.wants_gradient:
+            return None
+        mass, stiffness = self._mass_on_pattern(), self.stiffness.values
+        pair = (mass, stiffness) if math.isinf(shift) else (mass + stiffness / shift, mass)
+        return PencilEntries(self.stiffness.rows, self.stiffness.columns, *pair)
+
+    def selected_inverse(self, shift: float) -> np.ndarray:
+        """(C + R / shift)⁻¹ at the stiffness's entries."""
+        return self._inverses.get(shift, lambda: self._factor(shift).selected_inverse().data)
+
+    def logdet(self, shift: Tensor) -> Tensor:
+        """log det(C + R / shift), differentiable in all three."""
+        key = shift.item()
+        if not (self.wants_gradient or shift.requires_grad):
+            return torch.tensor(self._logdets.get(key, lambda: self._factor(key).logdet), dtype=torch.float64)
+        factor = self._factor(key)
+        inverse = torch.from_numpy(factor.selected_inverse().data)
+        return with_gradient_of(factor.logdet, inverse @ (self._mass_on_pattern() + self.stiffness.values / shift))
+
+    def load(self, white: Tensor) -> Tensor:
+        """√C white, for columns (n, k): white noise, tested against the basis."""
+        if self.lumped:
+            return self.mass.values.sqrt().to(white)[:, None] * white
+        if torch.is_grad_enabled() and self.mass.values.requires_grad:
+            raise ValueError(
+                "Samples are not differentiable in a consistent `mass`. Use a lumped one, or `torch.no_grad()`."
+            )
+        return apply_linear(self._mass_root(), white, self._mass_root(transposed=True))
+
+    def _mass_root(self, **options: Any) -> Callable[[Tensor], Tensor]:
+        return through_numpy(lambda vectors: self.mass_factor.multiply_root(vectors, **options))
+
+
+def _perron_bound(stiffness: sparse.csr_array, mass: np.ndarray) -> float:
+    """For any positive x, max (|C⁻¹R| x) / x bounds the spectrum. Gershgorin's x = 1 is improved by a few products."""
+    magnitudes, weights, bound = abs(stiffness), np.ones(len(mass)), math.inf
+    for _ in range(6):
+        product = magnitudes @ weights / mass
+        bound = min(bound, float(np.max(product / weights)))
+        if not bound:
+            break
+        weights = product / product.max() + 1e-30
+    return bound

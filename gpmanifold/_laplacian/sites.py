@@ -1,0 +1,128 @@
+"""Linear functionals of a field: its values at points or vertices, or any sparse map of it."""
+
+import hashlib
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from gpmanifold._laplacian.matrices import Matrix, find_entries
+from gpmanifold._numerics.autograd import apply_linear, through_numpy
+
+_CELL_CORNERS = 4
+
+
+def multiply(matrix: Matrix, vectors: Tensor, *, transposed: bool = False) -> Tensor:
+    """matrix @ vectors in float64, differentiable in both, with no dense gradient for the matrix."""
+    if not (matrix.values.requires_grad and torch.is_grad_enabled()):
+        constant = matrix.scipy.T if transposed else matrix.scipy
+        return apply_linear(through_numpy(constant.__matmul__), vectors, through_numpy(constant.T.__matmul__))
+    rows, columns = torch.from_numpy(matrix.rows), torch.from_numpy(matrix.columns).long()
+    if transposed:
+        rows, columns = columns, rows
+    result = vectors.new_zeros(matrix.shape[transposed], vectors.shape[1])
+    return result.index_add(0, rows, matrix.values[:, None] * vectors[columns])
+
+
+class Sites:
+    """The rows of a matrix A over the free vertices."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+        self._is_dense = 4 * len(matrix.columns) > matrix.shape[0] * matrix.shape[1]
+
+    @classmethod
+    def at_vertices(cls, vertices: np.ndarray, size: int) -> "Sites":
+        count = len(vertices)
+        return cls(Matrix(np.arange(count + 1), vertices, torch.ones(count, dtype=torch.float64), (count, size)))
+
+    @classmethod
+    def from_scipy(cls, matrix: sparse.csr_array) -> "Sites":
+        return cls(Matrix.from_scipy(matrix))
+
+    def __len__(self) -> int:
+        return self.matrix.shape[0]
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Sites":
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
+        return Sites(self.matrix.select(rows))
+
+    @property
+    def wants_gradient(self) -> bool:
+        return self.matrix.values.requires_grad and torch.is_grad_enabled()
+
+    @cached_property
+    def pair_count(self) -> int:
+        """A row with w entries ties w² pairs of vertices together."""
+        return int(np.square(np.diff(self.matrix.indptr).astype(np.int64)).sum())
+
+    @cached_property
+    def key(self) -> bytes:
+        """Equal for equal sites."""
+        digest = hashlib.blake2b()
+        for part in (self.matrix.indptr, self.matrix.columns, self.matrix.scipy.data):
+            digest.update(np.ascontiguousarray(part).data)
+        return digest.digest()
+
+    @cached_property
+    def support(self) -> np.ndarray:
+        """The vertices that any site depends on."""
+        return np.flatnonzero(np.bincount(self.matrix.columns, minlength=1))
+
+    @cached_property
+    def reduced(self) -> tuple["Sites", "Sites | None"]:
+        """(anchors, weights) with A = weights · anchors, through the support if that is fewer than the sites."""
+        if not 0 < len(self.support) < len(self):
+            return self, None
+        return Sites.at_vertices(self.support, self.matrix.shape[1]), Sites(self.matrix.select(columns=self.support))
+
+    def dense(self) -> Tensor:
+        matrix = self.matrix
+        entries = torch.from_numpy(matrix.rows), torch.from_numpy(matrix.columns).long()
+        return torch.zeros(matrix.shape, dtype=torch.float64).index_put(entries, matrix.values)
+
+    @cached_property
+    def _constant_dense(self) -> Tensor:
+        return self.dense().detach()
+
+    def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        if not self._is_dense:
+            return multiply(self.matrix, vectors, transposed=transposed)
+        dense = self.dense() if self.wants_gradient else self._constant_dense
+        return (dense.T if transposed else dense) @ vectors
+
+    def gather(self, fields: Tensor) -> Tensor:
+        """A fields, for columns (*batch, n, k)."""
+        moved = fields.movedim(-2, 0)
+        return self._multiply(moved.flatten(1), False).reshape(len(self), *moved.shape[1:]).movedim(0, -2)
+
+    def scatter(self, values: Tensor) -> Tensor:
+        """Aᵀ values, for columns (m, k)."""
+        return self._multiply(values, True)
+
+    def weighted_gram(self, weights: np.ndarray) -> sparse.csr_array:
+        """Aᵀ diag(weights) A."""
+        if self._is_dense:
+            return sparse.csr_array(self.scatter(self._constant_dense * torch.from_numpy(weights)[:, None]).numpy())
+        return sparse.csr_array(self.matrix.scipy.T @ (sparse.diags_array(weights) @ self.matrix.scipy))
+
+    def _pairs(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every ordered pair of entries within each chosen row: the row, and the two positions."""
+        widths = np.diff(self.matrix.indptr).astype(np.int64) * chosen
+        rows = np.repeat(np.arange(len(self)), widths**2)
+        first, second = np.divmod(np.arange(len(rows)) - (np.cumsum(widths**2) - widths**2)[rows], widths[rows])
+        return rows, self.matrix.indptr[rows] + first, self.matrix.indptr[rows] + second
+
+    def quadratic_forms(self, pattern: sparse.csr_array, widest: int = _CELL_CORNERS) -> tuple[Matrix, np.ndarray]:
+        """The map from a matrix Z's entries on `pattern` to diag(A Z Aᵀ), and the rows that need other entries."""
+        covered = np.diff(self.matrix.indptr) <= widest
+        rows, first, second = self._pairs(covered)
+        positions = find_entries(pattern, self.matrix.columns[first], self.matrix.columns[second])
+        covered[rows[positions < 0]] = False
+        kept = covered[rows]
+        values = self.matrix.values[torch.from_numpy(first[kept])] * self.matrix.values[torch.from_numpy(second[kept])]
+        indptr = np.searchsorted(rows[kept], np.arange(len(self) + 1))
+        return Matrix(indptr, positions[kept], values, (len(self), pattern.nnz)), np.flatnonzero(~covered)

@@ -1,0 +1,209 @@
+"""Chebyshev series in a pair of sparse symmetric matrices.
+
+For B positive definite, X = slope B⁻¹E + intercept has real eigenvalues, and every Tₖ(X) B⁻¹ is symmetric.
+With B the mass and E the stiffness these are polynomials of the Laplacian; with B a shifted stiffness and E the
+mass, they are polynomials of its resolvent.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from gpmanifold._jit import jit
+from gpmanifold._numerics.chebyshev import ChebyshevMatrix
+from gpmanifold._numerics.threads import parallel_map
+
+Result = TypeVar("Result")
+_BLOCK = 16
+
+
+def map_column_blocks(function: Callable[[slice], Result], count: int) -> list[Result]:
+    """`function` of narrow blocks of columns, each of which stays with one thread and in its cache."""
+    width = max(1, min(_BLOCK, -(-count // torch.get_num_threads())))
+    return parallel_map(function, [slice(start, min(start + width, count)) for start in range(0, count, width)])
+
+
+class Pencil:
+    """The recurrence for any B that can be solved with. It works in the solver's order of rows, in float64."""
+
+    def __init__(
+        self,
+        solve: Callable[[np.ndarray], None],
+        order: np.ndarray,
+        e: sparse.csr_array,
+        slope: float,
+        intercept: float,
+    ) -> None:
+        """`solve` applies B⁻¹ in place. It and `e` number the rows as `order` does."""
+        self._solve, self.order, self._e = solve, order, e
+        self._slope, self._intercept = slope, intercept
+
+    def _start(self, vectors: np.ndarray) -> np.ndarray:
+        start = np.ascontiguousarray(vectors[self.order], dtype=np.float64)
+        self._solve(start)
+        return start
+
+    def _step(self, current: np.ndarray, previous: np.ndarray, work: np.ndarray, weight: float) -> None:
+        """previous ← weight X current − previous, and work ← B⁻¹E current."""
+        _multiply(self._e.indptr, self._e.indices, self._e.data, current, work)
+        self._solve(work)
+        _combine(weight * self._slope, work.ravel(), weight * self._intercept, current.ravel(), previous.ravel())
+
+    def terms(self, vectors: np.ndarray, count: int) -> Iterator[np.ndarray]:
+        """Tₖ(X) B⁻¹ vectors for k below `count`, with rows in `self.order`. Each is overwritten two terms later."""
+        current = self._start(vectors)
+        previous, work = np.zeros_like(current), np.empty_like(current)
+        yield current
+        for k in range(1, count):
+            self._step(current, previous, work, 1.0 if k == 1 else 2.0)
+            current, previous = previous, current
+            yield current
+
+    def apply(self, coefficients: Tensor, vectors: Tensor) -> Tensor:
+        """Σ cₖ Tₖ(X) B⁻¹ vectors, for coefficients (terms,) or (terms, columns)."""
+        return self._sweep(vectors, None, len(coefficients), coefficients)[1]
+
+    def moments(self, left: Tensor, right: Tensor, count: int, coefficients: Tensor | None) -> tuple[Tensor, Tensor]:
+        """⟨right, Tₖ(X) B⁻¹ left⟩ for each term and column and, given coefficients, `apply` to left."""
+        return self._sweep(left, right, count, coefficients)
+
+    def _sweep(
+        self, left: Tensor, right: Tensor | None, count: int, coefficients: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        source = _to_numpy(left)
+        partner = None if right is None else _to_numpy(right)
+        weights = None if coefficients is None else _per_column(coefficients, left.shape[1])
+        moments = np.zeros((count, left.shape[1]))
+        result = np.empty_like(source) if weights is not None else np.empty(0)
+
+        def sweep(block: slice) -> None:
+            total = np.zeros((len(source), block.stop - block.start))
+            against = None if partner is None else np.ascontiguousarray(partner[self.order, block])
+            for k, term in enumerate(self.terms(source[:, block], count)):
+                if weights is not None:
+                    _accumulate(np.ascontiguousarray(weights[k, block]), term, total)
+                if against is not None:
+                    moments[k, block] = np.einsum("ij,ij->j", against, term)
+            if weights is not None:
+                result[self.order, block] = total
+
+        map_column_blocks(sweep, left.shape[1])
+        return torch.from_numpy(moments), torch.from_numpy(result).to(left)
+
+    def matrix_gradients(
+        self, coefficients: Tensor, left: Tensor, right: Tensor, rows: np.ndarray, columns: np.ndarray
+    ) -> tuple[Tensor, Tensor]:
+        """The derivatives of ⟨left, apply(coefficients, right)⟩ in the listed entries of B and of E.
+
+        Reverse mode needs the terms from last to first. The recurrence is as stable backwards as forwards, so they
+        are recovered from the last two, and none is stored.
+        """
+        place = np.argsort(self.order)
+        rows, columns = place[rows], place[columns]
+        weights = _per_column(coefficients, left.shape[1])
+        lefts, rights = _to_numpy(left), _to_numpy(right)
+        degree = len(weights) - 1
+        lanes = min(torch.get_num_threads(), max(left.shape[1], 1))
+
+        def sweep(block: np.ndarray, gradient: np.ndarray) -> None:
+            *_, term, later = self.terms(rights[:, block], degree + 2)
+            source = self._start(lefts[:, block])
+            adjoint, later_adjoint, work = np.zeros_like(source), np.zeros_like(source), np.empty_like(source)
+            for k in range(degree, -1, -1):
+                weight = 2.0 if k else 1.0
+                self._step(term, later, work, 2.0)
+                _sample_outer(rows, columns, weight * self._slope, adjoint, term, gradient[1])
+                _sample_outer(rows, columns, -weight * self._slope, adjoint, work, gradient[0])
+                self._step(adjoint, later_adjoint, work, weight)
+                _accumulate(weights[k, block], source, later_adjoint)
+                adjoint, later_adjoint, term, later = later_adjoint, adjoint, later, term
+            _sample_outer(rows, columns, -1.0, adjoint, later, gradient[0])
+
+        def lane(share: np.ndarray) -> np.ndarray:
+            gradient = np.zeros((2, len(rows)))
+            for start in range(0, len(share), _BLOCK):
+                sweep(share[start : start + _BLOCK], gradient)
+            return gradient
+
+        total = torch.from_numpy(np.sum(parallel_map(lane, np.array_split(np.arange(left.shape[1]), lanes)), axis=0))
+        return total[0], total[1]
+
+
+class DiagonalPencil(Pencil):
+    """The same for a diagonal B, where the fused kernel does the work, in the vectors' own dtype and device."""
+
+    def __init__(self, b: np.ndarray, e: sparse.csr_array, slope: float, intercept: float) -> None:
+        super().__init__(self._divide, np.arange(len(b)), e, slope, intercept)
+        self._b = b[:, None]
+        self._scaling = torch.from_numpy(self._b**-0.5)
+
+    def _divide(self, vectors: np.ndarray) -> None:
+        vectors /= self._b
+
+    @cached_property
+    def _symmetric(self) -> ChebyshevMatrix:
+        e, scaling = self._e, self._scaling.numpy()[:, 0]
+        values = self._slope * e.data * (np.repeat(scaling, np.diff(e.indptr)) * scaling[e.indices])
+        scaled = sparse.csr_array((values, e.indices, e.indptr), shape=e.shape)
+        return ChebyshevMatrix(
+            sparse.csr_array(scaled + self._intercept * sparse.eye_array(len(scaling), format="csr"))
+        )
+
+    def apply(self, coefficients: Tensor, vectors: Tensor) -> Tensor:
+        scaling = self._scaling.to(vectors)
+        return self._symmetric.apply(coefficients, vectors * scaling).mul_(scaling)
+
+    def moments(self, left: Tensor, right: Tensor, count: int, coefficients: Tensor | None) -> tuple[Tensor, Tensor]:
+        scaling = self._scaling.to(left)
+        moments, result = self._symmetric.moments(left * scaling, right * scaling, count - 1, coefficients)
+        return moments.cpu(), left.new_empty(0) if result is None else result.mul_(scaling)
+
+
+def _to_numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().to("cpu", torch.float64).numpy()
+
+
+def _per_column(coefficients: Tensor, columns: int) -> np.ndarray:
+    return np.broadcast_to(_to_numpy(coefficients).reshape(len(coefficients), -1), (len(coefficients), columns)).copy()
+
+
+@jit(fastmath=True)
+def _multiply(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
+    width = vectors.shape[1]
+    for row in range(len(out)):
+        target = out[row]
+        for j in range(width):
+            target[j] = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            value, source = data[entry], vectors[indices[entry]]
+            for j in range(width):
+                target[j] += value * source[j]
+
+
+@jit(fastmath=True)
+def _combine(a: float, x: np.ndarray, b: float, y: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = a * x[i] + b * y[i] - out[i]
+
+
+@jit(fastmath=True)
+def _accumulate(weights: np.ndarray, term: np.ndarray, total: np.ndarray) -> None:
+    for row in range(len(total)):
+        for j in range(len(weights)):
+            total[row, j] += weights[j] * term[row, j]
+
+
+@jit(fastmath=True)
+def _sample_outer(
+    rows: np.ndarray, columns: np.ndarray, weight: float, left: np.ndarray, right: np.ndarray, out: np.ndarray
+) -> None:
+    for entry in range(len(out)):
+        a, b, total = left[rows[entry]], right[columns[entry]], 0.0
+        for j in range(len(a)):
+            total += a[j] * b[j]
+        out[entry] += weight * total
