@@ -70,7 +70,7 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.density._like.dtype
+        return self.density._like.dtype if next(self.parameters(), None) is None else super().dtype
 
     def __call__(self, x1: Any, x2: Any = None, *args: Any, **kwargs: Any) -> Any:
         return super().__call__(as_tensor(x1, "x1"), None if x2 is None else as_tensor(x2, "x2"), *args, **kwargs)

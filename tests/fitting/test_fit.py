@@ -33,7 +33,7 @@ def estimates(fit):
 
 
 def generalised_least_squares(covariance, covariates, y):
-    design = torch.column_stack([torch.ones(len(y)), covariates])
+    design = torch.column_stack([torch.ones_like(y), covariates])
     solved = torch.linalg.solve(covariance, design)
     spread = torch.linalg.inv(design.T @ solved)
     coefficients = spread @ solved.T @ y
