@@ -11,6 +11,14 @@ class AccuracyError(ValueError):
     """A result cannot be had to its tolerance within the limits."""
 
 
+class ExtremeParameters(AccuracyError, RuntimeError):
+    """The fault lies in the parameters' values. Pyro counts a RuntimeError that says "singular" as a divergence."""
+
+    def __str__(self) -> str:
+        text = super().__str__()
+        return text if "singular" in text else f"{text} (The model is numerically singular at these parameters.)"
+
+
 def require_dense_block(entries: int, what: str, remedy: str) -> None:
     if entries > DENSE_ENTRIES:
         raise AccuracyError(

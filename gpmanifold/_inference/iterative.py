@@ -42,7 +42,9 @@ class IterativeSystem(System):
     def __init__(self, problem: Problem, structures: Memo, seed: int, least_degree: int = 1) -> None:
         super().__init__(problem)
         if not self.noise.all():
-            raise _limits.AccuracyError('The iterative route needs a positive noise. Add some, or pass solver="dense".')
+            raise _limits.ExtremeParameters(
+                'The iterative route needs a positive noise. Add some, or pass solver="dense".'
+            )
         self._seed = seed
         size = max(self.discretisation.size, len(self.sites))
         self._probe_count = int(np.clip(2**20 // size // 16 * 16, 16, 64)) - 4  # The data fill the last four columns.
@@ -57,7 +59,7 @@ class IterativeSystem(System):
                 return
             except NotPositiveDefinite:
                 continue
-        raise _limits.AccuracyError('No preconditioner could be factored. Raise the noise, or pass solver="dense".')
+        raise _limits.ExtremeParameters('No preconditioner could be factored. Raise the noise, or pass solver="dense".')
 
     def _precondition(self, design: Design, structures: Memo) -> Markov:
         shape = len(design.coefficients) - 1, design.cap
