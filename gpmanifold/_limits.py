@@ -1,5 +1,7 @@
 """The sizes past which work is refused. docs/accuracy.md lists them."""
 
+import traceback
+
 DEGREE = 100_000
 ITERATIONS = 500
 DENSE_ENTRIES = 2**30
@@ -11,12 +13,15 @@ class AccuracyError(ValueError):
     """A result cannot be had to its tolerance within the limits."""
 
 
-class ExtremeParameters(AccuracyError, RuntimeError):
-    """The fault lies in the parameters' values. Pyro counts a RuntimeError that says "singular" as a divergence."""
+def extreme_parameters(message: str) -> Exception:
+    """The error for a failure that lies in the parameters' values. Under Pyro's samplers it counts as a divergence.
 
-    def __str__(self) -> str:
-        text = super().__str__()
-        return text if "singular" in text else f"{text} (The model is numerically singular at these parameters.)"
+    Pyro survives only a RuntimeError that says "singular". It cannot be a ValueError as well: Pyro replaces those.
+    """
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    if any(caller.startswith(("pyro.infer.mcmc", "pyro.ops.integrator")) for caller in callers):
+        return RuntimeError(f"The model is numerically singular at these parameters. {message}")
+    return AccuracyError(message)
 
 
 def require_dense_block(entries: int, what: str, remedy: str) -> None:

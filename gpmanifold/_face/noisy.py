@@ -13,7 +13,7 @@ from gpmanifold._face.context import fingerprint
 from gpmanifold._field.density import Function
 from gpmanifold._inference.system import System
 from gpmanifold._inputs import warn
-from gpmanifold._limits import ExtremeParameters
+from gpmanifold._limits import extreme_parameters
 from gpmanifold._numerics.autograd import apply_linear, with_gradient_of
 
 
@@ -40,7 +40,9 @@ class NoisyCovariance(AddedDiagLinearOperator):
             parts = covariance.scale[member], covariance.gamma[member], covariance.x1[member], noise[member]
             scale, gamma, x, variances = (part.detach().cpu() for part in parts)
             if not (scale > 0 and (variances >= 0).all() and (scale + variances.sum()).isfinite()):
-                raise ExtremeParameters("The kernel's scale must be positive, the noise non-negative, and both finite.")
+                raise extreme_parameters(
+                    "The kernel's scale must be positive, the noise non-negative, and both finite."
+                )
             if (key := fingerprint(*parts) if self.batch_shape else b"") not in distinct:
                 with torch.no_grad():
                     root = covariance.panels.function(gamma * scale.double().sqrt())

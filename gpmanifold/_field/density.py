@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold._laplacian.weyl import SpectrumModel, weyl_constant
-from gpmanifold._limits import ExtremeParameters
+from gpmanifold._limits import extreme_parameters
 
 # From eigenvalues (L,) to float64 values (*batch, L) on the CPU, which may carry gradients.
 Function = Callable[[np.ndarray], Tensor]
@@ -113,7 +113,7 @@ def require_finite_density(values: Tensor, eigenvalues: np.ndarray) -> Tensor:
     finite = np.isfinite(values.detach().numpy())
     if not finite.all():
         eigenvalue = eigenvalues[np.argwhere(~finite)[0, -1]]
-        raise ExtremeParameters(
+        raise extreme_parameters(
             f"The `density` is NaN or infinite at the eigenvalue {eigenvalue:.3g}. Check its parameters and its "
             "`forward`; a learning rate that is too high can also cause this."
         )

@@ -152,7 +152,7 @@ def _cast(values: Tensor, dtype: torch.dtype) -> Tensor:
     if values.dtype != dtype and values.numel():
         largest, limits = values.detach().abs().max(), torch.finfo(dtype)
         if largest > limits.max or 0 < largest < limits.tiny:
-            raise _limits.ExtremeParameters(
+            raise _limits.extreme_parameters(
                 f"Values of size {largest:.0e} do not fit in {dtype}. Use `.double()` or `normalize=True`."
             )
     return values.to(dtype)

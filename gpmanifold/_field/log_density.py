@@ -26,7 +26,7 @@ def log_density(
     """For float64 fields (..., n). `matern` holds κ and β if γ is a multiple of that density."""
     target = Target(gamma, system.model, tol, "sample")
     if not (np.all(target.profile > 0) or np.all(target.profile < 0)) or np.abs(target.profile).min() < 1e-150:
-        raise _limits.ExtremeParameters(
+        raise _limits.extreme_parameters(
             "The `density` has zeros, or underflows, within the spectrum, so the field has no `log_prob`. Work with "
             "the white noise of `from_white` instead."
         )

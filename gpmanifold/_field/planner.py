@@ -37,7 +37,7 @@ def _long_series(system: Discretisation, target: Target, columns: int) -> Expans
         options.append(shortest_series(system, target, _MOST_IN_ONE_RESOLVENT, shift))
     found = [option for option in options if option is not None]
     if not found:
-        raise _limits.ExtremeParameters(
+        raise _limits.extreme_parameters(
             f"No series of degree up to {_limits.DEGREE:,} meets `tol`={target.tol:g} for this `density` on this "
             "domain. The density may have a jump, or a range far beyond the domain. Smooth it, or raise `tol`."
         )

@@ -9,7 +9,7 @@ import torch
 
 from gpmanifold._field.density import Function, require_finite_density
 from gpmanifold._laplacian.weyl import SpectrumModel
-from gpmanifold._limits import ExtremeParameters
+from gpmanifold._limits import extreme_parameters
 
 # A sample's own error, over its standard deviation, in units of `tol`.
 _SAMPLE_ERROR = 10
@@ -34,7 +34,7 @@ class Target:
         self.profile = self.values(model.nodes)
         self.variance = model.mean_variance(self.profile**2 if kind == "sample" else self.profile)[:, None]
         if not np.all((self.variance > 0) & np.isfinite(self.variance)):
-            raise ExtremeParameters(
+            raise extreme_parameters(
                 "The `density` is zero, or out of floating-point range, over the whole spectrum. Check its parameters."
             )
 

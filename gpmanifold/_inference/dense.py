@@ -78,7 +78,7 @@ class ObservationSystem(DenseSystem):
         covariance.diagonal().add_(self.noise)
         self._factor, failed = torch.linalg.cholesky_ex(covariance)
         if failed:
-            raise _limits.ExtremeParameters(_SINGULAR)
+            raise _limits.extreme_parameters(_SINGULAR)
         self._logdet = 2 * self._factor.diagonal().log().sum().item()
 
     def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:
@@ -102,7 +102,7 @@ class VertexSystem(DenseSystem):
         weights = self.sites.reduced[1]
         assert weights is not None
         if not self.noise.all():
-            raise _limits.ExtremeParameters(_SINGULAR)
+            raise _limits.extreme_parameters(_SINGULAR)
         self._weights, self._covariance = weights, self._block.value
         self._gram = Sites.from_scipy(weights.weighted_gram(1 / self.noise.numpy()))
         matrix = self._gram.gather(self._covariance)

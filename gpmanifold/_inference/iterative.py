@@ -42,7 +42,7 @@ class IterativeSystem(System):
     def __init__(self, problem: Problem, structures: Memo, seed: int, least_degree: int = 1) -> None:
         super().__init__(problem)
         if not self.noise.all():
-            raise _limits.ExtremeParameters(
+            raise _limits.extreme_parameters(
                 'The iterative route needs a positive noise. Add some, or pass solver="dense".'
             )
         self._seed = seed
@@ -59,7 +59,9 @@ class IterativeSystem(System):
                 return
             except NotPositiveDefinite:
                 continue
-        raise _limits.ExtremeParameters('No preconditioner could be factored. Raise the noise, or pass solver="dense".')
+        raise _limits.extreme_parameters(
+            'No preconditioner could be factored. Raise the noise, or pass solver="dense".'
+        )
 
     def _precondition(self, design: Design, structures: Memo) -> Markov:
         shape = len(design.coefficients) - 1, design.cap

@@ -147,7 +147,7 @@ class Discretisation:
         try:
             return self.analysis.factor(self._combine(1.0, 1 / shift))
         except NotPositiveDefinite as error:
-            raise _limits.ExtremeParameters(
+            raise _limits.extreme_parameters(
                 "The density's range is too long for this mesh's smallest cells: rounding hides the mass beside the "
                 "stiffness. Raise `kappa`, or remove the thinnest cells."
             ) from error

@@ -45,7 +45,7 @@ def conjugate_gradients(
         direction *= energy / previous
         direction += preconditioned
         going = ~(np.abs(energy) <= goal[active])
-    raise _limits.ExtremeParameters(
+    raise _limits.extreme_parameters(
         f"Conjugate gradients did not converge in {iteration} iterations (the limit is {_limits.ITERATIONS}). "
         'The noise may be too small for so smooth a field: raise it, or pass solver="dense".'
     )
