@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import gpytorch
+import numpy as np
 import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
+from gpmanifold._copying import copy_module
 from gpmanifold._face.context import Context
 from gpmanifold._face.covariance import Covariance
 from gpmanifold._face.posterior import PredictionStrategy
@@ -82,7 +84,7 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
             raise ValueError("`last_dim_is_batch` is not supported: a single coordinate is no point of the mesh.")
         field = self._context.field
         panels, gamma = tabulate(field.gamma(self.density), field.system.bound)
-        batch = torch.broadcast_shapes(self._batch_shape, gamma.shape[:-1], x1.shape[:-2], x2.shape[:-2])
+        batch = np.broadcast_shapes(self._batch_shape, gamma.shape[:-1], x1.shape[:-2], x2.shape[:-2])
         dtype = x1.dtype if x1.is_floating_point() and self._context.inputs == "coordinates" else self.dtype
         rows, columns = ((x if x.is_floating_point() else x.double()).expand(*batch, -1, -1) for x in (x1, x2))
         covariance = Covariance(
@@ -107,6 +109,9 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
 
     def prediction_strategy(self, *args: Any, **kwargs: Any) -> PredictionStrategy:
         return PredictionStrategy(*args, **kwargs)
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return copy_module(self, memo)
 
     def __getitem__(self, index: Any) -> Self:
         return self._rebatched(lambda tensor: tensor[index]) if self.batch_shape else self

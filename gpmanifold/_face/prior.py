@@ -5,9 +5,11 @@ from typing import Any, Self
 
 import gpytorch
 import torch
+from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from gpmanifold._copying import copy_module
 from gpmanifold._field.density import SpectralDensity
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
@@ -99,9 +101,19 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         """The same prior with a larger batch. A last dimension of n is taken as the event, which Pyro passes."""
         shape = torch.Size(batch_shape)
+        if shape[-1:] == self.event_shape:
+            shape = shape[:-1]
+            if any(self.named_priors()) and not isinstance(self, RandomModuleMixin):
+                raise ValueError(
+                    "GPyTorch samples a registered field before the parameters of its density, so the field would "
+                    "never inform them. Sample it yourself: `prior.pyro_sample_from_prior().from_white(white)`."
+                )
         expanded = copy.copy(self)
-        expanded._batch_shape = shape[:-1] if shape[-1:] == self.event_shape else shape
+        expanded._batch_shape = shape
         return expanded
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return copy_module(self, memo)
 
     def __repr__(self) -> str:
         return f"ManifoldPrior({self._field.laplacian}, {type(self.density).__name__}({self.density.extra_repr()}))"

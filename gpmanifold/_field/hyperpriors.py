@@ -1,13 +1,18 @@
-"""The penalised-complexity priors of Fuglstad, Simpson, Lindgren and Rue (2019)."""
+"""The penalised-complexity priors of Fuglstad, Simpson, Lindgren and Rue (2019), and priors cut to a constraint."""
 
 import copy
 import math
 from typing import Any, Self
 
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+
+from gpmanifold._copying import copy_module
+
+_MOST_DRAWS = 10_000
 
 
 class _PenalisedComplexity(Prior):
@@ -28,8 +33,9 @@ class _PenalisedComplexity(Prior):
             self.register_buffer(name, torch.tensor(float(value)))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        distance = self.rate * (value / self.scale) ** self.power
-        return (self.power.abs() * distance / value).log() - distance
+        log_value = value.log()
+        log_distance = self.rate.log() + self.power * (log_value - self.scale.log())
+        return self.power.abs().log() + log_distance - log_value - log_distance.exp()
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         distance = self.scale.new_empty(self._extended_shape(torch.Size(sample_shape))).exponential_()
@@ -40,8 +46,11 @@ class _PenalisedComplexity(Prior):
         expanded._batch_shape = torch.Size(batch_shape)
         return expanded
 
+    def __deepcopy__(self, memo: dict) -> Self:
+        return copy_module(self, memo)
+
     def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
+        return f"{type(self).__name__}({self.extra_repr()})"
 
 
 def _require_statement(value: float, name: str, probability: float) -> None:
@@ -61,10 +70,20 @@ class PCRangePrior(_PenalisedComplexity):
     def __init__(self, range: float, probability: float) -> None:
         _require_statement(range, "range", probability)
         super().__init__(range, probability, -1.0)
+        self._dim: int | None = None
+
+    def extra_repr(self) -> str:
+        return f"range={self.scale:.6g}, probability={(-self.rate).exp():.6g}"
 
     def _attach(self, dim: int) -> None:
         if not dim:
             raise ValueError("A `PCRangePrior` needs a dimension, and a graph has none. Use another `kappa_prior`.")
+        if self._dim not in (None, dim):
+            raise ValueError(
+                f"This `PCRangePrior` belongs to a domain of dimension {self._dim}, not {dim}. Make a new one for "
+                "each dimension."
+            )
+        self._dim = dim
         self.power.fill_(-dim / 2)
 
 
@@ -77,3 +96,74 @@ class PCVariancePrior(_PenalisedComplexity):
     def __init__(self, stddev: float, probability: float) -> None:
         _require_statement(stddev, "stddev", probability)
         super().__init__(stddev**2, probability, 0.5)
+
+    def extra_repr(self) -> str:
+        return f"stddev={self.scale.sqrt():.6g}, probability={(-self.rate).exp():.6g}"
+
+
+class Truncated(Prior):
+    """A prior given that its parameter is allowed, so that samplers propose nothing else.
+
+    `log_prob` is the whole prior's. It differs from the normalised one by a constant, which no posterior feels.
+    """
+
+    arg_constraints: dict = {}
+
+    def __init__(self, whole: Prior, lower: Tensor, upper: Tensor) -> None:
+        torch.nn.Module.__init__(self)
+        Distribution.__init__(self, whole.batch_shape, validate_args=False)
+        self._transform = None
+        self.whole, self.lower, self.upper = whole, lower, upper
+
+    @property
+    def support(self) -> constraints.Constraint:
+        if self.upper.isinf().all():
+            return constraints.greater_than(self.lower)
+        return constraints.interval(self.lower, self.upper)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.whole.log_prob(value)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        shape = torch.Size(sample_shape)
+        values = self.whole.sample(shape)
+        for _ in range(_MOST_DRAWS):
+            allowed = (values > self.lower.to(values)) & (values < self.upper.to(values))
+            if allowed.all():
+                return values
+            values = torch.where(allowed, values, self.whole.sample(shape))
+        raise ValueError(
+            f"This {type(self.whole).__name__} has almost no mass between {self.lower.max():g} and "
+            f"{self.upper.min():g}, where its parameter must lie. Move the prior there."
+        )
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Truncated":
+        return Truncated(self.whole.expand(batch_shape), self.lower, self.upper)
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return copy_module(self, memo)
+
+    def __repr__(self) -> str:
+        return f"{self.whole!r} between {self.lower.tolist()} and {self.upper.tolist()}"
+
+
+def truncate(prior: Prior, constraint: Interval) -> Prior:
+    """The prior on the positive values that the constraint allows: itself, if it has no others."""
+    if getattr(prior, "_transform", None) is not None:  # Its support is that of the transformed value.
+        return prior
+    try:
+        support = prior.support
+    except NotImplementedError:
+        return prior
+    own_lower = torch.as_tensor(getattr(support, "lower_bound", -math.inf))
+    own_upper = torch.as_tensor(getattr(support, "upper_bound", math.inf))
+    lower, upper = constraint.lower_bound.clamp_min(0).to(own_lower.device), constraint.upper_bound.to(own_upper.device)
+    if (own_lower >= lower).all() and (own_upper <= upper).all():
+        return prior
+    lower, upper = torch.maximum(lower, own_lower), torch.minimum(upper, own_upper)
+    if (lower >= upper).any():
+        raise ValueError(
+            f"This {type(prior).__name__} has no mass between {constraint.lower_bound.clamp_min(0).max():g} and "
+            f"{constraint.upper_bound.min():g}, where its parameter must lie. Move the prior there."
+        )
+    return Truncated(prior, lower, upper)

@@ -22,7 +22,7 @@ class Matern(ParametricDensity):
         kappa: The inverse length, positive. `None` gives a range of about a fifth of the domain.
         beta: The exponent, above d/4 on top of any constraint. `None` gives ν = 1.
         kappa_prior: A GPyTorch prior on κ. A `PCRangePrior` is put on the range instead.
-        beta_prior: A GPyTorch prior on β.
+        beta_prior: A GPyTorch prior on β. Any prior is cut to the values that its parameter may take.
         kappa_constraint: By default, positive on the log scale.
         beta_constraint: By default, above d/4 through a softplus.
         batch_shape: The shape of `kappa` and `beta`.
@@ -94,6 +94,7 @@ class Matern(ParametricDensity):
                 self._start("beta", 0.5 + dim / 4 if dim else 1.0)
             if "kappa" not in self._given:
                 self._start("kappa", (8 * self.nu.detach().double()).sqrt() / length)
+        self._truncate_prior("beta")
         for _, _, prior, _, _ in self.named_priors():
             if isinstance(prior, PCRangePrior):
                 prior._attach(dim)

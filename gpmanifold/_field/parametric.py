@@ -8,11 +8,15 @@ from typing import Any, Self
 import numpy as np
 import torch
 from gpytorch.constraints import Interval, Positive
+from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from gpmanifold._copying import copy_module
 from gpmanifold._field.density import SpectralDensity
+from gpmanifold._field.hyperpriors import truncate
 from gpmanifold._inputs import as_array
+from gpmanifold._limits import extreme_parameters
 
 
 def log_scale() -> Interval:
@@ -62,8 +66,9 @@ class ParametricDensity(SpectralDensity):
             value = torch.tensor(as_array(value, name))
         value = value.to(raw.device, torch.float64)
         lower, upper = constraint.lower_bound.clamp_min(0), constraint.upper_bound
+        is_sampled = isinstance(self, RandomModuleMixin)
         if not ((value > lower) & (value < upper)).all():
-            raise ValueError(
+            raise (extreme_parameters if is_sampled else ValueError)(
                 f"`{name}` must lie strictly between {lower.max():g} and {upper.min():g}, but is "
                 f"{value.tolist()}.{self._explain_bound(name)}"
             )
@@ -92,6 +97,15 @@ class ParametricDensity(SpectralDensity):
             if not isinstance(prior, Prior):
                 raise ValueError(f"`{name}_prior` must be a gpytorch.priors.Prior, not a {type(prior).__name__}.")
             self.register_prior(f"{name}_prior", prior, partial(_read, name), partial(_write, name))
+            self._truncate_prior(name)
+
+    def _truncate_prior(self, name: str) -> None:
+        """GPyTorch's loss and samplers get the prior cut to the constraint. The attribute stays as it was given."""
+        if name in self._names and (key := f"{name}_prior") in self._priors:
+            self._priors[key] = (truncate(getattr(self, key), self._constraint(name)), *self._priors[key][1:])
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return copy_module(self, memo)
 
     def _apply(self, fn: Callable, recurse: bool = True) -> Self:
         # Matern(kappa=0.1).double() should hold 0.1, not what single precision made of it.
@@ -100,6 +114,8 @@ class ParametricDensity(SpectralDensity):
         for name, value in exact.items():
             if value is not None and getattr(self, f"raw_{name}").dtype == torch.float64:
                 self._set(name, value)
+        for name in self._names:
+            self._truncate_prior(name)
         return self
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:

@@ -35,7 +35,7 @@ class Panels:
             panels = np.searchsorted(self._edges[1:-1], places)
             local = np.clip((places - self._centres[panels]) / self._radii[panels], -1, 1)
             weights = chebvander(local, _ORDER - 1) @ _TO_COEFFICIENTS
-            return (by_panel[..., torch.from_numpy(panels), :] * torch.from_numpy(weights)).sum(-1)
+            return (by_panel.index_select(-2, torch.from_numpy(panels)) * torch.from_numpy(weights)).sum(-1)
 
         return interpolate
 
@@ -53,7 +53,7 @@ def tabulate(function: Function, bound: float) -> tuple[Panels, Tensor]:
             break
         edges = np.union1d(edges, (edges[1:] + edges[:-1])[rough] / 2)
         if len(edges) > _MOST_PANELS:
-            raise _limits.AccuracyError(
+            raise _limits.extreme_parameters(
                 "The `density` is too irregular to tabulate. Let its `forward` compute in the dtype of its input."
             )
     return panels, values
