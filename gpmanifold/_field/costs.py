@@ -24,7 +24,7 @@ def _narrowness(columns: int) -> float:
 
 
 def solve(system: Discretisation, columns: int) -> float:
-    return (0.3 * _factor_entries(system) + 4 * system.size) * 1e-9 * max(columns, 1) * _narrowness(columns)
+    return (0.2 * _factor_entries(system) + 4 * system.size) * 1e-9 * max(columns, 1) * _narrowness(columns)
 
 
 def polynomial_step(system: Discretisation, columns: int) -> float:

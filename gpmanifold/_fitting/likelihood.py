@@ -57,7 +57,7 @@ class Point:
         self._system: System = router.system(self._gamma(), data.sites, noise, least_degree=least_degree)
         columns, count = regression_columns(data), len(data.y)
         solution, logdet, logdet_error = self._system.evaluate(columns)
-        self._regression = Regression.from_solution(columns, solution)
+        self._design, self._regression = columns[:, 1:], Regression.from_solution(columns, solution)
         quadratic = (columns[:, 0] @ self._regression.weights).item()
         rescale = parameters.can_rescale and data.spread and not data.known_noise.any()
         self._scale = quadratic / count if rescale else 1.0
@@ -98,8 +98,9 @@ class Point:
             traces = torch.cat([traces, self._noise * diagonal.sum()[None]])
             moved = torch.column_stack([moved, self._noise * weights])
         gradient = (weights @ moved / self._scale - traces) / 2
-        through_trend = solved_design.T @ moved
-        information = moved.T @ system.solve(moved, 1e-2) - through_trend.T @ covariance @ through_trend
+        # The coefficients take up the part of each change that lies in the design's span.
+        moved = moved - self._design @ (covariance @ (solved_design.T @ moved))
+        information = moved.T @ system.approximate_solve(moved)
         prior_gradient, prior_information = self._parameters.prior_slopes(self.theta)
         information = (information + information.T).numpy() / (4 * self._scale)
         return gradient.numpy() + prior_gradient, information + prior_information

@@ -41,7 +41,7 @@ def measure_scales(field: Field, data: Data) -> Scales:
     neighbours = KDTree(places).query(places[asked], 2)[1]
     nugget = np.mean(np.square(residual[neighbours[:, 0]] - residual[neighbours[:, 1]])) / 2
     return Scales(
-        edge, extent, float(np.clip(reach, 3 * edge, max(extent / 2, 3 * edge))), np.clip(nugget / 2, 1e-3, 0.5)
+        edge, extent, float(np.clip(0.7 * reach, 3 * edge, max(extent / 2, 3 * edge))), np.clip(nugget / 2, 1e-3, 0.5)
     )
 
 

@@ -28,6 +28,7 @@ from gpmanifold._numerics.conjugate_gradients import conjugate_gradients
 
 _EXPECTED_ITERATIONS = 8
 _DEVIATION_ERROR = 0.01
+_CLOSE_MISMATCH = 0.2
 _EXACT_TARGETS = 16
 _DRAWS_AT_ONCE = 16
 
@@ -89,13 +90,18 @@ class IterativeSystem(System):
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
         return torch.from_numpy(self._iterate(rhs.detach().numpy(), tolerance)[0])
 
+    def approximate_solve(self, rhs: Tensor) -> Tensor:
+        if self.markov.design.mismatch > _CLOSE_MISMATCH:
+            return super().approximate_solve(rhs)
+        return torch.from_numpy(self.markov.solve(rhs.numpy()))
+
     def evaluate(self, rhs: Tensor) -> Evaluation:
         if self.markov.design.exact:
             return Evaluation(torch.from_numpy(self.markov.solve(rhs.numpy())), self.markov.logdet, 0.0)
         count, width = self._probe_count, rhs.shape[1]
         probes = self.markov.probes(count, self._seed)
         # An unfinished solve biases a trace by about its tolerance times m, against a sampling error of √m.
-        tolerances = np.repeat([1e-6, min(1e-3, 0.05 / math.sqrt(len(rhs)))], [width, count])
+        tolerances = np.minimum(np.repeat([1e-4, 1e-3], [width, count]) * max(1, len(rhs) / 2e4), 0.15 / len(rhs) ** 0.5)
         solutions, logs = self._iterate(np.hstack([rhs.numpy(), probes]), tolerances)
         self._probed = Probed(probes, self.markov.solve(probes), solutions[:, width:])
         rests = len(rhs) * logs[width:]

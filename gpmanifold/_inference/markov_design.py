@@ -8,6 +8,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
+from gpmanifold._field import costs
 from gpmanifold._field.density import Function
 from gpmanifold._field.target import Target
 from gpmanifold._laplacian.discretisation import Discretisation
@@ -25,6 +26,7 @@ class Design(NamedTuple):
     coefficients: np.ndarray
     cap: float | None
     exact: bool
+    mismatch: float  # The root mean square of the residual in logs.
 
 
 class Designer:
@@ -65,7 +67,7 @@ class Designer:
             jacobian = monomials * (self._weights / (polynomial * (1 + self._floor * polynomial)))[:, None]
             step = _non_negative(jacobian, jacobian @ coefficients + residual, least) - coefficients
             trials = [coefficients + fraction * step for fraction in (0.0, 1.0, 0.3, 0.1)]
-            coefficients = min(trials, key=lambda trial: float(np.linalg.norm(self._residual(trial))))
+            coefficients = min(trials, key=self._mismatch)
         return coefficients
 
     def _rounding(self, coefficients: np.ndarray, cap: float | None) -> float:
@@ -83,14 +85,19 @@ class Designer:
             if self._is_exact(fits[-1]):
                 break
         else:
-            mismatches = [np.linalg.norm(self._residual(fit)) for fit in fits]
-            enough = max(_GOOD_MISMATCH, 1.2 * min(mismatches))
-            fits = fits[: max(least_degree, 1 + next(k for k, value in enumerate(mismatches) if value <= enough))]
+            # The dearer a factor, the more iterations are worth running to keep its degree down.
+            good = _GOOD_MISMATCH * max(1, costs.factorisation(self._system) / 0.02) ** 0.25
+            enough = max(good, 1.2 * min(map(self._mismatch, fits)))
+            fits = fits[: max(least_degree, next(len(fit) - 1 for fit in fits if self._mismatch(fit) <= enough))]
         for fit in fits[::-1]:
             for cap in self._caps():
-                if (rounding := self._rounding(fit, cap)) <= _ROUNDING_ALLOWED or len(fit) == 2:
-                    yield Design(fit, cap, cap is None and self._is_exact(fit) and rounding <= _ROUNDING_ALLOWED)
+                accurate = self._rounding(fit, cap) <= _ROUNDING_ALLOWED
+                if accurate or len(fit) == 2:
+                    yield Design(fit, cap, accurate and cap is None and self._is_exact(fit), self._mismatch(fit))
                     break
+
+    def _mismatch(self, coefficients: np.ndarray) -> float:
+        return float(np.linalg.norm(self._residual(coefficients)))
 
     def _is_exact(self, coefficients: np.ndarray) -> bool:
         system, model = self._system, self._system.model

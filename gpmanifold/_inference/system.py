@@ -55,10 +55,15 @@ class System(ABC):
         self.discretisation = self.covariances.system
         self.power = Target(squared(self.gamma), self.discretisation.model, tol or 1e-6)
         if tol is None:
-            # K's smallest eigenvalues can be as small as the noise, and the series must stay well below them.
-            ratio = max(1e-4 * self.noise.median().item() / self.power.variance.item(), _TIGHTEST)
-            self.power.tol = min(1e-6, 10 ** math.floor(math.log10(ratio)))
+            self.power.tol = self._needed_tolerance()
         self._expansions: dict[tuple[bool, int], Expansion] = {}
+
+    def _needed_tolerance(self) -> float:
+        """The series must stay well below K's smallest eigenvalues: the noise, plus the field's finest detail."""
+        model = self.discretisation.model
+        finest = self.power.profile[0, model.nodes <= 3 * model.typical].min() * self.discretisation.size / model.volume
+        ratio = 1e-4 * (self.noise.median().item() + finest) / self.power.variance.item()
+        return min(1e-6, 10 ** math.floor(math.log10(max(ratio, _TIGHTEST))))
 
     def expansion(self, columns: int, *, root: bool = False) -> Expansion:
         """Of γ², or of γ, planned for about this many columns."""
@@ -95,6 +100,10 @@ class System(ABC):
     @abstractmethod
     def posterior_variance(self, targets: Sites) -> Tensor:
         """The field's posterior variance at each target."""
+
+    def approximate_solve(self, rhs: Tensor) -> Tensor:
+        """A solve that is good enough for a curvature."""
+        return self.solve(rhs, 1e-3)
 
     def fields(self, weights: Tensor) -> Tensor:
         """Σ Aᵀ weights: for weights K⁻¹ y, the posterior mean at the vertices."""

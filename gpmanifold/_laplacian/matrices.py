@@ -79,7 +79,8 @@ def find_entries(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray
     if not len(rows):
         return np.zeros(0, dtype=np.int64)
     positions = sparse.csr_array((np.arange(1, matrix.nnz + 1), matrix.indices, matrix.indptr), shape=matrix.shape)
-    return np.asarray(positions[rows, columns]).ravel() - 1
+    # Copied, because SciPy cannot index by arrays that came out of a pickle.
+    return np.asarray(positions[rows.copy(), columns.copy()]).ravel() - 1
 
 
 def is_sparse(value: Any) -> bool:
