@@ -1,0 +1,127 @@
+"""What the plots share: reading their inputs, the axes and the colour scale."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._inputs import as_array, require_finite
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GREY = 0.9
+
+
+def require_matplotlib() -> None:
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError as error:
+        raise ImportError('Plots need matplotlib. Install the `plot` extra: pip install "gpmanifold[plot]"') from error
+
+
+def get_axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    if getattr(ax, "name", None) != "rectilinear":
+        raise ValueError(f"`ax` must be one ordinary 2-D matplotlib Axes, also for surfaces, not {type(ax).__name__}.")
+    return ax
+
+
+def read_column(values: Any, name: str, count: int, each: str) -> np.ndarray:
+    """(count,) in float64, with NaN for whatever is not finite."""
+    array = as_array(values, name).astype(np.float64)
+    if array.shape not in ((count,), (count, 1)):
+        raise ValueError(f"`{name}` must have one value for each {each}, shape ({count},), not {array.shape}.")
+    return np.where(np.isfinite(array), array, np.nan).ravel()
+
+
+def read_pair(pair: Any, name: str, meaning: str) -> tuple[float, float]:
+    array = as_array(pair, name)
+    if array.shape != (2,) or not np.isfinite(array).all():
+        raise ValueError(f"`{name}` must be two finite numbers, {meaning}, not {pair!r}.")
+    return float(array[0]), float(array[1])
+
+
+def require_resolution(resolution: Any) -> None:
+    if not isinstance(resolution, Integral) or not 16 <= int(resolution) <= 8192:
+        raise ValueError(f"`resolution` must be a whole number of pixels from 16 to 8192, not {resolution!r}.")
+
+
+@dataclass
+class Scene:
+    """A field and its observations, checked, on one colour scale."""
+
+    values: np.ndarray
+    points: np.ndarray
+    observed: np.ndarray | None
+    colours: dict[str, Any]
+
+    @classmethod
+    def read(cls, mesh: Mesh, values: Any, points: Any, observed: Any, cmap: Any, limits: Any) -> "Scene":
+        require_matplotlib()
+        from matplotlib.colors import Normalize
+
+        if not isinstance(mesh, Mesh):
+            raise ValueError(f"`mesh` must be a Mesh, not a {type(mesh).__name__}.")
+        count, columns = mesh.vertices.shape
+        values = np.full(count, np.nan) if values is None else read_column(values, "values", count, "vertex")
+        if points is None and observed is not None:
+            raise ValueError("`observed` needs `points`, the places where it was observed.")
+        points = np.empty((0, columns)) if points is None else _read_points(points, columns)
+        observed = None if observed is None else read_column(observed, "observed", len(points), "point")
+        if limits is None:
+            shown = np.concatenate([values[mesh._used], [] if observed is None else observed])
+            low, high = (0, 1) if np.isnan(shown).all() else (np.nanmin(shown), np.nanmax(shown))
+            # The rounding errors of interpolation would fill the whole scale of a constant field.
+            if high - low <= 1e-12 * abs(high):
+                low, high = low - (abs(low) or 1) / 10, high + (abs(high) or 1) / 10
+        else:
+            low, high = read_pair(limits, "limits", "(low, high)")
+            if low >= high:
+                raise ValueError(f"`limits` must rise, as (low, high), not {limits!r}.")
+        return cls(values, points, observed, {"cmap": cmap, "norm": Normalize(low, high)})
+
+    def draw_image(self, ax: "Axes", image: np.ndarray, covered: np.ndarray, light: Any, extent: Any) -> Any:
+        """The values, under a veil that shades them and is solid grey where they are missing."""
+        layout: dict[str, Any] = {"origin": "lower", "extent": extent, "interpolation_stage": "rgba"}
+        artist = ax.imshow(image, **self.colours, **layout)
+        missing = covered & np.isnan(image)
+        veil = np.zeros((*image.shape, 4), np.uint8)
+        veil[..., :3] = (255 * GREY * light * missing)[..., None]
+        veil[..., 3] = 255 * np.where(missing, 1, (1 - light) * covered)
+        if veil.any():
+            ax.imshow(veil, **layout)
+        return artist
+
+    def draw_points(self, ax: "Axes", places: np.ndarray, visible: Any, size: float | None) -> None:
+        if not len(places):
+            return
+        size = float(np.clip(4000 / len(places), 1, 20)) if size is None else size
+        style: dict[str, Any] = {"c": "black", "linewidths": 0}
+        if self.observed is not None:
+            rim = 0.4 if size >= 6 else 0
+            style = {"c": self.observed[visible], "edgecolors": "black", "linewidths": rim, **self.colours}
+        ax.scatter(places[visible, 0], places[visible, 1], s=size, zorder=3, **style)
+
+    def draw_colorbar(self, ax: "Axes", artist: Any, colorbar: bool, label: str | None) -> None:
+        if colorbar and (self.observed is not None or not np.isnan(self.values).all()):
+            # An inset follows the picture's own height, whatever its aspect.
+            ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0.1, 0.035, 0.8)), label=label)
+
+
+def _read_points(points: Any, columns: int) -> np.ndarray:
+    array = as_array(points, "points").astype(np.float64)
+    if array.ndim == 1 and columns == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] != columns:
+        raise ValueError(
+            f"`points` must be coordinates of shape (m, {columns}), not {array.shape}. For vertex numbers, pass "
+            "`mesh.vertices[numbers]`; for degrees, `from_lonlat(lon, lat)`."
+        )
+    require_finite(array, "points")
+    return array

@@ -1,0 +1,108 @@
+"""How correlation falls with distance."""
+
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from gpmanifold._face.prior import ManifoldPrior
+from gpmanifold._fitting.result import Fit
+from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._inputs import as_array
+from gpmanifold.plot._common import get_axes, read_column, require_matplotlib
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BINS = 60
+
+
+@torch.no_grad()
+def correlation(
+    model: ManifoldPrior | Fit,
+    vertex: int,
+    *,
+    ax: "Axes | None" = None,
+    distances: Any = None,
+    max_distance: float | None = None,
+    label: str | None = None,
+    color: Any = None,
+) -> "Axes":
+    """Draw the correlation with one vertex against the distance from it, and return the axes.
+
+    The line is the mean over the vertices at about each distance. The band runs from the least to the greatest of
+    them, so it widens where direction or the boundary matters.
+
+    Args:
+        model: A prior, or a fit, for the prior with its estimated parameters.
+        vertex: The number of the vertex.
+        ax: By default, the axes of a new figure.
+        distances: From `vertex` to each vertex. By default, shortest paths along the mesh, whatever the metric.
+        max_distance: Where to stop. By default, where the correlation has fallen below 0.01 for good.
+        label: For the legend.
+        color: By default, the axes' next colour.
+    """
+    require_matplotlib()
+    prior = ManifoldPrior(model._record.laplacian, model.density) if isinstance(model, Fit) else model
+    if not isinstance(prior, ManifoldPrior):
+        raise ValueError(
+            f"`model` must be a ManifoldPrior or a Fit, not a {type(model).__name__}. For a kernel, pass "
+            "`ManifoldPrior(mesh, kernel.density)`."
+        )
+    if prior.batch_shape:
+        raise ValueError(f"`model` must be one prior, not a batch of shape {tuple(prior.batch_shape)}.")
+    count, mesh = prior.event_shape[0], prior._field.laplacian._mesh
+    if not isinstance(vertex, Integral) or not 0 <= vertex < count:
+        raise ValueError(f"`vertex` must be a whole number from 0 to {count - 1}, not {vertex!r}.")
+    if max_distance is not None and not max_distance > 0:
+        raise ValueError(f"`max_distance` must be positive, not {max_distance!r}.")
+    if distances is not None:
+        distances = read_column(distances, "distances", count, "vertex")
+        if (distances < 0).any() or np.isnan(distances[vertex]):
+            raise ValueError("`distances` must be 0 or more, and finite at `vertex`.")
+    elif mesh is None:
+        raise ValueError("This `model` has no mesh to measure along. Pass `distances`, one for each vertex.")
+    else:
+        distances = _path_lengths(mesh, int(vertex))
+
+    variance = as_array(prior.variance, "variance")
+    if variance[vertex] == 0:
+        raise ValueError(f"The field is held at 0 at `vertex` {vertex}, so it has no correlation. Choose another.")
+    impulse = torch.zeros_like(prior.mean)
+    impulse[vertex] = 1
+    covariance = as_array(prior.covariance_matmul(impulse), "covariance")
+    kept = np.isfinite(distances) & (variance > 0)
+    distances, values = distances[kept], covariance[kept] / np.sqrt(variance[kept]) / np.sqrt(variance[vertex])
+    reach = min(1.1 * distances[np.abs(values) > 0.01].max() if max_distance is None else max_distance, distances.max())
+
+    order = np.argsort(distances)[: max(np.count_nonzero(distances <= reach), 2)]
+    distances, values = distances[order], values[order]
+    # Rounding up gives the vertex a bin of its own.
+    _, starts, sizes = np.unique(np.ceil(distances * _BINS / (reach or 1)), return_index=True, return_counts=True)
+    x, mean = (np.add.reduceat(column, starts) / sizes for column in (distances, values))
+    ax = get_axes(ax)
+    (line,) = ax.plot(x, mean, label=label, color=color)
+    least, greatest = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+    ax.fill_between(x, least, greatest, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set(xlabel="distance", ylabel="correlation")
+    if label is not None:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _path_lengths(mesh: Mesh, vertex: int) -> np.ndarray:
+    """Paths along edges zigzag, and are up to 41% too long on a grid. Steps that span a few cells straighten them."""
+    from scipy.sparse.csgraph import dijkstra
+
+    vertices, cells = as_array(mesh.vertices, "mesh"), mesh.cells.numpy()
+    owners = np.repeat(np.arange(len(cells)), cells.shape[1])
+    incidence = sparse.csr_array((np.ones(cells.size, bool), (cells.ravel(), owners)), (len(vertices), len(cells)))
+    steps = neighbours = incidence @ incidence.T
+    for _ in range({1: 0, 2: 3, 3: 1}[mesh.dim]):
+        steps = steps @ neighbours
+    pairs = sparse.triu(steps, 1, format="coo")
+    lengths = np.sqrt(sum((column[pairs.row] - column[pairs.col]) ** 2 for column in vertices.T))
+    graph = sparse.csr_matrix((lengths, (pairs.row, pairs.col)), pairs.shape)
+    return dijkstra(graph, directed=False, indices=vertex)

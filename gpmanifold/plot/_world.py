@@ -1,0 +1,84 @@
+"""A field on a sphere, as a map of longitude and latitude."""
+
+import math
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from gpmanifold._geometry.lonlat import from_lonlat
+from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._inputs import as_array
+from gpmanifold.plot._common import Scene, get_axes, require_resolution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def world(
+    mesh: Mesh,
+    values: Any = None,
+    *,
+    ax: "Axes | None" = None,
+    points: Any = None,
+    observed: Any = None,
+    center: float = 0.0,
+    cmap: Any = None,
+    limits: tuple[float, float] | None = None,
+    colorbar: bool = True,
+    label: str | None = None,
+    point_size: float | None = None,
+    resolution: int = 720,
+) -> "Axes":
+    """Draw a field on a sphere as a map in degrees east and north, and return the axes.
+
+    The other options are those of `field`.
+
+    Args:
+        mesh: Triangles that cover all or part of a sphere about the origin, of any radius.
+        values: One for each vertex.
+        points: Coordinates (m, 3) to mark, such as `from_lonlat` gives.
+        center: The longitude in the middle of the map.
+    """
+    scene = Scene.read(mesh, values, points, observed, cmap, limits)
+    require_resolution(resolution)
+    if not isinstance(center, Real) or not math.isfinite(center):
+        raise ValueError(f"`center` must be a longitude in degrees, not {center!r}.")
+    vertices = as_array(mesh.vertices, "mesh")
+    radii = np.linalg.norm(vertices[mesh._used], axis=1)
+    if mesh.dim != 2 or vertices.shape[1] != 3 or radii.min() < 0.95 * radii.max():
+        raise ValueError("`mesh` must be triangles on a sphere about the origin. Draw other meshes with `field`.")
+    ax, west = get_axes(ax), center - 180
+
+    # Each pixel looks its value up on the sphere, so the seam and the poles are places like any other.
+    lon, lat = np.meshgrid(_centres(west, 360, resolution), _centres(-90, 180, resolution // 2))
+    pixels = from_lonlat(lon.ravel(), lat.ravel()) * radii.mean()
+    projector = mesh.projector(pixels, max_distance=math.inf).detach()
+    found = projector @ torch.from_numpy(np.column_stack([scene.values, vertices]))
+    # Flat triangles sag below the sphere. A pixel farther off than they can sag is over a hole.
+    sag = radii.max() - math.sqrt(max(radii.min() ** 2 - mesh._cell_sizes.max() ** 2 / 3, 0))
+    covered = ((found[:, 1:] - pixels).norm(dim=1).numpy() <= 1.001 * sag).reshape(lon.shape)
+    image = np.where(covered, found[:, 0].numpy().reshape(lon.shape), np.nan)
+    artist = scene.draw_image(ax, image, covered, 1.0, (west, west + 360, -90, 90))
+
+    x, y, z = scene.points.T
+    places = np.column_stack(
+        [(np.degrees(np.arctan2(y, x)) - west) % 360 + west, np.degrees(np.arctan2(z, np.hypot(x, y)))]
+    )
+    scene.draw_points(ax, places, slice(None), point_size)
+    scene.draw_colorbar(ax, artist, colorbar, label)
+    ax.set_xticks(np.arange(math.ceil(west / 60), math.floor(west / 60) + 7) * 60)
+    ax.set_yticks(np.arange(-90, 91, 30))
+    ax.xaxis.set_major_formatter(lambda degrees, _: _compass((degrees + 180) % 360 - 180, "WE"))
+    ax.yaxis.set_major_formatter(lambda degrees, _: _compass(degrees, "SN"))
+    ax.set(xlim=(west, west + 360), ylim=(-90, 90))
+    return ax
+
+
+def _centres(start: float, span: float, count: int) -> np.ndarray:
+    return start + (np.arange(count) + 0.5) * span / count
+
+
+def _compass(degrees: float, sides: str) -> str:
+    return f"{abs(degrees):g}°{sides[int(degrees > 0)] if degrees % 180 else ''}"

@@ -1,0 +1,28 @@
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+TUTORIAL = Path(__file__).resolve().parents[2] / "tutorials" / "map_from_points.py"
+
+
+def test_map_from_points(tmp_path, monkeypatch):
+    monkeypatch.setenv("GPMANIFOLD_QUICK", "1")
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    result = runpy.run_path(str(TUTORIAL))
+    plt.close("all")
+
+    fit, y, truth = result["fit"], result["y"], result["height"][result["held_out"]]
+    assert fit.converged
+    assert (fit.coefficients[1:] > 0).all()
+    assert result["predicted"].rmse(truth) < 0.6 * truth.std()
+    assert 0.9 < result["predicted"].coverage(truth) < 0.97
+    assert result["left_out"].rmse(y) == pytest.approx(result["predicted"].rmse(truth), rel=0.15)
+    assert result["errors"][y < 0].std() < 1 < result["errors"][y > 500].std()
+    land = result["mesh"].projector(result["places"]) @ result["land"]
+    assert ((land.numpy() > 0.5) == (result["height"] > 0)).mean() > 0.75
+    assert result["from_mean"] < result["shares"].mean()
+    for name in ["map", "map_mesh", "map_checks"]:
+        assert plt.imread(tmp_path / "output" / f"{name}.png")[..., :3].std() > 0.05
