@@ -91,7 +91,8 @@ LARGE = {
 
 
 @pytest.fixture(params=["compiled", "portable"])
-def route(request, monkeypatch):
+def route(request, monkeypatch, set_threads):
+    set_threads(1)  # On matrices this small, torch's threads only wait for each other.
     if request.param == "portable":
         monkeypatch.setattr(ChebyshevMatrix, "_recur_compiled", ChebyshevMatrix._recur_portable)
 
@@ -108,6 +109,7 @@ def tiny_tiles(monkeypatch):
     monkeypatch.setattr(schedule, "TILE_BYTES", 20_000)
     monkeypatch.setattr(schedule, "SHORTEST_SEGMENT", 0)
     monkeypatch.setattr(cpu, "TASK_WORK", 1)
+    monkeypatch.setattr(cpu, "_PIECE", 999)
 
 
 def inputs(size, columns, degree, dtype=torch.float64):

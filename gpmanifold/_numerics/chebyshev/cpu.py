@@ -16,10 +16,11 @@ from gpmanifold._numerics.chebyshev.schedule import plan
 from gpmanifold._numerics.chebyshev.simd import block_shape
 from gpmanifold._numerics.threads import parallel_map
 
-BLOCK_BYTES = 128  # Enough independent sums to hide the latency of an addition, and few enough to stay in registers.
-MAX_HEIGHT = 8
-ROW_BYTES = 128
+BLOCK_BYTES = 256  # Enough independent sums to hide the latency of an addition, and few enough to stay in registers.
+ROW_BYTES = 64  # One cache line. Wider rows save little work, and fewer of them fit in the cache.
+MAX_HEIGHT = 8  # Taller slices are less often regular, and need more padding.
 TASK_WORK = 20_000  # Steps on a slice that make it worth handing a task to a thread: some tenths of a millisecond.
+_PIECE = 2**16  # Rows that one thread copies at a time.
 
 
 class CpuMatrix:
@@ -36,7 +37,7 @@ class CpuMatrix:
         """Put the series in `out` if there are `coefficients`, and return the moments if there is a `right`."""
         size, columns = left.shape
         threads = torch.get_num_threads()
-        worthwhile = size * left.itemsize * columns * (degree + 4) > 4 * TASK_WORK * BLOCK_BYTES
+        worthwhile = size * left.itemsize * columns * (degree + 4) > 2 * TASK_WORK * BLOCK_BYTES
         lanes = _choose_lanes(columns, left.itemsize, threads if worthwhile and size < 20_000 else 1)
         if (left.dtype, lanes) not in self._recurrences:
             self._recurrences[left.dtype, lanes] = _Recurrence(self._matrix, self._levels, left.dtype, lanes)
@@ -74,11 +75,9 @@ def _choose_lanes(columns: int, itemsize: int, threads: int) -> int:
     return min(widths, key=lambda lanes: -(-columns // (lanes * threads)) * (lanes * itemsize + 16))
 
 
-def _exponents(columns: np.ndarray) -> np.ndarray:
-    """The power of two of each column's largest entry. Dividing by it is exact, and keeps clear of both limits."""
-    peaks = np.empty(columns.shape[1])
-    kernel.find_peaks(columns, peaks)
-    return np.frexp(peaks)[1].clip(-1000, 1000)
+def _exponents(peaks: np.ndarray) -> np.ndarray:
+    """Powers of two near `peaks`. Dividing columns by them is exact, and keeps clear of under- and overflow."""
+    return np.minimum(np.maximum(np.frexp(peaks)[1], -1000), 1000)
 
 
 class _Recurrence:
@@ -115,21 +114,27 @@ class _Recurrence:
         columns, groups, steps = left.shape[1], len(spans), kernel.steps_for(degree)
         state, stride = self._new_state()
 
-        def copy(function: Callable[..., None], vectors: np.ndarray, exponents: np.ndarray, which: int) -> None:
-            part = state[which * stride :][:stride].reshape(-1, lanes)
-            scales, length = np.ldexp(1.0, exponents), -(-len(vectors) // groups)
-            pieces = [slice(start, start + length) for start in range(0, len(vectors), length)]
-            parallel_map(lambda rows: function(vectors[rows], scales, layout.positions[rows], part), pieces)
+        pieces = [slice(start, start + _PIECE) for start in range(0, len(left), _PIECE)]
+        each = parallel_map if groups > 1 else lambda function, items: [function(item) for item in items]
 
-        left_exponents = _exponents(left)
+        def peaks(vectors: np.ndarray) -> np.ndarray:
+            found = np.zeros((len(pieces), columns))
+            each(lambda index: kernel.find_peaks(vectors[pieces[index]], found[index]), range(len(pieces)))
+            return found.max(0)
+
+        def copy(function: Callable[..., None], vectors: np.ndarray, exponents: np.ndarray, which: int) -> None:
+            part, scales = state[which * stride :][:stride].reshape(-1, lanes), np.ldexp(1.0, exponents)
+            each(lambda rows: function(vectors[rows], scales, layout.positions[rows], part), pieces)
+
+        left_exponents = _exponents(peaks(left))
         copy(kernel.copy_in, left, -left_exponents, kernel.EVEN)
         weights = np.zeros((0 if coefficients is None else steps + 2, lanes), self.dtype)
         if coefficients is not None:
-            weight_exponents = _exponents(coefficients)
+            weight_exponents = _exponents(np.abs(coefficients).max(0))
             weights[1 : degree + 2, :columns] = coefficients * np.ldexp(1.0, -weight_exponents)
         moments = np.zeros((groups, 0 if right is None else steps + 2, lanes))
         if right is not None:
-            right_exponents = _exponents(right)
+            right_exponents = _exponents(peaks(right))
             copy(kernel.copy_in, right, -right_exponents, kernel.RIGHT)
 
         def advance(group: int, first_phase: int, stop_phase: int) -> None:

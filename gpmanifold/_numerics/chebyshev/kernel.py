@@ -18,6 +18,7 @@ from gpmanifold._numerics.chebyshev.simd import (
     load_per_lane,
     load_per_row,
     multiply,
+    prefetch,
     store,
     subtract,
     swap_float_mode,
@@ -25,6 +26,7 @@ from gpmanifold._numerics.chebyshev.simd import (
 
 EVEN, ODD, SERIES, RIGHT = range(4)
 _FLUSH_DENORMALS = 0x8040
+_AHEAD = 16  # The copies jump about in memory, so they ask for a row this long before they need it.
 
 
 def steps_for(degree: int) -> int:
@@ -119,7 +121,9 @@ def advance(
 def copy_in(vectors: np.ndarray, scales: np.ndarray, positions: np.ndarray, part: np.ndarray) -> None:
     """part[positions] = vectors * scales."""
     for row in range(len(positions)):
-        position = positions[row]
+        position, later = positions[row], positions[min(row + _AHEAD, len(positions) - 1)]
+        prefetch(part, later * part.shape[1])
+        prefetch(part, (later + 1) * part.shape[1] - 1)
         for column in range(vectors.shape[1]):
             part[position, column] = vectors[row, column] * scales[column]
 
@@ -128,15 +132,16 @@ def copy_in(vectors: np.ndarray, scales: np.ndarray, positions: np.ndarray, part
 def copy_out(vectors: np.ndarray, scales: np.ndarray, positions: np.ndarray, part: np.ndarray) -> None:
     """vectors[:] = part[positions] * scales."""
     for row in range(len(positions)):
-        position = positions[row]
+        position, later = positions[row], positions[min(row + _AHEAD, len(positions) - 1)]
+        prefetch(part, later * part.shape[1])
+        prefetch(part, (later + 1) * part.shape[1] - 1)
         for column in range(vectors.shape[1]):
             vectors[row, column] = part[position, column] * scales[column]
 
 
 @jit()
 def find_peaks(vectors: np.ndarray, peaks: np.ndarray) -> None:
-    """The largest magnitude in each column."""
-    peaks[:] = 0
+    """Raise `peaks` to the largest magnitude in each column."""
     for row in range(vectors.shape[0]):
         for column in range(vectors.shape[1]):
             if abs(vectors[row, column]) > peaks[column]:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from gpmanifold._jit import jit
+from gpmanifold._numerics.chebyshev.simd import prefetch
 
 
 class Levels(NamedTuple):
@@ -130,11 +131,17 @@ def _pack(
     values: np.ndarray,
 ) -> None:
     """Fill `widths` and `starts`, and `offsets` and `values`, which start as zeros."""
-    value = offset = 0
+    value = offset = np.intp(0)  # For a literal, numba would compile `_make_regular` twice.
     for index in range(len(widths)):
         first = index * height
         width = 0
         for row in range(height):
+            # The caller's rows are far apart, and waiting for each would be most of the cost.
+            prefetch(indptr, rows[min(first + row + 16, len(rows) - 1)])
+            later = indptr[rows[min(first + row + 8, len(rows) - 1)]]
+            prefetch(indices, later)
+            prefetch(data, later)
+            prefetch(data, later + 7)
             vertex, slot = rows[first + row], 0
             if vertex >= 0:
                 for entry in range(indptr[vertex], indptr[vertex + 1]):

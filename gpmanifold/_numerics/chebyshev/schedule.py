@@ -23,7 +23,7 @@ from gpmanifold._jit import jit
 from gpmanifold._numerics.chebyshev.layout import Layout
 from gpmanifold._numerics.threads import parallel_map
 
-TILE_BYTES = 1_500_000  # What one step of a tile may touch: a core's own cache.
+TILE_BYTES = 2_500_000  # What one step of a tile may touch. Less would fit a nearer cache, but in runs too short.
 DIAMOND_BYTES = 2_000_000  # What a cut across a diamond may touch: a core's share of the last cache.
 MAX_DEPTH = 32
 SHORTEST_SEGMENT = 8  # On average. Tiles that are more ragged cost more than they save.
@@ -45,12 +45,16 @@ class Schedule(NamedTuple):
 def plan(layout: Layout, height: int, slice_bytes: int, threads: int) -> Schedule:
     """The diamonds of an even and of an odd phase, which then repeat."""
     size, levels = len(layout.widths), len(layout.level_starts) - 1
+    tile = max(TILE_BYTES // slice_bytes, 1)
+    if size <= tile // 2:  # It all stays in the cache: one step a phase.
+        segments = _whole(np.array([0, 0, size]))
+        return Schedule(segments, 1, np.array([[0, len(segments)]] * 2), np.array([0, size]))
+
     # The slices that share a level and a distance: a few on a surface, a whole line of them in a volume.
     thickness = max(2.0, 4 * size * height / levels**2)
     depth = min(MAX_DEPTH, int((DIAMOND_BYTES / (2 * thickness * slice_bytes)) ** 0.5), levels // (8 * threads))
     depth = max(depth, 1)
     count = (levels + depth - 1) // (2 * depth) + 1
-    tile = max(TILE_BYTES // slice_bytes, 1)
 
     def cut(diamond: tuple[int, int]) -> np.ndarray:
         parity, index = diamond

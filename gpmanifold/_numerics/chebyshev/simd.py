@@ -114,6 +114,19 @@ def store(typing: Any, array: Any, index: Any, block: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring array[index] into the cache. An index outside the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # To be read, kept in all caches, as data.
+
+    return types.none(array, index), generate
+
+
+@intrinsic
 def add_lane_sums(typing: Any, array: Any, index: Any, block: Any) -> Any:
     """Add the sum of each lane to array[index + lane], which is float64."""
 
