@@ -1,5 +1,6 @@
 """Dense blocks and diagonals of the covariance between sites, each by the cheapest means that is accurate."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ from gpmanifold._memo import Memo
 _EIGENBASIS_SIZE = 5000
 _ALL_VERTICES_ENTRIES = 2**20
 _AFFORDABLE_SECONDS = 60
+_STEPS_AHEAD = 100
+_CONSTANT_ENTRIES = 2**24
 _COARSE_VARIANCE_ERROR = 1e-3
 
 
@@ -49,12 +52,17 @@ class Covariances:
         _limits.require_dense_block(
             len(rows) * len(columns), "This covariance matrix", "Use products with it, or fewer points at a time."
         )
-        if len(columns) > len(rows):
+        # Passes run over the columns: the fewer points, unless the others are inducing points, whose passes are kept.
+        if (repeated and self._is_kept(rows), len(columns)) > (repeated and self._is_kept(columns), len(rows)):
             return self.block(target, columns, rows, repeated=repeated).mT
-        if not (repeated or rows.wants_gradient or columns.wants_gradient or self.system.wants_gradient):
+        changes = repeated or rows.wants_gradient or columns.wants_gradient or self.system.wants_gradient
+        if not changes and len(rows) * len(columns) <= _CONSTANT_ENTRIES:
             key = target.key, rows.key, columns.key
             return self._constant.get(key, lambda: self._reduced_block(target, rows, columns, False)).clone()
         return self._reduced_block(target, rows, columns, repeated)
+
+    def _is_kept(self, sites: Sites) -> bool:
+        return (sites.reduced[0].key,) * 2 in self._kept
 
     def _reduced_block(self, target: Target, rows: Sites, columns: Sites, repeated: bool) -> Tensor:
         (rows, left), (columns, right) = rows.reduced, columns.reduced
@@ -113,9 +121,10 @@ class Covariances:
             squares = sites.matrix.with_values(sites.matrix.values.square())
             return Sites(squares).gather(expansion.basis.entries(expansion.coefficients)[..., None])[..., 0]
         by_passes = pass_cost(expansion, len(sites))
-        if system.wants_gradient or not system.can_factor:
-            return diagonal_by_passes(expansion, sites)
-        if by_passes < (0.02 if repeated else costs.selected_inverses(system)):
+        by_poles = math.inf if system.wants_gradient else costs.selected_inverses(system)
+        costs.require_affordable(min(by_passes, by_poles), len(sites))
+        # Poles are paid for once, and passes in every step.
+        if by_passes < (by_poles / _STEPS_AHEAD if repeated else by_poles) or not system.can_factor:
             return diagonal_by_passes(expansion, sites)
         poles = self._poles(target)
         if poles.error > max(target.tol, enough):
