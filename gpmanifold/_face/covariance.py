@@ -54,6 +54,7 @@ class Covariance(BatchedOperator):
         return super().mul(other)
 
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        self._warn_if_large()
         # The stock product of two lazy matrices is only approximate.
         return other.mul(DenseLinearOperator(self.to_dense()))
 
@@ -109,11 +110,14 @@ class Covariance(BatchedOperator):
         return super().matmul(other)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
+        self._warn_if_large()
+        return self._product(rhs)
+
+    def _warn_if_large(self) -> None:
         if self.shape[-1] > settings.max_cholesky_size.value() and self.is_symmetric:
             warn(
                 "GPyTorch's own iterative methods are running on a ManifoldKernel, and their results are only rough. "
-                "For a likelihood or prediction with a sum of kernels or with batched targets alone, raise "
+                "For a sum or product of kernels, or batched targets alone, raise "
                 "`gpytorch.settings.max_cholesky_size` above the number of points, or batch the inputs too. For "
                 "samples of the prior, use ManifoldPrior."
             )
-        return self._product(rhs)

@@ -3,6 +3,7 @@ beyond its tolerance. They are formulas and not timings, so that a choice is the
 
 import math
 
+from gpmanifold import _limits
 from gpmanifold._laplacian.discretisation import Discretisation
 
 RATIONAL_TERMS = 25
@@ -16,6 +17,8 @@ def _factor_entries(system: Discretisation) -> float:
 
 def factorisation(system: Discretisation) -> float:
     flops = {1: 0, 2: 60 * system.size**1.5}.get(system.dim, 30 * system.size**2)
+    if not system.dim:  # No formula covers all graphs.
+        flops = system.analysis.flops if system.can_factor else math.inf
     return 1e-3 + 1e-8 * _factor_entries(system) + min(flops, system.size**3 / 3) / 15e9
 
 
@@ -39,3 +42,12 @@ def rational_pass(system: Discretisation, columns: int) -> float:
 
 def selected_inverses(system: Discretisation) -> float:
     return 0.3 + RATIONAL_TERMS * 3 * factorisation(system)
+
+
+def require_affordable(seconds: float, count: int) -> None:
+    if seconds > _limits.VARIANCE_SECONDS:
+        raise _limits.AccuracyError(
+            f"The variances at {count:,} points would take about {seconds / 60:.0f} minutes, past the limit of "
+            f"{_limits.VARIANCE_SECONDS // 60}. Ask for fewer, without gradients in the Laplacian; on a graph, pass "
+            "`normalize=False`."
+        )

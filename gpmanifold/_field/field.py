@@ -12,6 +12,7 @@ from gpmanifold import _limits
 from gpmanifold._field.basis import Expansion, SeriesBasis, is_spectral
 from gpmanifold._field.covariances import Covariances
 from gpmanifold._field.density import Function, SpectralDensity, squared
+from gpmanifold._field.graph_variance import mean_variance
 from gpmanifold._field.log_density import log_density
 from gpmanifold._field.matern import Matern
 from gpmanifold._field.planner import expand
@@ -19,8 +20,6 @@ from gpmanifold._field.series import FixedDegree, degree_by_cutoff, shortest_ser
 from gpmanifold._field.target import Target
 from gpmanifold._laplacian.laplacian import as_laplacian
 from gpmanifold._laplacian.sites import Sites
-
-_EIGENVALUES_SIZE = 2000
 
 
 class Field:
@@ -80,11 +79,7 @@ class Field:
             return density._evaluate
         if system.dim:
             return density._flat_normalised(system.dim, system.model)
-        if system.size <= _EIGENVALUES_SIZE and not system.wants_gradient:
-            values, vectors = system.eigenpairs
-            mean = density._evaluate(values).square() @ vectors.square().mean(0)
-        else:
-            mean = self._variance(density._evaluate, self.tolerance() / 2, repeated=True).mean(-1)
+        mean = mean_variance(self.covariances, Target(squared(density._evaluate), system.model, self.tolerance() / 2))
         return lambda eigenvalues: density._evaluate(eigenvalues) * mean.rsqrt()[..., None]
 
     def _expand(self, density: SpectralDensity, vectors: Tensor, *, root: bool) -> Expansion:
@@ -120,11 +115,9 @@ class Field:
         return self.laplacian._extend(_cast(products, columns.dtype).mT).mT
 
     def variance(self, density: SpectralDensity, dtype: torch.dtype) -> Tensor:
-        return self.laplacian._extend(_cast(self._variance(self.gamma(density), self.tolerance(dtype)), dtype))
-
-    def _variance(self, gamma: Function, tol: float, repeated: bool = False) -> Tensor:
         everywhere = Sites.at_vertices(np.arange(self.system.size), self.system.size)
-        return self.covariances.variance(Target(squared(gamma), self.system.model, tol), everywhere, repeated=repeated)
+        target = Target(squared(self.gamma(density)), self.system.model, self.tolerance(dtype))
+        return self.laplacian._extend(_cast(self.covariances.variance(target, everywhere), dtype))
 
     def log_prob(self, density: SpectralDensity, fields: Tensor) -> Tensor:
         matern = None

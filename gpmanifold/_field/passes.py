@@ -1,10 +1,12 @@
 """Covariances by one pass of a series for each column, and the terms of such passes kept for reuse."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from gpmanifold import _limits
 from gpmanifold._field.basis import Expansion, resolvent
@@ -25,15 +27,25 @@ def chunks(sites: Sites, most: int = 4096) -> Iterator[Sites]:
     return (sites[start : start + width] for start in range(0, max(len(sites), 1), width))
 
 
+def _join(compute: Callable[..., Tensor], *sites: Sites) -> Tensor:
+    """`compute` of each chunk. If there are many, autograd runs them again instead of keeping their fields."""
+    many = torch.is_grad_enabled() and len(sites[0]) * sites[0].matrix.shape[1] > 8 * _WORKSPACE_ENTRIES
+    run = partial(checkpoint, compute, use_reentrant=False) if many else compute
+    return torch.cat([run(*parts) for parts in zip(*map(chunks, sites), strict=True)], -1)
+
+
 def block_by_passes(expansion: Expansion, rows: Sites, columns: Sites) -> Tensor:
     """(*batch, rows, columns)."""
-    return torch.cat([rows.gather(expansion.multiply(chunk.dense().T)) for chunk in chunks(columns)], -1)
+    return _join(lambda chunk: rows.gather(expansion.multiply(chunk.dense().T)), columns)
 
 
 def diagonal_by_passes(expansion: Expansion, rows: Sites, columns: Sites | None = None) -> Tensor:
     """(*batch, rows): the covariance of each row with its own column, or with itself."""
-    pairs = zip(chunks(rows), chunks(rows if columns is None else columns), strict=True)
-    return torch.cat([(expansion.multiply(right.dense().T) * left.dense().T).sum(-2) for left, right in pairs], -1)
+
+    def pairwise(left: Sites, right: Sites) -> Tensor:
+        return (expansion.multiply(right.dense().T) * left.dense().T).sum(-2)
+
+    return _join(pairwise, rows, rows if columns is None else columns)
 
 
 class KeptTerms:

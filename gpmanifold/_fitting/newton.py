@@ -8,7 +8,6 @@ from scipy.optimize import lsq_linear
 
 from gpmanifold._fitting.likelihood import Point
 from gpmanifold._fitting.parameters import Parameters
-from gpmanifold._limits import AccuracyError
 
 MOST_STEPS = 60
 _REACH = 1.0
@@ -42,7 +41,7 @@ def maximise(
         theta, gain = _step(parameters, point.theta, gradient, curvature, radius)
         try:
             trial = evaluate(theta, point.degree)
-        except AccuracyError:
+        except ValueError:  # The density or the solver fails there, so the step was too long.
             trial = None
         if trial is None or not trial.value >= point.value - _slack(point, trial):
             trial, radius, curvature = None, radius / 4, information
@@ -72,6 +71,8 @@ def _step(
 ) -> tuple[np.ndarray, float]:
     """The best point of the quadratic model in a box, and the gain that it promises."""
     reach = radius * np.where(parameters.named("variance", "noise"), _VARIANCE_REACH, _REACH)
+    is_raw = [coordinate.floor is None for coordinate in parameters.coordinates]
+    reach *= np.where(is_raw, np.maximum(1, np.abs(theta) / 3), 1)
     low = np.clip(parameters.lower - theta, -reach, -1e-12)
     high = np.clip(parameters.upper - theta, 1e-12, reach)
     # K is linear in the noise, so a step in the noise itself sees that 0 is a finite way off.

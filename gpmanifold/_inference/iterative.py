@@ -28,6 +28,8 @@ from gpmanifold._numerics.conjugate_gradients import conjugate_gradients
 
 _EXPECTED_ITERATIONS = 8
 _DEVIATION_ERROR = 0.01
+# On a large mesh, draws are dear, and the error is an average over many independent regions.
+_LARGE, _LARGE_DEVIATION_ERROR = 50_000, 0.015
 _CLOSE_MISMATCH = 0.2
 _EXACT_TARGETS = 16
 _DRAWS_AT_ONCE = 16
@@ -89,6 +91,13 @@ class IterativeSystem(System):
 
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
         return torch.from_numpy(self._iterate(rhs.detach().numpy(), tolerance)[0])
+
+    def _smooth(self, values: Tensor, tolerance: float) -> Tensor:
+        # What an early stop leaves unexplained is smoothed by the Markov field, which is nearly as good at it.
+        weights = self.solve(values, tolerance)
+        fields = self.fields(weights)
+        left = values - self.sites.gather(fields) - self.noise[:, None] * weights
+        return fields + torch.from_numpy(self.markov.smooth(left.numpy()))
 
     def approximate_solve(self, rhs: Tensor) -> Tensor:
         if self.markov.design.mismatch > _CLOSE_MISMATCH:
@@ -162,7 +171,7 @@ class IterativeSystem(System):
         sums = torch.zeros(5, len(targets), dtype=torch.float64)
         for count in range(_DRAWS_AT_ONCE, _limits.PROBES + 1, _DRAWS_AT_ONCE):
             white, errors = self._draw(_DRAWS_AT_ONCE, generator)
-            true = targets.gather(self._condition(white, errors, 1e-4)).square()
+            true = targets.gather(self._condition(white, errors, rough=True)).square()
             markov = targets.gather(self._condition_markov(white, errors)).square()
             sums += torch.stack([part.sum(1) for part in (true, markov, true * true, true * markov, markov * markov)])
             varies = sums[1] > 0
@@ -170,7 +179,7 @@ class IterativeSystem(System):
             scatter = (sums[2] - 2 * ratio * sums[3] + ratio**2 * sums[4]) / sums[0].square()
             # The standard deviation has half the relative error, and few draws understate it.
             error = (scatter[varies].sum() / max(varies.sum(), 1) * count / (count - 5)).clamp_min(0).sqrt() / 2
-            if error <= _DEVIATION_ERROR:
+            if error <= (_DEVIATION_ERROR if self.discretisation.size < _LARGE else _LARGE_DEVIATION_ERROR):
                 return ratio
         raise _limits.AccuracyError(
             f"After the limit of {_limits.PROBES} draws, the posterior standard deviations are only known to "
@@ -185,7 +194,7 @@ class IterativeSystem(System):
             polynomial = np.polynomial.polynomial.polyval(eigenvalues / typical, self.markov.design.coefficients)
             return torch.from_numpy(polynomial**-0.5)
 
-        return expand(lumped, Target(root, lumped.model, 1e-5, "sample"), 4 * _DRAWS_AT_ONCE)
+        return expand(lumped, Target(root, lumped.model, 100 * self.power.tol, "sample"), 4 * _DRAWS_AT_ONCE)
 
     def _condition_markov(self, white: Tensor, errors: Tensor) -> Tensor:
         prior = self._markov_root.multiply(self.markov.structure.lumped.load(lumped_noise(self.discretisation, white)))

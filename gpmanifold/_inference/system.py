@@ -56,7 +56,7 @@ class System(ABC):
         self.power = Target(squared(self.gamma), self.discretisation.model, tol or 1e-6)
         if tol is None:
             self.power.tol = self._needed_tolerance()
-        self._expansions: dict[tuple[bool, int], Expansion] = {}
+        self._expansions: dict[tuple[float | None, int], Expansion] = {}
 
     def _needed_tolerance(self) -> float:
         """The series must stay well below K's smallest eigenvalues: the noise, plus the field's finest detail."""
@@ -65,11 +65,11 @@ class System(ABC):
         ratio = 1e-4 * (self.noise.median().item() + finest) / self.power.variance.item()
         return min(1e-6, 10 ** math.floor(math.log10(max(ratio, _TIGHTEST))))
 
-    def expansion(self, columns: int, *, root: bool = False) -> Expansion:
-        """Of γ², or of γ, planned for about this many columns."""
-        key = root, 8 ** math.ceil(math.log(max(columns, 1), 8))
+    def expansion(self, columns: int, *, root_tol: float | None = None) -> Expansion:
+        """Of γ², or of γ to `root_tol`, planned for about this many columns."""
+        key = root_tol, 8 ** math.ceil(math.log(max(columns, 1), 8))
         if key not in self._expansions:
-            target = Target(self.gamma, self.power.model, 1e-6, "sample") if root else self.power
+            target = Target(self.gamma, self.power.model, root_tol, "sample") if root_tol else self.power
             self._expansions[key] = expand(self.discretisation, target, key[1])
         return self._expansions[key]
 
@@ -140,7 +140,15 @@ class System(ABC):
         return normal[:size], normal[size:] * self.noise.sqrt()[:, None]
 
     @torch.no_grad()
-    def _condition(self, white: Tensor, errors: Tensor, tolerance: float = 1e-5) -> Tensor:
-        """Matheron's rule: a prior draw, less what noisy observations of it would reveal."""
-        prior = self.expansion(white.shape[1], root=True).multiply(self.discretisation.load(white))
-        return prior - self.fields(self.solve(self.sites.gather(prior) + errors, tolerance))
+    def _condition(self, white: Tensor, errors: Tensor, *, rough: bool = False) -> Tensor:
+        """Matheron's rule: a prior draw, less what noisy observations of it would reveal.
+
+        A `rough` draw is only good for its variance, to a few parts in a thousand.
+        """
+        root = self.expansion(white.shape[1], root_tol=100 * self.power.tol if rough else 1e-6)
+        prior = root.multiply(self.discretisation.load(white))
+        return prior - self._smooth(self.sites.gather(prior) + errors, 0.05 if rough else 1e-3)
+
+    def _smooth(self, values: Tensor, tolerance: float) -> Tensor:
+        """The posterior mean given these observations, to about this fraction of the posterior's spread."""
+        return self.fields(self.solve(values))

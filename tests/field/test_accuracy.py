@@ -14,7 +14,7 @@ from gpmanifold._field import costs
 @pytest.fixture(params=["polynomial", "resolvents"])
 def method(request, monkeypatch):
     """Tilt the estimated costs, so that small meshes take the paths of large ones."""
-    price = 1e9 if request.param == "polynomial" else 0.0
+    price = 100.0 if request.param == "polynomial" else 0.0
     monkeypatch.setattr(costs, "rational_pass", lambda *_: price)
     monkeypatch.setattr(costs, "selected_inverses", lambda *_: price)
 
@@ -135,7 +135,7 @@ def test_the_degree_by_cutoff_follows_the_known_decay():
 
 
 def test_a_graph_is_normalised_to_mean_variance_one(method, monkeypatch):
-    monkeypatch.setattr("gpmanifold._field.field._EIGENVALUES_SIZE", 50)
+    monkeypatch.setattr("gpmanifold._field.graph_variance._EIGENVALUES_SIZE", 50)
     for size in (40, 120):
         weights = sparse.random_array((size, size), density=0.04, rng=0).toarray()
         weights = weights + weights.T

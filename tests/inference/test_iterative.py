@@ -113,3 +113,16 @@ def test_a_bypass_is_announced():
     model = scaled_model(mesh, x, torch.randn(900).double(), 4.0, 1.0, solver="iterative")
     with pytest.warns(UserWarning, match="log_prob=True"), gpytorch.settings.fast_computations(log_prob=False):
         assert np.isfinite(model.likelihood(model(x)).log_prob(model.train_targets).item())
+
+
+@pytest.mark.parametrize(
+    "make, beta", [(lambda: gm.meshes.circle(300), 0.5), (uneven_sphere, 1.5), (uneven_sphere, 2.0)]
+)
+def test_whole_powers_need_no_probes(make, beta):
+    mesh = make()
+    x = points_on(mesh, 400)
+    y, held = simulate(dense(mesh), x, 4.0, beta), {"kappa": 4.0, "beta": beta, "variance": 1.3, "noise": 0.05}
+    exact, large = (gm.fit(mesh, x, y, fixed=held, solver=solver) for solver in ("dense", "iterative"))
+    assert large.log_likelihood_error == 0
+    assert large.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-3)
+    assert torch.allclose(large.predict(x).variance, exact.predict(x).variance, rtol=1e-3)
