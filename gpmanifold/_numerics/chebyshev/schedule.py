@@ -108,7 +108,7 @@ def _measure(
     shift = 0
     while 1 << shift < height:
         shift += 1
-    head = tail = distance = 0
+    head, tail, distance = 0, 0, np.intp(0)
     for root in range(len(distances)):
         if distances[root]:
             continue

@@ -10,10 +10,11 @@ numba does not notice a change to this file: touch kernel.py after one, to disca
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
+intrinsic: Any = extending.intrinsic  # Its type hints count the typing context, which callers do not pass.
 _INT = ir.IntType(32)
 
 
