@@ -115,7 +115,7 @@ figure.savefig(output / "map_checks.png", dpi=100, bbox_inches="tight")
 
 # %%
 surface = fit.predict(mesh.vertices, covariates=mesh.vertices)
-land = fit.predict(mesh.vertices, covariates=mesh.vertices, noise=True).exceedance(0)
+land = gm.Prediction(surface.mean, surface.variance + fit.noise).exceedance(0)
 
 figure, axes = plt.subplots(2, 2, figsize=(10.5, 7), sharex=True, sharey=True, layout="constrained")
 (full, middle), (spread, chance) = axes
@@ -135,6 +135,7 @@ figure.savefig(output / "map.png", dpi=100, bbox_inches="tight")
 # %% [markdown]
 # Those probabilities hold for one place at a time. A question about many places at once, such as how much of the
 # region lies above 1,000 m, needs joint samples. The smooth posterior mean cuts the peaks off, and gives too little.
+# Samples come closer, but also fall short, since the model understates how rough the mountains are.
 
 # %%
 samples = fit.sample(places, 20 if QUICK else 200, covariates=places)

@@ -81,11 +81,10 @@ for ax, boundary in zip(axes[:2], ("neumann", "dirichlet"), strict=True):
     prior = matern(gm.Laplacian.from_mesh(square, boundary=boundary), length=0.3, beta=1.5)
     gm.plot.field(square, prior.from_white(white), ax=ax, **colours)
     ax.set_title(boundary.title())
-    variances[boundary] = variance = prior.variance.reshape(side, side)
-    axes[2].plot(torch.linspace(0, 1, side), variance[side // 2], label=boundary.title())
-    print(
-        f"{boundary}: variance {variance[side // 2, side // 2]:.2f} in the middle, {variance[side // 2, 0]:.2f} at an edge"
-    )
+    variances[boundary] = prior.variance.reshape(side, side)
+    across = variances[boundary][side // 2]
+    axes[2].plot(torch.linspace(0, 1, side), across, label=boundary.title())
+    print(f"{boundary}: variance {across[side // 2]:.2f} in the middle, {across[0]:.2f} at an edge")
 axes[2].set(title="Variance along y = 0.5", xlabel="x")
 axes[2].legend(frameon=False)
 figure.savefig(output / "priors_boundary.png", dpi=100, bbox_inches="tight")
@@ -94,8 +93,8 @@ figure.savefig(output / "priors_boundary.png", dpi=100, bbox_inches="tight")
 # ## The metric
 #
 # A metric g says that a step v has length √(vᵀ g v). The field varies quickly in the directions where steps are long.
-# Give one matrix for the whole mesh, or one for each cell. On this torus we lengthen the steps across the rings, then
-# those along them, and last all steps on one side, which shortens the range there.
+# Give one matrix for the whole mesh, or one for each cell. On this torus we lengthen the steps across the tube, then
+# those along it, and last all steps on one side, which shortens the range there.
 
 # %%
 torus = gm.meshes.torus(48 if QUICK else 192)
