@@ -110,6 +110,12 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
     def prediction_strategy(self, *args: Any, **kwargs: Any) -> PredictionStrategy:
         return PredictionStrategy(*args, **kwargs)
 
+    def to_random_module(self) -> gpytorch.Module:
+        # A `ScaleKernel` reads its dtype from the parameters below it, and Pyro may replace every one with a draw.
+        kernel = super().to_random_module()
+        kernel.register_parameter("_format", torch.nn.Parameter(self.density._like.new_zeros(0), requires_grad=False))
+        return kernel
+
     def __deepcopy__(self, memo: dict) -> Self:
         return copy_module(self, memo)
 
