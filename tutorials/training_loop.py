@@ -19,7 +19,7 @@ output = Path("output")
 output.mkdir(exist_ok=True)
 torch.manual_seed(0)
 
-mesh = gm.meshes.torus(32 if QUICK else 72)
+mesh = gm.meshes.torus(32 if QUICK else 56)
 size = len(mesh.vertices)
 
 # %% [markdown]
@@ -39,7 +39,7 @@ def simulate(count):
 
 
 network = nn.Sequential(nn.Linear(len(sensors), 256), nn.GELU(), nn.Linear(256, size))
-steps = 150 if QUICK else 1500
+steps = 150 if QUICK else 800
 optimizer = torch.optim.Adam(network.parameters())
 schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, max_lr=5e-3, total_steps=steps, pct_start=0.1)
 losses = []
@@ -105,7 +105,7 @@ true_kappa, true_beta = 4.0, 1.25
 target = statistics(instrument(gm.ManifoldPrior(mesh, gm.Matern(true_kappa, true_beta)).sample((500,))))
 
 learner = gm.ManifoldPrior(mesh, gm.Matern(kappa=2.0, beta=2.0))
-steps = 100 if QUICK else 400
+steps = 100 if QUICK else 250
 optimizer = torch.optim.Adam(learner.parameters(), lr=0.15, betas=(0.8, 0.9))
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 path = []
