@@ -12,7 +12,8 @@ from gpmanifold import _limits
 from gpmanifold._field import costs
 from gpmanifold._field.basis import DiagonalBasis, Expansion, is_spectral
 from gpmanifold._field.density import Function
-from gpmanifold._field.passes import KeptTerms, block_by_passes, diagonal_by_passes
+from gpmanifold._field.kept import KeptTerms
+from gpmanifold._field.passes import block_by_passes, diagonal_by_passes
 from gpmanifold._field.planner import expand, pass_cost
 from gpmanifold._field.target import Target
 from gpmanifold._field.variances import Poles, fit_poles

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold._field.basis import Expansion, SeriesBasis, series_terms
+from gpmanifold._field.series import series_basis
 from gpmanifold._field.target import Target
 from gpmanifold._laplacian.discretisation import Discretisation
 
@@ -24,10 +25,16 @@ _ROUNDING = 1e-14
 
 class RationalBasis(SeriesBasis):
     def __init__(self, system: Discretisation, target: Target, counts: dict[float, int]) -> None:
-        nodes = target.log_nodes()
-        super().__init__(system, nodes, dict(sorted(counts.items())), self._least_squares)
-        self._terms = np.vstack([series_terms(nodes, shift, system.bound, n) for shift, n in self.counts.items()])
-        self._first_terms = np.cumsum([0, *self.counts.values()])[:-1]
+        super().__init__(system, target.log_nodes(), dict(sorted(counts.items())), self._least_squares)
+        self._prepare(target, self.terms_at(self.nodes))
+
+    def terms_at(self, nodes: np.ndarray) -> np.ndarray:
+        return np.vstack([series_terms(nodes, s, self.discretisation.bound, n) for s, n in self.counts.items()])
+
+    def _prepare(self, target: Target, terms: np.ndarray) -> None:
+        nodes, self._terms = self.nodes, terms
+        resolvents = np.cumsum([0, *self.counts.values()])[:-1]
+        self._positive = resolvents[terms[resolvents].min(1) > 0]
         weights = _shared_weights(target, nodes, target.values(nodes))
         norms = np.linalg.norm(self._terms * weights, axis=1, keepdims=True)
         left, singular, right = torch.linalg.svd(torch.from_numpy(self._terms * weights / norms), full_matrices=False)
@@ -41,7 +48,7 @@ class RationalBasis(SeriesBasis):
 
     def expand(self, target: Target) -> Expansion | None:
         """The target in this basis, if that is good enough."""
-        if target.first_change(0.01) < 16 * self.nodes[2]:
+        if target.first_change(0.3) < 4 * self.nodes[1]:  # The nodes would not see its peak.
             return None
         coefficients = self.coefficients(target.function)
         fitted, values = coefficients.detach().numpy().reshape(-1, len(self._terms)), target.values(self.nodes)
@@ -55,12 +62,26 @@ class RationalBasis(SeriesBasis):
     def _lift(self, target: Target, deficit: np.ndarray) -> np.ndarray:
         """Cover each node's deficit with the positive term, a plain resolvent, that adds the least variance."""
         lift = np.zeros((len(deficit), len(self._terms)))
-        if deficit.any():
-            positive = self._terms[self._first_terms]
+        if deficit.any() and len(self._positive):
+            positive = self._terms[self._positive]
             variances = positive @ np.diff(target.model.local_count(self.nodes), prepend=0)
             cheapest = np.argmin(variances[:, None] / positive, axis=0) == np.arange(len(positive))[:, None]
-            lift[:, self._first_terms] = (deficit[:, None] * (cheapest / positive)).max(2)
+            lift[:, self._positive] = (deficit[:, None] * (cheapest / positive)).max(2)
         return lift
+
+
+class CutBasis(RationalBasis):
+    """The same functions, each replaced by its Chebyshev series in λ: `mixing` (functions, degree + 1).
+
+    Their blocks need no factor, which suits volumes. Only blocks are made of them, so they are never applied.
+    """
+
+    def __init__(self, system: Discretisation, target: Target, counts: dict[float, int], degree: int) -> None:
+        series = series_basis(system, degree + 1, 4 * degree + 256)
+        SeriesBasis.__init__(self, system, series.nodes, counts, self._least_squares)
+        self.mixing = series.project(torch.from_numpy(self.terms_at(self.nodes))).numpy()
+        signed = self.mixing * (-1.0) ** np.arange(degree + 1)
+        self._prepare(target, np.fft.rfft(signed, 2 * (len(self.nodes) - 1)).real)
 
 
 def _shared_weights(target: Target, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -34,9 +34,7 @@ def diagnose(data: Data, parameters: Parameters, optimum: Optimum, scales: Scale
     if not data.spread:
         return [*notes, f"`y` is constant once the covariates are removed, so {_names(free)} not identified."]
     if not optimum.converged:
-        notes.append(
-            f"The fit did not converge (the limit is {MOST_STEPS} steps). Hold a parameter, or add `priors`."
-        )
+        notes.append(f"The fit did not converge (the limit is {MOST_STEPS} steps). Hold a parameter, or add `priors`.")
     noise_alone = -len(data.y) * (math.log(2 * math.pi * data.spread) + 1) / 2
     if {"variance", "noise"} <= set(free) and 0 <= optimum.point.log_likelihood - noise_alone + 0.5 < _CHANCE_GAIN:
         return [

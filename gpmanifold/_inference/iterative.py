@@ -55,16 +55,18 @@ class IterativeSystem(System):
         self._designer = Designer(
             self.discretisation, self.power, self.sites.matrix.scipy.power(2).T @ (1 / self.noise.numpy())
         )
+        failure = _limits.AccuracyError('No preconditioner could be factored. Raise the noise, or pass solver="dense".')
         for design in self._designer.designs(least_degree):
             try:
                 self.markov = self._precondition(design, structures)
-                self.preconditioner_degree = len(design.coefficients) - 1
-                return
             except NotPositiveDefinite:
                 continue
-        raise _limits.extreme_parameters(
-            'No preconditioner could be factored. Raise the noise, or pass solver="dense".'
-        )
+            except _limits.AccuracyError as too_large:
+                failure = too_large
+                continue
+            self.preconditioner_degree = len(design.coefficients) - 1
+            return
+        raise failure
 
     def _precondition(self, design: Design, structures: Memo) -> Markov:
         shape = len(design.coefficients) - 1, design.cap
@@ -110,7 +112,8 @@ class IterativeSystem(System):
         count, width = self._probe_count, rhs.shape[1]
         probes = self.markov.probes(count, self._seed)
         # An unfinished solve biases a trace by about its tolerance times m, against a sampling error of √m.
-        tolerances = np.minimum(np.repeat([1e-4, 1e-3], [width, count]) * max(1, len(rhs) / 2e4), 0.15 / len(rhs) ** 0.5)
+        tolerance = 0.15 / math.sqrt(len(rhs))
+        tolerances = np.repeat([min(tolerance, 1e-4 * max(1, len(rhs) / 2e4)), min(tolerance, 1e-3)], [width, count])
         solutions, logs = self._iterate(np.hstack([rhs.numpy(), probes]), tolerances)
         self._probed = Probed(probes, self.markov.solve(probes), solutions[:, width:])
         rests = len(rhs) * logs[width:]

@@ -17,8 +17,8 @@ _DENSE_OBSERVATIONS = 4000
 _DENSE_VERTICES = 1500
 # The dense route is exact, which is worth this much waiting for its blocks.
 _DENSE_SETUP_SECONDS = 90
-# Fewer columns than the iterative route would run in a few steps.
-_FEW_ANCHORS = 250
+# What a fit by the iterative route costs, in factorisations of the stiffness.
+_ITERATIVE_FACTORISATIONS = 150
 
 
 class Router:
@@ -41,7 +41,8 @@ class Router:
         if len(sites) > _DENSE_OBSERVATIONS and anchors > _DENSE_VERTICES:
             return False
         setup = costs.RATIONAL_TERMS * costs.solve(system, anchors)
-        return setup < _DENSE_SETUP_SECONDS or anchors < _FEW_ANCHORS or sites.pair_count > MOST_PAIRS
+        patience = max(_DENSE_SETUP_SECONDS, _ITERATIVE_FACTORISATIONS * costs.factorisation(system))
+        return setup < patience or sites.pair_count > MOST_PAIRS
 
     def system(
         self, gamma: Function, sites: Sites, noise: Tensor, *, least_degree: int = 1, repeated: bool = True

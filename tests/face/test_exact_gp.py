@@ -67,7 +67,9 @@ def test_training_steps_run_no_series(monkeypatch):
     assert model.total_log_likelihood() > first
 
 
-def test_the_likelihood_stays_exact_when_the_parameters_move_far():
+@pytest.mark.parametrize("price", [0.0, 1.0], ids=["resolvents", "polynomials"])
+def test_the_likelihood_stays_exact_when_the_parameters_move_far(price, monkeypatch):
+    monkeypatch.setattr("gpmanifold._field.costs.factorisation", lambda _: price)
     mesh, reference, x, y = problem(150)
     model = scaled_model(mesh, x, y, 4.0, 1.0)
     for kappa, beta in [(4.0, 1.0), (0.05, 0.6), (60.0, 4.0), (1.0, 3.0), (4.0, 1.0)]:
