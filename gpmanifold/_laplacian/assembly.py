@@ -24,7 +24,10 @@ class Elements(NamedTuple):
 
 
 def read_metric(metric: Any, mesh: Mesh) -> Tensor:
-    metric = as_tensor(metric, "metric").to("cpu", torch.float64, copy=True)
+    metric = as_tensor(metric, "metric")
+    if metric.is_complex():
+        raise ValueError(f"`metric` must hold real numbers, not {metric.dtype}.")
+    metric = metric.to("cpu", torch.float64, copy=True)
     count, space = len(mesh.cells), mesh.vertices.shape[1]
     if metric.shape == (len(mesh._kept), space, space):  # For the cells as given, before any was left out.
         metric = metric[torch.tensor(mesh._kept)]

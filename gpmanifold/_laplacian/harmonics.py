@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
+from gpmanifold._geometry.checks import as_length
 from gpmanifold._inputs import as_tensor, list_rows, require_finite
 
 # Above this degree, a Legendre function divided by sinᵐθ overflows near the poles.
@@ -49,6 +50,7 @@ def evaluate_harmonics(degree: int, points: Any, max_distance: float | None) -> 
 
 
 def _directions(points: Any, max_distance: float | None) -> Tensor:
+    allowed = _OFF_SPHERE if max_distance is None else as_length(max_distance, "max_distance", zero=True, infinite=True)
     points = as_tensor(points, "points").to("cpu", torch.float64)
     if points.ndim != 2 or points.shape[1] != 3:
         raise ValueError(
@@ -58,7 +60,7 @@ def _directions(points: Any, max_distance: float | None) -> Tensor:
     require_finite(points.detach().numpy(), "points")
     radii = points.norm(dim=1, keepdim=True)
     distances = (radii.detach()[:, 0] - 1).abs()
-    far = (distances > (_OFF_SPHERE if max_distance is None else max_distance)) | (distances == 1) & (radii[:, 0] < 1)
+    far = (distances > allowed) | (distances == 1) & (radii[:, 0] < 1)
     if far.any():
         raise ValueError(
             f"`points` are up to {distances.max():.3g} off the unit sphere in {list_rows(far.nonzero())}. "

@@ -98,6 +98,8 @@ class Laplacian:
     @classmethod
     def from_graph(cls, adjacency: Any) -> "Laplacian":
         """Degrees minus weights, with unit masses, for a symmetric matrix of non-negative edge weights."""
+        if not is_sparse(adjacency) and (adjacency := as_tensor(adjacency, "adjacency")).ndim == 1:
+            raise ValueError("`adjacency` must be a matrix of edge weights, (n, n), not a vector.")
         weights = read_symmetric(adjacency, "adjacency")
         rows, size = weights.rows, weights.shape[0]
         if (negative := weights.scipy.data < 0).any():

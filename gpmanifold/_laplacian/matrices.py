@@ -47,6 +47,14 @@ class Matrix:
         size = len(values)
         return cls(np.arange(size + 1), np.arange(size), values.to("cpu", torch.float64, copy=True), (size, size))
 
+    def __getstate__(self) -> tuple:
+        # No tensor: multiprocessing would move it to shared memory, and free what `scipy` still points to.
+        return self.indptr, self.columns, self.values.detach().numpy(), self.shape
+
+    def __setstate__(self, state: tuple) -> None:
+        indptr, columns, values, shape = state
+        self.__dict__.update(indptr=indptr, columns=columns, values=torch.tensor(values), shape=shape)
+
     @property
     def rows(self) -> np.ndarray:
         return np.repeat(np.arange(self.shape[0]), np.diff(self.indptr))
@@ -108,6 +116,8 @@ def _convert(value: Any, name: str) -> Matrix:
         rows, columns, values = value.coo()
         values = torch.ones(len(rows)) if values is None else values
         return Matrix.from_entries(rows.cpu().numpy(), columns.cpu().numpy(), values, tuple(value.sparse_sizes()))
+    if sparse.issparse(value) and value.ndim == 1:
+        value = value.toarray()
     if not sparse.issparse(value):
         value = as_tensor(value, name)
         if value.ndim == 1 and not value.is_complex():
@@ -117,7 +127,8 @@ def _convert(value: Any, name: str) -> Matrix:
     if sparse.issparse(value):
         entries = value.tocoo()
         return Matrix.from_entries(entries.row, entries.col, as_tensor(entries.data, name), entries.shape)
-    if value.layout == torch.strided:
+    if value.dense_dim():  # Also a sparse tensor of dense rows.
+        value = value.to_dense()
         indices = value.nonzero().T
         values = value[indices[0], indices[1]]
     elif value.layout == torch.sparse_csr:
