@@ -1,0 +1,1 @@
+"""The numerical experiments of Lang and Pereira. Run them with `python -m benchmarks.paper`."""
