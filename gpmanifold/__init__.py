@@ -1,6 +1,6 @@
 """Gaussian processes on meshes, for PyTorch and GPyTorch."""
 
-from gpmanifold import meshes
+from gpmanifold import meshes, plot
 from gpmanifold._face.kernel import ManifoldKernel
 from gpmanifold._face.prior import ManifoldPrior
 from gpmanifold._field.density import SpectralDensity
@@ -31,4 +31,5 @@ __all__ = [
     "from_lonlat",
     "load",
     "meshes",
+    "plot",
 ]
