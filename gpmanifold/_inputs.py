@@ -17,7 +17,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
         return (value.float() if value.dtype == torch.bfloat16 else value).numpy()
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if array.dtype.kind == "O":
             # pandas marks missing values with an object that float() refuses.

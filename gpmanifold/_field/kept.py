@@ -62,7 +62,7 @@ class KeptTerms:
         return combine
 
     def _choose(self, target: Target) -> RationalBasis | None:
-        most = _limits.DENSE_ENTRIES // max(np.prod(self._shape), 1)
+        most = _limits.DENSE_ENTRIES // max(math.prod(self._shape), 1)
         if most < 10:
             return None
         family = Target(_neighbours(target), target.model, target.tol)

@@ -31,12 +31,27 @@ def series_basis(system: Discretisation, count: int, intervals: int, shift: floa
 
 def shortest_series(system: Discretisation, target: Target, most: int, shift: float = math.inf) -> Expansion | None:
     """The series of least degree that meets the target, unless that degree is above `most`."""
-    intervals = 256
+    cut = system.memo.get((target.key, most, shift), lambda: _shortest_cut(system, target, most, shift))
+    if cut is None:
+        return None
+    basis, lift = cut
+    coefficients = basis.coefficients(target.function)
+    return Expansion(basis, coefficients + torch.from_numpy(lift).reshape(coefficients.shape))
+
+
+def _shortest_cut(
+    system: Discretisation, target: Target, most: int, shift: float
+) -> tuple[SeriesBasis, np.ndarray] | None:
+    # Fewer nodes than this would hardly see the density's peak.
+    peak = 8 * math.sqrt(system.bound / target.first_change(0.5)) if math.isinf(shift) else 1
+    intervals = 2 ** max(8, math.ceil(math.log2(min(peak, 3 * most + 1))))
     while True:
         top = min(intervals // 3, most)
         cuts = _Cuts(system, target, intervals, shift)
         if cuts.sees_every_feature() and cuts.suffices(top):
-            return cuts.expansion(bisect_left(range(top), True, key=cuts.suffices))
+            degree = bisect_left(range(top), True, key=cuts.suffices)
+            lift = np.pad(cuts.errors(degree)[1], ((0, 0), (0, degree)))
+            return series_basis(system, degree + 1, intervals, shift), lift
         if top == most:
             return None
         intervals *= 2
@@ -46,7 +61,7 @@ class _Cuts:
     """The errors of cutting an interpolant at each degree."""
 
     def __init__(self, system: Discretisation, target: Target, intervals: int, shift: float) -> None:
-        self._system, self._target, self._shift = system, target, shift
+        self._target = target
         self._nodes = series_basis(system, 1, intervals, shift).nodes
         self._first_term = resolvent(self._nodes, shift)
         self._values = target.values(self._nodes)
@@ -58,7 +73,8 @@ class _Cuts:
         seen = np.array([np.interp(target.model.nodes, self._nodes, row) for row in self._values])
         return bool(np.all(np.abs(seen - target.profile) <= 0.2 * np.abs(target.profile).max(1, keepdims=True)))
 
-    def _errors(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    def errors(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """At the nodes, and the multiple of the first term that was added to keep γ² non-negative."""
         dropped = self._transform.copy()
         dropped[:, : degree + 1] = 0
         errors = -dct(dropped, 1) * self._first_term
@@ -66,13 +82,7 @@ class _Cuts:
         return errors + lift * self._first_term, lift
 
     def suffices(self, degree: int) -> bool:
-        return self._target.excess(self._nodes, self._values, self._errors(degree)[0]) <= 1
-
-    def expansion(self, degree: int) -> Expansion:
-        basis = series_basis(self._system, degree + 1, len(self._nodes) - 1, self._shift)
-        coefficients = basis.coefficients(self._target.function)
-        lift = np.pad(self._errors(degree)[1], ((0, 0), (0, degree)))
-        return Expansion(basis, coefficients + torch.from_numpy(lift).reshape(coefficients.shape))
+        return self._target.excess(self._nodes, self._values, self.errors(degree)[0]) <= 1
 
 
 class FixedDegree:

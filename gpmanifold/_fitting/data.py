@@ -30,7 +30,7 @@ class Data:
         sizes = np.linalg.norm(np.column_stack([np.ones(len(self.y)), self.covariates]), axis=0)
         kept: list[int] = []
         for column in range(min(columns.shape[1], len(self.y))):
-            left = abs(np.linalg.qr(columns[:, [*kept, column]], "r")[-1, -1])
+            left = abs(np.diagonal(np.linalg.qr(columns[:, [*kept, column]], "r"))[-1])
             if left > _COLLINEAR * np.linalg.norm(columns[:, column]) + 1e-14 * sizes[column]:
                 kept.append(column)
         mixing = np.zeros((columns.shape[1], len(kept)))

@@ -102,5 +102,5 @@ class Point:
         moved = moved - self._design @ (covariance @ (solved_design.T @ moved))
         information = moved.T @ system.approximate_solve(moved)
         prior_gradient, prior_information = self._parameters.prior_slopes(self.theta)
-        information = (information + information.T).numpy() / (4 * self._scale)
-        return gradient.numpy() + prior_gradient, information + prior_information
+        symmetric = (information + information.T).numpy() / (4 * self._scale)
+        return gradient.numpy() + prior_gradient, symmetric + prior_information

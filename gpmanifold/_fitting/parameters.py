@@ -21,10 +21,10 @@ _SMOOTHNESS = 0.02, 12.0
 
 
 class Coordinate(NamedTuple):
-    """Entry `index` of a parameter. With a `floor` it is log(value − floor), and otherwise the raw parameter."""
+    """Entry `place` of a parameter. With a `floor` it is log(value − floor), and otherwise the raw parameter."""
 
     name: str
-    index: int
+    place: int
     floor: float | None
     lower: float
     upper: float
@@ -84,7 +84,7 @@ class Parameters:
 
     def _collect_priors(self, priors: dict) -> dict[str, tuple[Any, Callable[[], Tensor]]]:
         """Those given by name replace the density's own."""
-        collected = {
+        collected: dict[str, tuple[Any, Callable[[], Tensor]]] = {
             path.removesuffix("_prior").replace("range", "kappa"): (prior, partial(closure, module))
             for path, module, prior, closure, _ in self.density.named_priors()
         }
@@ -103,7 +103,10 @@ class Parameters:
     def _coordinates(self, name: str, scales: Scales, spread: float) -> list[Coordinate]:
         dim = int(self.density.domain_dim)
         floor, shortest, longest = 0.0, scales.edge / 20, 100 * scales.extent
-        limits = {"variance": (1e-7 * spread, 1e7 * spread), "noise": (1e-7 * spread, 100 * spread)}
+        limits: dict[str, tuple[float, ...]] = {
+            "variance": (1e-7 * spread, 1e7 * spread),
+            "noise": (1e-7 * spread, 100 * spread),
+        }
         if isinstance(self.density, Matern):
             limits |= {"kappa": (1 / longest, 1 / shortest), "beta": tuple(dim / 4 + nu / 2 for nu in _SMOOTHNESS)}
             floor = dim / 4 if name == "beta" else 0.0
@@ -133,7 +136,7 @@ class Parameters:
     def read(self) -> np.ndarray:
         return np.array(
             [
-                self._raw[c.name][0].flatten()[c.index].item()
+                self._raw[c.name][0].flatten()[c.place].item()
                 if c.floor is None
                 else math.log(self.value(c.name).item() - c.floor)
                 for c in self.coordinates
@@ -143,7 +146,7 @@ class Parameters:
     def write(self, theta: np.ndarray) -> None:
         for coordinate, entry in zip(self.coordinates, theta.tolist(), strict=True):
             if coordinate.floor is None:
-                self._raw[coordinate.name][0].data.view(-1)[coordinate.index] = entry
+                self._raw[coordinate.name][0].data.view(-1)[coordinate.place] = entry
             elif coordinate.name in self.scalars:
                 self.scalars[coordinate.name] = math.exp(entry)
             else:
@@ -178,7 +181,7 @@ class Parameters:
             ends = []
             for point in (theta + step, theta - step):
                 self.write(point)
-                ends.append(self.value(coordinate.name).flatten()[coordinate.index].item())
+                ends.append(self.value(coordinate.name).flatten()[coordinate.place].item())
             slope = abs(ends[0] - ends[1]) / 2e-5
             natural.setdefault(coordinate.name, []).append(float(error * slope) if math.isfinite(error) else math.inf)
         self.write(theta)

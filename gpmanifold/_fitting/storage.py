@@ -24,7 +24,7 @@ from gpmanifold._laplacian.sites import Sites
 FORMAT, VERSION = "gpmanifold.fit", 1
 _BUILT_IN: dict[str, Any] = {"Matern": Matern, "Heat": Heat}
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, Any]
 
 
 def write_record(record: Record, path: str | os.PathLike) -> None:

@@ -181,7 +181,7 @@ class IterativeSystem(System):
             ratio = torch.where(varies, sums[0] / sums[1], 1.0)
             scatter = (sums[2] - 2 * ratio * sums[3] + ratio**2 * sums[4]) / sums[0].square()
             # The standard deviation has half the relative error, and few draws understate it.
-            error = (scatter[varies].sum() / max(varies.sum(), 1) * count / (count - 5)).clamp_min(0).sqrt() / 2
+            error = (scatter[varies].sum() / varies.sum().clamp_min(1) * count / (count - 5)).clamp_min(0).sqrt() / 2
             if error <= (_DEVIATION_ERROR if self.discretisation.size < _LARGE else _LARGE_DEVIATION_ERROR):
                 return ratio
         raise _limits.AccuracyError(

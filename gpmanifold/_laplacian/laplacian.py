@@ -31,6 +31,7 @@ class Laplacian:
         dim: The dimension of the manifold; 0 for a graph.
     """
 
+    _free: np.ndarray | None
     _mesh: Mesh | None = None
     _harmonic_degree: int | None = None
     _metric: Tensor | None = None
