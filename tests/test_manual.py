@@ -1,0 +1,75 @@
+"""The code in the README and the guides runs, and the package keeps the shape that the docs describe."""
+
+import ast
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import points_on
+
+import gpmanifold as gm
+
+ROOT = Path(__file__).parents[1]
+LAYERS = {"_geometry": 1, "meshes": 1, "_numerics": 1, "_laplacian": 2, "_field": 3, "_inference": 4, "_face": 5}
+LAYERS |= {"_fitting": 6, "plot": 7, "__init__": 8}
+
+
+def run_page(name):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(encoding="utf-8"), re.DOTALL):
+        exec(block, names)
+    return names
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_readme_recovers_its_field():
+    names = run_page("README.md")
+    fit, posterior = names["fit"], names["posterior"]
+    assert abs(fit.kappa - 5) < 3 * fit.standard_errors["kappa"]
+    assert abs(fit.beta - 1.2) < 3 * fit.standard_errors["beta"]
+    assert 0.92 < posterior.coverage(names["truth"]) < 0.98
+
+
+def test_the_start_page():
+    import trimesh
+
+    mesh = gm.meshes.sphere(3)
+    trimesh.Trimesh(mesh.vertices.numpy(), mesh.cells.numpy()).export("surface.ply")
+    table = pd.DataFrame(points_on(mesh, 300).numpy(), columns=["x", "y", "z"])
+    table.assign(value=np.sin(4 * table.x) + np.random.default_rng(0).normal(0, 0.2, 300)).to_csv("measurements.csv")
+    names = run_page("docs/index.md")
+    assert names["left_out"].rmse(names["observed"]) < 0.27
+    assert set(gm.Mesh.read("posterior.vtu").point_data) >= {"mean", "stddev"}
+
+
+@pytest.mark.parametrize(
+    "page, check",
+    [
+        ("meshes", lambda names: names["mesh"].measure == pytest.approx(1)),
+        ("priors", lambda names: names["stretch"].grad.isfinite().all()),
+        ("gpytorch", lambda names: (names["posterior"].mean - (4 * names["mesh"].vertices[:, 0]).sin()).std() < 0.2),
+        ("fitting", lambda names: names["fit"].coefficients[1].item() == pytest.approx(0.5, abs=0.05)),
+    ],
+)
+def test_the_guides(page, check):
+    assert check(run_page(f"docs/{page}.md"))
+
+
+def test_every_public_name_is_in_the_api_page():
+    assert set(re.findall(r"::: gpmanifold\.(\w+)", (ROOT / "docs/api.md").read_text())) == set(gm.__all__)
+
+
+def test_imports_go_one_way():
+    for path in (ROOT / "gpmanifold").rglob("*.py"):
+        own = path.relative_to(ROOT / "gpmanifold").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("gpmanifold."):
+                other = node.module.split(".")[1]
+                allowed = other in (own, "_geometry" if own == "meshes" else own) or other not in LAYERS
+                assert allowed or LAYERS[other] < LAYERS.get(own, 0), f"{path.name} imports {node.module}"
