@@ -152,8 +152,8 @@ def read_symmetric(value: Any, name: str) -> Matrix:
     difference = (matrix.scipy - matrix.scipy.T).tocoo()
     uneven = np.abs(difference.data) > 1e-4 * scale[difference.row] * scale[difference.col]
     if uneven.any():
-        rows = list_rows(np.unique(difference.row[uneven]))
-        raise ValueError(f"`{name}` is not symmetric in {rows}. Pass both triangles, or (A + Aᵀ) / 2.")
+        where = list_rows(np.unique(difference.row[uneven]))
+        raise ValueError(f"`{name}` is not symmetric in {where}. Pass both triangles, or (A + Aᵀ) / 2.")
     rows, columns, diagonal, half = matrix.rows, matrix.columns, np.arange(size), matrix.values / 2
     return Matrix.from_entries(
         np.concatenate([rows, columns, diagonal]),
