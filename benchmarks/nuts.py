@@ -29,7 +29,7 @@ class Model(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(x.shape[:-1]), self.covar_module(x))
 
 
-def run(level=5, observations=300, chains=2, warmup=150, draws=150):
+def run(level=5, observations=300, chains=2, warmup=100, draws=120):
     """Each parameter's draws (chains, draws), the number of divergences, and the number of gradients."""
     pyro.set_rng_seed(0)
     mesh = gm.meshes.sphere(level)
@@ -64,7 +64,7 @@ def run(level=5, observations=300, chains=2, warmup=150, draws=150):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in {"level": 5, "observations": 300, "chains": 2, "warmup": 150, "draws": 150}.items():
+    for name, default in {"level": 5, "observations": 300, "chains": 2, "warmup": 100, "draws": 120}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     wall, cpu = time.perf_counter(), time.process_time()
     posterior, divergences, gradients = run(**vars(parser.parse_args()))

@@ -62,9 +62,10 @@ def test_the_elbo_its_gradients_and_predictions_equal_dense_algebra(size, learn)
         )
 
 
-@pytest.mark.parametrize("size", [120, 50, 10])
+@pytest.mark.parametrize("size", [120, 50, 25])
 def test_later_steps_run_no_series(size, monkeypatch):
-    model = Model(gm.ManifoldKernel(MESH, gm.Matern(3.0, 1.0))).double()
+    # On a smaller mesh, the passes for a minibatch's variances are cheaper than the means of avoiding them.
+    model = Model(gm.ManifoldKernel(gm.meshes.sphere(4), gm.Matern(3.0, 1.0))).double()
     passes = []
 
     def counted(method):
