@@ -22,7 +22,7 @@ bench: $(VENV)/installed-dev $(VENV)/installed-peers
 	$(BIN)/python benchmarks/run_all.py
 
 experiments: $(VENV)/installed-demo
-	$(BIN)/python benchmarks/paper
+	$(BIN)/python -m benchmarks.paper
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -33,7 +33,7 @@ def test_the_readme_recovers_its_field():
     fit, posterior = names["fit"], names["posterior"]
     assert abs(fit.kappa - 5) < 3 * fit.standard_errors["kappa"]
     assert abs(fit.beta - 1.2) < 3 * fit.standard_errors["beta"]
-    assert 0.92 < posterior.coverage(names["truth"]) < 0.98
+    assert posterior.rmse(names["truth"]) < names["truth"].std() / 4
 
 
 def test_the_start_page():

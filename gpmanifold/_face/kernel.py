@@ -41,6 +41,8 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
         **kernel_kwargs: `batch_shape` and `active_dims`, as for any kernel.
     """
 
+    _batch_shape: torch.Size
+
     def __init__(
         self,
         domain: Mesh | Laplacian,

@@ -5,7 +5,14 @@ from typing import Any
 import torch
 from gpytorch import settings
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
-from linear_operator.operators import DenseLinearOperator, LinearOperator, ZeroLinearOperator
+from linear_operator.operators import (
+    AddedDiagLinearOperator,
+    CholLinearOperator,
+    DenseLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    ZeroLinearOperator,
+)
 from torch import Tensor
 
 from gpmanifold import _limits
@@ -22,7 +29,17 @@ _SMALL = 64
 _POINTS_AT_ONCE = 512
 
 
-class Posterior(BatchedOperator):
+class ByCholesky(LinearOperator):
+    """Roots and densities are exact at any size, where GPyTorch would turn to rough iterations."""
+
+    def _choose_root_method(self) -> str:
+        return "cholesky"
+
+    def inv_quad_logdet(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        return CholLinearOperator(self.cholesky()).inv_quad_logdet(*args, **kwargs)
+
+
+class Posterior(ByCholesky, BatchedOperator):
     """The posterior covariance at x. `which` picks each member's system."""
 
     def __init__(self, which: Tensor, x: Tensor, *, context: Context, systems: tuple[System, ...]) -> None:
@@ -88,8 +105,15 @@ class Posterior(BatchedOperator):
         draws = each_member(self.batch_shape, lambda at: System.posterior_deviations(*self._member(at), num_samples))
         return draws.movedim(-1, 0).to(self.which).contiguous()
 
-    def _choose_root_method(self) -> str:
-        return "cholesky"
+    def __add__(self, other: Any) -> LinearOperator:
+        return NoisyPosterior(self, other) if isinstance(other, DiagLinearOperator) else super().__add__(other)
+
+
+class NoisyPosterior(ByCholesky, AddedDiagLinearOperator):
+    """What the likelihood makes of a posterior."""
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        return sum(part.zero_mean_mvn_samples(num_samples) for part in self.linear_ops)
 
 
 class PredictionStrategy(DefaultPredictionStrategy):

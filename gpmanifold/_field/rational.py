@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold._field.basis import Expansion, SeriesBasis, series_terms
+from gpmanifold._field.density import require_finite_density
 from gpmanifold._field.series import series_basis
 from gpmanifold._field.target import Target
 from gpmanifold._laplacian.discretisation import Discretisation
@@ -48,26 +49,26 @@ class RationalBasis(SeriesBasis):
 
     def expand(self, target: Target) -> Expansion | None:
         """The target in this basis, if that is good enough."""
-        if target.first_change(0.3) < 4 * self.nodes[1]:  # The nodes would not see its peak.
+        if not self.nodes[0] and target.first_change(0.3) < 4 * self.nodes[1]:  # The nodes would not see its peak.
             return None
-        coefficients = self.coefficients(target.function)
-        fitted, values = coefficients.detach().numpy().reshape(-1, len(self._terms)), target.values(self.nodes)
-        errors = fitted @ self._terms - values
-        lift = self._lift(target, target.deficit(values, errors))
-        errors = np.abs(errors + lift @ self._terms) + _ROUNDING * np.abs(fitted) @ np.abs(self._terms)
-        if not target.excess(self.nodes, values, errors) <= 1:
-            return None
-        return Expansion(self, coefficients + torch.from_numpy(lift).reshape(coefficients.shape))
+        values = require_finite_density(target.function(self.nodes), self.nodes)
+        coefficients = self.project(values)
+        plain = values.detach().numpy().reshape(-1, len(self.nodes))
+        fitted = coefficients.detach().numpy().reshape(len(plain), -1)
+        if len(self._positive) and target.deficit(plain, fitted @ self._terms - plain).any():
+            coefficients = self._lift(target, values, coefficients)
+            fitted = coefficients.detach().numpy().reshape(len(plain), -1)
+        errors = np.abs(fitted @ self._terms - plain) + _ROUNDING * np.abs(fitted) @ np.abs(self._terms)
+        return Expansion(self, coefficients) if target.excess(self.nodes, plain, errors) <= 1 else None
 
-    def _lift(self, target: Target, deficit: np.ndarray) -> np.ndarray:
+    def _lift(self, target: Target, values: Tensor, coefficients: Tensor) -> Tensor:
         """Cover each node's deficit with the positive term, a plain resolvent, that adds the least variance."""
-        lift = np.zeros((len(deficit), len(self._terms)))
-        if deficit.any() and len(self._positive):
-            positive = self._terms[self._positive]
-            variances = positive @ np.diff(target.model.local_count(self.nodes), prepend=0)
-            cheapest = np.argmin(variances[:, None] / positive, axis=0) == np.arange(len(positive))[:, None]
-            lift[:, self._positive] = (deficit[:, None] * (cheapest / positive)).max(2)
-        return lift
+        positive = self._terms[self._positive]
+        variances = positive @ np.diff(target.model.local_count(self.nodes), prepend=0)
+        cheapest = np.argmin(variances[:, None] / positive, axis=0) == np.arange(len(positive))[:, None]
+        deficit = target.deficit(values, coefficients @ torch.from_numpy(self._terms) - values)
+        lifts = (deficit[..., None, :] * torch.from_numpy(cheapest / positive)).amax(-1)
+        return coefficients.index_add(-1, torch.from_numpy(self._positive), lifts)
 
 
 class CutBasis(RationalBasis):

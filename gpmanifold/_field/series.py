@@ -34,14 +34,20 @@ def shortest_series(system: Discretisation, target: Target, most: int, shift: fl
     cut = system.memo.get((target.key, most, shift), lambda: _shortest_cut(system, target, most, shift))
     if cut is None:
         return None
-    basis, lift = cut
-    coefficients = basis.coefficients(target.function)
-    return Expansion(basis, coefficients + torch.from_numpy(lift).reshape(coefficients.shape))
+    basis, dips = cut
+    values = target.function(basis.nodes)
+    coefficients = basis.project(values)
+    if len(dips):
+        terms = torch.from_numpy(series_terms(basis.nodes[dips], shift, system.bound, coefficients.shape[-1]))
+        lifts = target.deficit(values[..., dips], coefficients @ terms - values[..., dips]) / terms[0]
+        coefficients = coefficients + torch.nn.functional.pad(lifts.amax(-1, keepdim=True), (0, len(terms) - 1))
+    return Expansion(basis, coefficients)
 
 
 def _shortest_cut(
     system: Discretisation, target: Target, most: int, shift: float
 ) -> tuple[SeriesBasis, np.ndarray] | None:
+    """The basis, and the nodes that decide how far the series must be lifted to stay non-negative."""
     # Fewer nodes than this would hardly see the density's peak.
     peak = 8 * math.sqrt(system.bound / target.first_change(0.5)) if math.isinf(shift) else 1
     intervals = 2 ** max(8, math.ceil(math.log2(min(peak, 3 * most + 1))))
@@ -50,8 +56,7 @@ def _shortest_cut(
         cuts = _Cuts(system, target, intervals, shift)
         if cuts.sees_every_feature() and cuts.suffices(top):
             degree = bisect_left(range(top), True, key=cuts.suffices)
-            lift = np.pad(cuts.errors(degree)[1], ((0, 0), (0, degree)))
-            return series_basis(system, degree + 1, intervals, shift), lift
+            return series_basis(system, degree + 1, intervals, shift), cuts.dips(degree)
         if top == most:
             return None
         intervals *= 2
@@ -70,19 +75,28 @@ class _Cuts:
     def sees_every_feature(self) -> bool:
         """A peak narrower than the nodes' spacing would otherwise pass for a smooth function."""
         target = self._target
-        seen = np.array([np.interp(target.model.nodes, self._nodes, row) for row in self._values])
+        seen = np.array(
+            [np.interp(np.maximum(target.model.nodes, target.start), self._nodes, row) for row in self._values]
+        )
         return bool(np.all(np.abs(seen - target.profile) <= 0.2 * np.abs(target.profile).max(1, keepdims=True)))
 
-    def errors(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """At the nodes, and the multiple of the first term that was added to keep γ² non-negative."""
+    def _errors(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """The errors, and the multiple of the first term that each node needs for γ² to stay non-negative."""
         dropped = self._transform.copy()
         dropped[:, : degree + 1] = 0
         errors = -dct(dropped, 1) * self._first_term
-        lift = (self._target.deficit(self._values, errors) / self._first_term).max(1, keepdims=True)
-        return errors + lift * self._first_term, lift
+        return errors, self._target.deficit(self._values, errors) / self._first_term
 
     def suffices(self, degree: int) -> bool:
-        return self._target.excess(self._nodes, self._values, self.errors(degree)[0]) <= 1
+        errors, lifts = self._errors(degree)
+        lifted = errors + lifts.max(1, keepdims=True) * self._first_term
+        return self._target.excess(self._nodes, self._values, lifted) <= 1
+
+    def dips(self, degree: int) -> np.ndarray:
+        if self._target.kind != "covariance":
+            return np.zeros(0, dtype=int)
+        lifts = self._errors(degree)[1]
+        return np.unique(lifts.argmax(1)[lifts.any(1)])
 
 
 class FixedDegree:

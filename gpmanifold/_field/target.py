@@ -2,7 +2,7 @@
 
 import hashlib
 from functools import cached_property
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ from gpmanifold._limits import extreme_parameters
 
 # A sample's own error, over its standard deviation, in units of `tol`.
 _SAMPLE_ERROR = 10
+
+Values = TypeVar("Values", np.ndarray, torch.Tensor)
 
 
 class Target:
@@ -31,7 +33,12 @@ class Target:
         kind: Literal["covariance", "sample", "relative"] = "covariance",
     ) -> None:
         self.function, self.model, self.tol, self.kind = function, model, tol, kind
-        self.profile = self.values(model.nodes)
+        self.start, self.profile = 0.0, self.values(model.nodes)
+        sizes = np.abs(self.profile)
+        # A peak far below the lowest eigenvalue would swamp the rest in rounding, and need not be followed.
+        if np.any(sizes.max(1) > 100 * sizes[:, model.counts > 0].max(1)) and model.gap:
+            self.start = model.gap
+            self.profile = self.values(np.maximum(model.nodes, self.start))
         self.variance = model.mean_variance(self.profile**2 if kind == "sample" else self.profile)[:, None]
         if not np.all((self.variance > 0) & np.isfinite(self.variance)):
             raise extreme_parameters(
@@ -47,7 +54,7 @@ class Target:
         return hashlib.blake2b(self.profile.tobytes()).digest(), self.tol, self.kind
 
     def first_change(self, fraction: float) -> float:
-        """The least λ at which the function has moved from its value at 0 by this fraction of its size."""
+        """The least λ at which the function has moved from its value at `start` by this fraction of its size."""
         size = np.abs(self.profile[:, :1] if self.kind == "relative" else np.abs(self.profile).max(1, keepdims=True))
         moved = (np.abs(self.profile - self.profile[:, :1]) > fraction * size).any(0)
         return float(self.model.nodes[np.argmax(moved) if moved.any() else -1])
@@ -55,10 +62,10 @@ class Target:
     def log_nodes(self) -> np.ndarray:
         """Nodes for least squares: even in log λ from where the function starts to move, and denser at both ends."""
         bound = self.model.nodes[-1]
-        start = bound * 16.0 ** np.floor(np.log2(self.first_change(0.01) / bound) / 4)
-        span = np.log1p(bound / start)
+        knee = bound * 16.0 ** np.floor(np.log2(self.first_change(0.01) / bound) / 4)
+        span = np.log1p((bound - self.start) / knee)
         spacing = np.sin(np.linspace(0, np.pi / 2, max(400, int(40 * span)))) ** 2
-        return np.minimum(start * np.expm1(span * spacing), bound)
+        return np.minimum(self.start + knee * np.expm1(span * spacing), bound)
 
     def weights(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """About the reciprocal of the error that each node can afford."""
@@ -82,11 +89,9 @@ class Target:
         in_sample = np.sqrt((_envelope(errors) ** 2 * shares).sum(1)) / _SAMPLE_ERROR
         return float(np.maximum(in_covariance, in_sample).max() / self.tol)
 
-    def deficit(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    def deficit(self, values: Values, errors: Values) -> Values:
         """What must be added so that an approximate γ² stays non-negative, between the nodes too."""
-        if self.kind != "covariance":
-            return np.zeros_like(values)
-        return np.maximum(1.5 * np.abs(errors) - values, 0)
+        return (1.5 * abs(errors) - values).clip(0) * (self.kind == "covariance")
 
 
 def _envelope(values: np.ndarray) -> np.ndarray:

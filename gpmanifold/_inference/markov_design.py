@@ -101,7 +101,9 @@ class Designer:
 
     def _is_exact(self, coefficients: np.ndarray) -> bool:
         system, model = self._system, self._system.model
-        inverse = 1 / np.polynomial.polynomial.polyval(model.nodes / model.typical, coefficients)
+        inverse = 1 / np.polynomial.polynomial.polyval(
+            np.maximum(model.nodes, self._power.start) / model.typical, coefficients
+        )
         values = self._power.profile[0]
         return system.lumped and bool(np.all(np.abs(inverse - values) <= _EXACT_MISMATCH * (values + self._floor)))
 

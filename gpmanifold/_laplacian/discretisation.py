@@ -89,7 +89,9 @@ class Discretisation:
             ceiling = (1 if self.lumped else self.dim + 2) / self.lumped_mass.min()
         else:
             ceiling = self.analysis.factor(self.mass.scipy).selected_inverse().diagonal().max()
-        return SpectrumModel(self.lumped_mass, self.stiffness.scipy, self.dim, self.bound, ceiling, geometric)
+        return SpectrumModel(
+            self.lumped_mass, self.stiffness.scipy, self.dim, self.bound, ceiling, geometric, self._is_below
+        )
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -130,6 +132,9 @@ class Discretisation:
         except NotPositiveDefinite:
             return False
         return True
+
+    def _is_below(self, eigenvalue: float) -> bool:
+        return self.can_factor and self._is_definite(self._combine(-eigenvalue, 1.0))
 
     def require_definite(self) -> None:
         """For matrices that came from outside: a series diverges at any eigenvalue below 0."""

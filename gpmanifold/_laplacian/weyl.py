@@ -1,6 +1,8 @@
 """A cheap model of the spectrum, from Weyl's law. It turns an error in a function of λ into one in covariances."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,9 +24,17 @@ class SpectrumModel:
     """`nodes` cover [0, bound] evenly in log λ, and about `counts` eigenvalues lie at or below each."""
 
     def __init__(
-        self, mass: np.ndarray, stiffness: sparse.csr_array, dim: int, bound: float, ceiling: float, geometric: bool
+        self,
+        mass: np.ndarray,
+        stiffness: sparse.csr_array,
+        dim: int,
+        bound: float,
+        ceiling: float,
+        geometric: bool,
+        is_below: Callable[[float], bool],
     ) -> None:
-        """`mass` is lumped, `ceiling` bounds the diagonal of C⁻¹, and `geometric` says that Weyl's constant holds."""
+        """`mass` is lumped, `ceiling` bounds the diagonal of C⁻¹, and `geometric` says that Weyl's constant holds.
+        `is_below` proves that a number lies below the spectrum."""
         self._power, self._ceiling = dim / 2, ceiling
         self.volume = float(mass.sum())
         rates = stiffness.diagonal() / mass
@@ -42,10 +52,17 @@ class SpectrumModel:
 
         self.nodes = np.concatenate([[0.0], np.geomspace(bound * 1e-18, bound, 415)])
         floor = _lowest_eigenvalue(mass, stiffness)
+        self._floor, self._is_below = floor, is_below
         masses = np.quantile(mass, np.linspace(0.01, 0.99, 50))
         resolved = np.minimum(1, masses * density * np.maximum(self.nodes - floor, 0)[:, None] ** power).mean(1)
         self.counts = np.where(self.nodes >= floor, count + np.floor((len(mass) - count) * resolved), 0)
         self.counts[-1] = len(mass)
+
+    @cached_property
+    def gap(self) -> float:
+        """No eigenvalue lies below this. It is positive with a Dirichlet boundary, and takes a factor to prove."""
+        candidates = self._floor / 2 * 8.0 ** -np.arange(8 if self._floor else 0)
+        return next(filter(self._is_below, candidates.tolist()), 0.0)
 
     def mean_variance(self, power: np.ndarray) -> np.ndarray:
         """The variance of a field with γ² = `power` at the nodes, roughly and on the low side."""

@@ -115,6 +115,17 @@ def test_the_posterior_as_a_whole():
     assert torch.allclose(root.T @ root, covariance, atol=1e-5)
 
 
+def test_the_noisy_posterior_is_exact_past_gpytorchs_own_limit():
+    mesh, reference, x, y = problem(100, level=2)
+    targets, model = points_on(mesh, 850, seed=1), scaled_model(mesh, x, y, 4.0, 1.2).eval()
+    mean, covariance = posterior(reference, 1.3 * reference.matern(4.0, 1.2), x, y, 0.05, targets)
+    noisy, predicted = covariance + 0.05 * torch.eye(850), model.likelihood(model(targets))
+    draws = predicted.sample(torch.Size([40]))
+    assert torch.allclose(predicted.log_prob(draws[0]), log_likelihood(noisy, draws[0] - mean), atol=0.01)
+    whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(noisy), (draws - mean).T, upper=False)
+    assert whitened.square().mean().item() == pytest.approx(1, abs=0.03)
+
+
 def test_predictions_are_differentiable_in_the_points():
     mesh, _, x, y = problem(40, level=2)
     model = scaled_model(mesh, x, y, 4.0, 1.2).eval()

@@ -77,6 +77,17 @@ def test_a_sliver_costs_no_accuracy(beta):
     assert worst_error(prior, Dense(mesh).matern(4.0, beta)) < 1e-6
 
 
+@pytest.mark.parametrize("kappa, beta", [(0.3, 3.0), (1e-3, 0.7), (1e-6, 1.0)])
+def test_a_dirichlet_field_needs_no_range(kappa, beta):
+    mesh = uneven_square(12)
+    free = np.flatnonzero(((mesh.vertices > 0) & (mesh.vertices < 1)).all(1))
+    reference = Dense(gm.Laplacian.from_mesh(mesh, boundary="dirichlet"), free)
+    expected, density = reference.matern(kappa, beta, normalize=False), gm.Matern(kappa, beta)
+    assert worst_error(gm.ManifoldPrior(reference.laplacian, density, normalize=False).double(), expected) < 1e-6
+    kernel = gm.ManifoldKernel(reference.laplacian, density, normalize=False, inputs="indices").double()
+    assert error_in_variances(kernel(torch.arange(144)).to_dense(), expected) < 1e-6
+
+
 def test_strong_grading_costs_no_accuracy():
     radii = np.geomspace(1e-5, 1, 30)
     angles = np.arange(12) * np.pi / 6
