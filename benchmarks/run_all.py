@@ -1,17 +1,16 @@
-"""Every benchmark, one process after another. Options are passed on. Keep the machine idle meanwhile."""
+"""Every benchmark, one process after another. `--data` names the folder of real data. Keep the machine idle meanwhile."""
 
 import subprocess
 import sys
 from pathlib import Path
 
-NAMES = (
-    "sampling processes growth metric_gradient variance real_meshes cortex satellite argo million routes calibration "
-    "nuts pcod"
-)
+SIMULATED = "sampling processes growth metric_gradient variance million routes calibration nuts"
+REAL = "real_meshes cortex satellite argo pcod"
 
 failed = [
     name
-    for name in NAMES.split()
-    if subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py"), *sys.argv[1:]]).returncode
+    for names, options in ((SIMULATED, []), (REAL, sys.argv[1:]))
+    for name in names.split()
+    if subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py"), *options]).returncode
 ]
 sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

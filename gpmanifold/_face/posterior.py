@@ -155,7 +155,7 @@ class PredictionStrategy(DefaultPredictionStrategy):
         distinct = tuple(dict.fromkeys(systems.values()))
         which = each_member(noisy.batch_shape, lambda at: torch.tensor(distinct.index(systems[at])))
         fields = columns_by_member(
-            noisy.batch_shape, residual.double()[..., None], lambda at, y: systems[at].fields(systems[at].solve(y))
+            noisy.batch_shape, residual.double()[..., None], lambda at, y: systems[at].smooth(y)[1]
         )
         return distinct, which, fields[..., 0].cpu()
 

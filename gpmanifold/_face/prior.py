@@ -74,7 +74,8 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         """Draws (*sample_shape, *batch_shape, n), from torch's global random stream."""
         shape = (*((sample_shape,) if isinstance(sample_shape, int) else sample_shape), *self.batch_shape)
-        return self.from_white(torch.randn(*shape, *self.event_shape, dtype=self._like.dtype, device=self._like.device))
+        white = torch.randn(*shape, *self.event_shape, dtype=self._like.dtype, device=self._like.device)
+        return self._field.from_white(self.density, white)
 
     def from_white(self, white: Any) -> Tensor:
         """The field √C⁻ᵀ γ(S) w for standard normal w, (..., n). Leading dimensions broadcast with the batch."""

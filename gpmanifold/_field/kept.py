@@ -20,6 +20,7 @@ from gpmanifold._laplacian.sites import Sites
 from gpmanifold._numerics.pencil import map_column_blocks
 
 _MOST_KEPT_TERMS = 72
+_MOST_FAILURES = 3
 # Terms that are looked at one by one cannot use the fused kernel.
 _UNFUSED = 4
 _TERMS_AT_ONCE = 32
@@ -36,13 +37,13 @@ class KeptTerms:
         self._system, self._rows, self._columns = system, rows, columns
         self._shape = (len(columns),) if rows is None else (len(columns), len(rows))
         self._stacks: dict[float, Tensor] = {}
-        self._is_rough = False
+        self._failures = 0  # In a row. One may be a wild step; several mean a density that has no short basis.
         self.basis: RationalBasis | None = None
 
     def expand(self, target: Target) -> Expansion | None:
         """None if no basis both meets the target and fits in memory."""
         expansion = None if self.basis is None else self.basis.expand(target)
-        if expansion is None and not self._is_rough and (basis := self._choose(target)) is not None:
+        if expansion is None and self._failures < _MOST_FAILURES and (basis := self._choose(target)) is not None:
             self._fill(basis)
             expansion = basis.expand(target)
         return expansion
@@ -74,7 +75,7 @@ class KeptTerms:
                 if cut and cut.expand(target):
                     return cut
                 return basis if self._system.can_factor else None
-        self._is_rough = self.basis is None
+        self._failures += self.basis is None
         return None
 
     def _cut(self, basis: RationalBasis, wanted: Target) -> CutBasis | None:
@@ -94,7 +95,7 @@ class KeptTerms:
             self._stacks[math.inf] = self._compute(math.inf, basis.mixing.shape[1], basis.mixing)
         for shift, count in counts.items():
             self._stacks[shift] = kept[shift][:count] if shift in kept else self._compute(shift, count)
-        self.basis = basis
+        self.basis, self._failures = basis, 0
 
     def _compute(self, shift: float, count: int, mixing: np.ndarray | None = None) -> Tensor:
         """The blocks of a shift's terms, or of these combinations of them."""

@@ -1,7 +1,7 @@
 """One Chebyshev series, in λ or in one resolvent, with coefficients from a cosine transform."""
 
+import itertools
 import math
-from bisect import bisect_left
 
 import numpy as np
 import torch
@@ -54,8 +54,7 @@ def _shortest_cut(
     while True:
         top = min(intervals // 3, most)
         cuts = _Cuts(system, target, intervals, shift)
-        if cuts.sees_every_feature() and cuts.suffices(top):
-            degree = bisect_left(range(top), True, key=cuts.suffices)
+        if cuts.sees_every_feature() and (degree := cuts.shortest(top)) is not None:
             return series_basis(system, degree + 1, intervals, shift), cuts.dips(degree)
         if top == most:
             return None
@@ -87,10 +86,25 @@ class _Cuts:
         errors = -dct(dropped, 1) * self._first_term
         return errors, self._target.deficit(self._values, errors) / self._first_term
 
-    def suffices(self, degree: int) -> bool:
+    def _excess(self, degree: int) -> float:
         errors, lifts = self._errors(degree)
-        lifted = errors + lifts.max(1, keepdims=True) * self._first_term
-        return self._target.excess(self._nodes, self._values, lifted) <= 1
+        return self._target.excess(self._nodes, self._values, errors + lifts.max(1, keepdims=True) * self._first_term)
+
+    def shortest(self, top: int) -> int | None:
+        """Nearly the least degree up to `top` that suffices. The excess follows the sum of the dropped coefficients,
+        so each trial predicts the next, and two or three do."""
+        sizes = np.abs(self._transform)
+        tails = np.cumsum((sizes / sizes.sum(1, keepdims=True)).max(0)[::-1])[::-1][1 : top + 2]
+        failed, passed, goal = -1, top + 1, self._target.tol
+        for trial in itertools.count():
+            guess = int(np.count_nonzero(tails > goal)) if trial < 5 else (failed + passed) // 2
+            if passed - failed <= 1 or (passed <= top and guess >= passed - 1 - passed // 50):
+                break
+            degree = min(max(guess, failed + 1), passed - 1)
+            excess = self._excess(degree)
+            failed, passed = (failed, degree) if excess <= 1 else (degree, passed)
+            goal = 0.9 * tails[degree] / max(excess, 1e-300)
+        return passed if passed <= top else None
 
     def dips(self, degree: int) -> np.ndarray:
         if self._target.kind != "covariance":

@@ -75,8 +75,9 @@ class Fit:
         gamma = scaled_gamma(self._router, self._record.density, estimates.variance)
         noise = torch.from_numpy(data.known_noise + estimates.noise)
         system, columns = self._router.system(gamma, data.sites, noise, repeated=False), regression_columns(data)
-        regression = Regression.from_solution(columns, system.solve(columns))
-        fields = system.fields(torch.column_stack([regression.weights, regression.solved_design]))
+        solution, fields = system.smooth(columns, 1e-4)
+        regression = Regression.from_solution(columns, solution)
+        fields[:, 0] -= fields[:, 1:] @ regression.coefficients
         return _Posterior(system, regression, fields)
 
     def _locate(self, x: Any, covariates: Any) -> tuple[Sites, Tensor, Tensor]:

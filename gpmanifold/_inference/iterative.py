@@ -30,7 +30,7 @@ _EXPECTED_ITERATIONS = 8
 _DEVIATION_ERROR = 0.01
 # On a large mesh, draws are dear, and the error is an average over many independent regions.
 _LARGE, _LARGE_DEVIATION_ERROR = 50_000, 0.015
-_CLOSE_MISMATCH = 0.2
+_CLOSE_MISMATCH = 0.3
 _EXACT_TARGETS = 16
 _DRAWS_AT_ONCE = 16
 
@@ -94,12 +94,12 @@ class IterativeSystem(System):
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
         return torch.from_numpy(self._iterate(rhs.detach().numpy(), tolerance)[0])
 
-    def _smooth(self, values: Tensor, tolerance: float) -> Tensor:
+    def smooth(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Tensor]:
         # What an early stop leaves unexplained is smoothed by the Markov field, which is nearly as good at it.
         weights = self.solve(values, tolerance)
         fields = self.fields(weights)
         left = values - self.sites.gather(fields) - self.noise[:, None] * weights
-        return fields + torch.from_numpy(self.markov.smooth(left.numpy()))
+        return weights, fields + torch.from_numpy(self.markov.smooth(left.numpy()))
 
     def approximate_solve(self, rhs: Tensor) -> Tensor:
         if self.markov.design.mismatch > _CLOSE_MISMATCH:

@@ -147,8 +147,9 @@ class System(ABC):
         """
         root = self.expansion(white.shape[1], root_tol=100 * self.power.tol if rough else 1e-6)
         prior = root.multiply(self.discretisation.load(white))
-        return prior - self._smooth(self.sites.gather(prior) + errors, 0.05 if rough else 1e-3)
+        return prior - self.smooth(self.sites.gather(prior) + errors, 0.05 if rough else 1e-3)[1]
 
-    def _smooth(self, values: Tensor, tolerance: float) -> Tensor:
-        """The posterior mean given these observations, to about this fraction of the posterior's spread."""
-        return self.fields(self.solve(values))
+    def smooth(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Tensor]:
+        """K⁻¹ values, and the posterior mean that they give, to about this fraction of the posterior's spread."""
+        weights = self.solve(values)
+        return weights, self.fields(weights)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from gpmanifold._laplacian.weyl import SpectrumModel
 from gpmanifold._memo import Memo
 from gpmanifold._numerics.autograd import PencilEntries, apply_linear, through_numpy, with_gradient_of
 from gpmanifold._numerics.cholesky import Analysis, Factor, NotPositiveDefinite
-from gpmanifold._numerics.pencil import DiagonalPencil, Pencil
+from gpmanifold._numerics.pencil import DiagonalPencil, Pencil, scale_rows
 
 _KEPT_FACTORS = 14
 _KEPT_INVERSES = 48
@@ -200,7 +200,10 @@ class Discretisation:
     def load(self, white: Tensor) -> Tensor:
         """√C white, for columns (n, k): white noise, tested against the basis."""
         if self.lumped:
-            return self.mass.values.sqrt().to(white)[:, None] * white
+            root = self.mass.values.sqrt()[:, None]
+            return (
+                root.to(white) * white if root.requires_grad else apply_linear(partial(scale_rows, scaling=root), white)
+            )
         if torch.is_grad_enabled() and self.mass.values.requires_grad:
             raise ValueError(
                 "Samples are not differentiable in a consistent `mass`. Use a lumped one, or `torch.no_grad()`."

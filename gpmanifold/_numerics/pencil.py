@@ -155,13 +155,22 @@ class DiagonalPencil(Pencil):
         )
 
     def apply(self, coefficients: Tensor, vectors: Tensor) -> Tensor:
-        scaling = self._scaling.to(vectors)
-        return self._symmetric.apply(coefficients, vectors * scaling).mul_(scaling)
+        result = self._symmetric.apply(coefficients, scale_rows(vectors, self._scaling))
+        return scale_rows(result, self._scaling, in_place=True)
 
     def moments(self, left: Tensor, right: Tensor, count: int, coefficients: Tensor | None) -> tuple[Tensor, Tensor]:
-        scaling = self._scaling.to(left)
-        moments, result = self._symmetric.moments(left * scaling, right * scaling, count - 1, coefficients)
-        return moments.cpu(), left.new_empty(0) if result is None else result.mul_(scaling)
+        sides = scale_rows(left, self._scaling), scale_rows(right, self._scaling)
+        moments, result = self._symmetric.moments(*sides, count - 1, coefficients)
+        return moments.cpu(), left.new_empty(0) if result is None else scale_rows(result, self._scaling, in_place=True)
+
+
+def scale_rows(vectors: Tensor, scaling: Tensor, *, in_place: bool = False) -> Tensor:
+    """Without gradients. After an operation of torch's, its threads spin on the cores that ours are about to need."""
+    scaling = scaling.to(vectors)
+    if not vectors.is_cpu:
+        return vectors * scaling
+    array = vectors.numpy(force=True)
+    return torch.from_numpy(np.multiply(array, scaling.numpy(), out=array if in_place else np.empty_like(array)))
 
 
 def _to_numpy(tensor: Tensor) -> np.ndarray:

@@ -1,20 +1,10 @@
-import runpy
-from pathlib import Path
-
 import pytest
 
-TUTORIAL = Path(__file__).resolve().parents[2] / "tutorials" / "bayesian_workflow.py"
 
-
-def test_the_workflow_narrows_the_prior_to_the_truth(tmp_path, monkeypatch):
+def test_the_workflow_narrows_the_prior_to_the_truth(run_tutorial, tmp_path):
     pytest.importorskip("pyro")
     pytest.importorskip("arviz")
-    pyplot = pytest.importorskip("matplotlib.pyplot")
-    pyplot.switch_backend("Agg")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("GPMANIFOLD_QUICK", "1")
-    result = runpy.run_path(str(TUTORIAL))
-    pyplot.close("all")
+    result = run_tutorial("bayesian_workflow")
 
     # The shortened chains predict well, but are too short to pass the tutorial's own convergence checks.
     assert all(0.9 < value < 3 for value in result["r_hat"].values())

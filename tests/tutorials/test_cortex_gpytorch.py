@@ -1,18 +1,9 @@
-import runpy
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import pytest
 
-TUTORIAL = Path(__file__).resolve().parents[2] / "tutorials" / "cortex_gpytorch.py"
 
-
-def test_cortex_gpytorch(tmp_path, monkeypatch):
-    monkeypatch.setenv("GPMANIFOLD_QUICK", "1")
-    monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    result = runpy.run_path(str(TUTORIAL))
-    plt.close("all")
+def test_cortex_gpytorch(run_tutorial, tmp_path):
+    result = run_tutorial("cortex_gpytorch")
 
     assert result["log_likelihood"] == pytest.approx(-212.2, abs=0.5)
     assert result["rmse"] == pytest.approx(0.361, abs=0.01)

@@ -1,18 +1,9 @@
-import runpy
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import pytest
 
-TUTORIAL = Path(__file__).resolve().parents[2] / "tutorials" / "map_from_points.py"
 
-
-def test_map_from_points(tmp_path, monkeypatch):
-    monkeypatch.setenv("GPMANIFOLD_QUICK", "1")
-    monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    result = runpy.run_path(str(TUTORIAL))
-    plt.close("all")
+def test_map_from_points(run_tutorial, tmp_path):
+    result = run_tutorial("map_from_points")
 
     fit, y, truth = result["fit"], result["y"], result["height"][result["held_out"]]
     assert fit.converged

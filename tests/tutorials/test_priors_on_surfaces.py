@@ -1,18 +1,9 @@
-import runpy
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import pytest
 
-TUTORIAL = Path(__file__).resolve().parents[2] / "tutorials" / "priors_on_surfaces.py"
 
-
-def test_priors_on_surfaces(tmp_path, monkeypatch):
-    monkeypatch.setenv("GPMANIFOLD_QUICK", "1")
-    monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    result = runpy.run_path(str(TUTORIAL))
-    plt.close("all")
+def test_priors_on_surfaces(run_tutorial, tmp_path):
+    result = run_tutorial("priors_on_surfaces")
 
     def roughness(field, mesh):
         return (field[mesh.cells[:, 0]] - field[mesh.cells[:, 1]]).square().mean()
