@@ -1,4 +1,4 @@
-"""Every benchmark, one process after another. `--data` names the folder of real data. Keep the machine idle meanwhile."""
+"""Every benchmark, one process after another, on an idle machine. `--data` names the folder of real data."""
 
 import subprocess
 import sys
