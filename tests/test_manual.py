@@ -33,7 +33,9 @@ def test_the_readme_recovers_its_field():
     fit, posterior = names["fit"], names["posterior"]
     assert abs(fit.kappa - 5) < 3 * fit.standard_errors["kappa"]
     assert abs(fit.beta - 1.2) < 3 * fit.standard_errors["beta"]
-    assert posterior.rmse(names["truth"]) < names["truth"].std() / 4
+    truth, mesh, data = names["truth"], names["mesh"], fit._record.data
+    known = gm.fit(mesh, data.sites.matrix.scipy, data.y, fixed={"kappa": 5, "beta": 1.2, "variance": 1, "noise": 0.04})
+    assert posterior.rmse(truth) < 1.05 * known.predict(mesh.vertices).rmse(truth)
 
 
 def test_the_start_page():

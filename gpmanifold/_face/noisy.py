@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from gpytorch import settings
-from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator, LinearOperator
+from linear_operator.operators import AddedDiagLinearOperator, CholLinearOperator, DiagLinearOperator
 from torch import Tensor
 
 from gpmanifold._face.batched import BatchedOperator, columns_by_member, each_member
@@ -67,8 +67,7 @@ class NoisyCovariance(AddedDiagLinearOperator):
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         if not self.has_routes:
-            with _exactly(self):
-                return super().solve(right_tensor, left_tensor)
+            return CholLinearOperator(self.cholesky()).solve(right_tensor, left_tensor)
         systems, noise = self.systems(), self._parts()[1]
 
         def solve(member: tuple, rhs: Tensor) -> Tensor:
@@ -90,8 +89,7 @@ class NoisyCovariance(AddedDiagLinearOperator):
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor, Tensor]:
         if not self.has_routes:
-            with _exactly(self):
-                return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
+            return CholLinearOperator(self.cholesky()).inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         systems, noise, logdets = self.systems(), self._parts()[1], {}
 
         def evaluate(member: tuple, rhs: Tensor) -> Tensor:
@@ -121,7 +119,3 @@ class NoisyCovariance(AddedDiagLinearOperator):
                     "`with gpytorch.settings.fast_computations(log_prob=True):`."
                 )
         return super().to_dense()
-
-
-def _exactly(operator: LinearOperator) -> Any:
-    return settings.max_cholesky_size(operator.shape[-1])
