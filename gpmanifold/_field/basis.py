@@ -110,6 +110,10 @@ class DiagonalBasis(Basis):
         return torch.bincount(self._places, products)
 
 
+def diagonal_basis(discretisation: Discretisation) -> DiagonalBasis:
+    return discretisation.memo.get("diagonal basis", lambda: DiagonalBasis(discretisation))
+
+
 def is_spectral(discretisation: Discretisation) -> bool:
     return discretisation.diagonal and not discretisation.wants_gradient
 

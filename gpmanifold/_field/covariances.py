@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._field import costs
-from gpmanifold._field.basis import DiagonalBasis, Expansion, is_spectral
+from gpmanifold._field.basis import DiagonalBasis, Expansion, diagonal_basis, is_spectral
 from gpmanifold._field.density import Function
 from gpmanifold._field.kept import KeptTerms
 from gpmanifold._field.passes import block_by_passes, diagonal_by_passes
@@ -73,7 +73,7 @@ class Covariances:
     def linear_block(self, target: Target, rows: Sites, columns: Sites, *, repeated: bool) -> Block:
         system = self.system
         if is_spectral(system):
-            basis = system.memo.get("diagonal basis", lambda: DiagonalBasis(system))
+            basis = diagonal_basis(system)
             return _by_features(target, lambda f: basis.entries(basis.coefficients(f)), rows.dense(), columns.dense())
         if repeated and len(columns) and not (columns.wants_gradient or system.wants_gradient):
             if (block := self._kept_block(target, rows, columns)) is not None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._field.basis import DiagonalBasis, is_spectral, resolvent
+from gpmanifold._field.basis import diagonal_basis, is_spectral, resolvent
 from gpmanifold._field.density import Function
 from gpmanifold._field.planner import expand
 from gpmanifold._field.shifted import ShiftedFit, shift_ladder
@@ -33,7 +33,7 @@ def log_density(
     loads = multiply(system.mass, fields.reshape(-1, system.size).T).T.reshape(fields.shape)
     small = system.size <= _EIGENBASIS_SIZE and system.bound < 1e4 * system.model.typical
     if is_spectral(system):
-        basis = DiagonalBasis(system)
+        basis = diagonal_basis(system)
         variances = basis.entries(basis.coefficients(gamma).square())
         halves = fields.square() / variances + variances.log()
     elif small and matern is None and not system.wants_gradient:

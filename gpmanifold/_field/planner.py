@@ -4,7 +4,7 @@ import math
 
 from gpmanifold import _limits
 from gpmanifold._field import costs
-from gpmanifold._field.basis import DiagonalBasis, Expansion, SeriesBasis, is_spectral
+from gpmanifold._field.basis import Expansion, SeriesBasis, diagonal_basis, is_spectral
 from gpmanifold._field.rational import choose_rational_basis
 from gpmanifold._field.series import shortest_series
 from gpmanifold._field.target import Target
@@ -18,7 +18,7 @@ _MOST_IN_ONE_RESOLVENT = 20_000
 def expand(system: Discretisation, target: Target, columns: int, *, on_host: bool = True) -> Expansion:
     """An expansion for about this many columns in all. It depends on nothing that was computed before."""
     if is_spectral(system):
-        basis = system.memo.get("diagonal basis", lambda: DiagonalBasis(system))
+        basis = diagonal_basis(system)
         return Expansion(basis, basis.coefficients(target.function))
     step = costs.polynomial_step(system, columns) / (1 if on_host or not system.lumped else _DEVICE_ADVANTAGE)
     break_even = min(max(int(costs.rational_pass(system, columns) / step), 20), _limits.DEGREE)
