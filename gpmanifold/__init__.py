@@ -3,9 +3,9 @@
 from gpmanifold import meshes, plot
 from gpmanifold._face.kernel import ManifoldKernel
 from gpmanifold._face.prior import ManifoldPrior
-from gpmanifold._field.density import SpectralDensity
-from gpmanifold._field.hyperpriors import PCRangePrior, PCVariancePrior
-from gpmanifold._field.matern import Heat, Matern
+from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._field.densities.hyperpriors import PCRangePrior, PCVariancePrior
+from gpmanifold._field.densities.matern import Heat, Matern
 from gpmanifold._fitting.fit import fit
 from gpmanifold._fitting.prediction import Prediction
 from gpmanifold._fitting.result import Fit, load

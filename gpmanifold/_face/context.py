@@ -39,6 +39,6 @@ class Context:
         def locate() -> Sites:
             return self.field.laplacian._sites(x, self.inputs, self._max_distance)
 
-        if self.field.system.wants_gradient or (x.requires_grad and torch.is_grad_enabled()):
+        if self.field.discretisation.wants_gradient or (x.requires_grad and torch.is_grad_enabled()):
             return locate()
         return self._located.get(fingerprint(x), locate)

@@ -10,11 +10,11 @@ from torch import Tensor
 from gpmanifold._face.batched import BatchedOperator, columns_by_member, each_member
 from gpmanifold._face.context import Context
 from gpmanifold._face.noisy import NoisyCovariance
-from gpmanifold._field.density import squared
-from gpmanifold._field.passes import diagonal_by_passes
-from gpmanifold._field.planner import expand
-from gpmanifold._field.table import Panels
-from gpmanifold._field.target import Target
+from gpmanifold._field.densities.density import squared
+from gpmanifold._field.densities.table import Panels
+from gpmanifold._field.expansions.goal import Goal
+from gpmanifold._field.expansions.passes import diagonal_by_passes
+from gpmanifold._field.expansions.planner import expand
 from gpmanifold._inputs import warn
 from gpmanifold._laplacian.sites import Sites
 
@@ -70,36 +70,36 @@ class Covariance(BatchedOperator):
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         return self + super().add_diagonal(diag)._diag_tensor
 
-    def _target(self, member: tuple) -> Target:
+    def _goal(self, member: tuple) -> Goal:
         field = self.context.field
-        return Target(squared(self.panels.function(self.gamma[member])), field.system.model, field.tolerance())
+        return Goal(squared(self.panels.function(self.gamma[member])), field.discretisation.spectrum, field.tolerance())
 
     def _sites(self, member: tuple) -> tuple[Sites, Sites]:
         return self.context.sites(self.x1[member]), self.context.sites(self.x2[member])
 
     def to_dense(self) -> Tensor:
-        covariances, repeated = self.context.field.covariances, self.gamma.requires_grad
+        store, repeated = self.context.field.store, self.gamma.requires_grad
         blocks = each_member(
-            self.batch_shape, lambda at: covariances.block(self._target(at), *self._sites(at), repeated=repeated)
+            self.batch_shape, lambda at: store.block(self._goal(at), *self._sites(at), repeated=repeated)
         )
         return blocks.to(self.scale) * self.scale[..., None, None]
 
     def _diagonal(self) -> Tensor:
-        covariances, repeated = self.context.field.covariances, self.gamma.requires_grad
+        store, repeated = self.context.field.store, self.gamma.requires_grad
         symmetric = self.is_symmetric and (self.x1 is self.x2 or not self.x1.requires_grad | self.x2.requires_grad)
 
         def diagonal(member: tuple) -> Tensor:
-            target, (rows, columns) = self._target(member), self._sites(member)
+            goal, (rows, columns) = self._goal(member), self._sites(member)
             if symmetric:
-                return covariances.variance(target, rows, repeated=repeated)
-            return diagonal_by_passes(expand(covariances.system, target, len(rows)), rows, columns)
+                return store.variance(goal, rows, repeated=repeated)
+            return diagonal_by_passes(expand(store.discretisation, goal, len(rows)), rows, columns)
 
         return each_member(self.batch_shape, diagonal).to(self.scale) * self.scale[..., None]
 
     def _product(self, rhs: Tensor) -> Tensor:
         def multiply(member: tuple, columns: Tensor) -> Tensor:
             left, right = self._sites(member)
-            expansion = expand(self.context.field.system, self._target(member), columns.shape[1])
+            expansion = expand(self.context.field.discretisation, self._goal(member), columns.shape[1])
             return left.gather(expansion.multiply(right.scatter(columns))) * self.scale[member].cpu()
 
         return columns_by_member(self.batch_shape, rhs, multiply)

@@ -14,9 +14,9 @@ from gpmanifold._copying import copy_module
 from gpmanifold._face.context import Context
 from gpmanifold._face.covariance import Covariance
 from gpmanifold._face.posterior import PredictionStrategy
-from gpmanifold._field.density import SpectralDensity
+from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._field.densities.table import tabulate
 from gpmanifold._field.field import Field
-from gpmanifold._field.table import tabulate
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_tensor, warn
 from gpmanifold._laplacian.laplacian import Laplacian
@@ -85,7 +85,7 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
         if last_dim_is_batch:
             raise ValueError("`last_dim_is_batch` is not supported: a single coordinate is no point of the mesh.")
         field = self._context.field
-        panels, gamma = tabulate(field.gamma(self.density), field.system.bound)
+        panels, gamma = tabulate(field.gamma(self.density), field.discretisation.bound)
         batch = np.broadcast_shapes(self._batch_shape, gamma.shape[:-1], x1.shape[:-2], x2.shape[:-2])
         dtype = x1.dtype if x1.is_floating_point() and self._context.inputs == "coordinates" else self.dtype
         rows, columns = ((x if x.is_floating_point() else x.double()).expand(*batch, -1, -1) for x in (x1, x2))
@@ -99,7 +99,7 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
         )
         if diag:
             return covariance._diagonal()
-        if not field.system.wants_gradient:
+        if not field.discretisation.wants_gradient:
             return covariance
         # GPyTorch only differentiates an operator in its own tensors, and the Laplacian's are not among them.
         if min(covariance.shape[-2:]) > gpytorch.settings.max_cholesky_size.value():

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpmanifold._face.batched import BatchedOperator, columns_by_member, each_member
 from gpmanifold._face.context import fingerprint
-from gpmanifold._field.density import Function
+from gpmanifold._field.densities.density import Function
 from gpmanifold._inference.system import System
 from gpmanifold._inputs import warn
 from gpmanifold._limits import extreme_parameters

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from gpmanifold._copying import copy_module
-from gpmanifold._field.density import SpectralDensity
+from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_tensor

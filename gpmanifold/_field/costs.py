@@ -9,39 +9,47 @@ from gpmanifold._laplacian.discretisation import Discretisation
 RATIONAL_TERMS = 25
 
 
-def _factor_entries(system: Discretisation) -> float:
-    size = system.size
+def _factor_entries(discretisation: Discretisation) -> float:
+    size = discretisation.size
     by_dimension = {1: 4 * size, 2: size * max(8, 5 * math.log2(size) - 28)}
-    return min(max(by_dimension.get(system.dim, 12 * size ** (4 / 3)), len(system.stiffness.columns)), size**2 / 2 + 1)
+    return min(
+        max(by_dimension.get(discretisation.dim, 12 * size ** (4 / 3)), len(discretisation.stiffness.columns)),
+        size**2 / 2 + 1,
+    )
 
 
-def factorisation(system: Discretisation) -> float:
-    flops = {1: 0, 2: 60 * system.size**1.5}.get(system.dim, 30 * system.size**2)
-    if not system.dim:  # No formula covers all graphs.
-        flops = system.analysis.flops if system.can_factor else math.inf
-    return 1e-3 + 1e-8 * _factor_entries(system) + min(flops, system.size**3 / 3) / 15e9
+def factorisation(discretisation: Discretisation) -> float:
+    flops = {1: 0, 2: 60 * discretisation.size**1.5}.get(discretisation.dim, 30 * discretisation.size**2)
+    if not discretisation.dim:  # No formula covers all graphs.
+        flops = discretisation.analysis.flops if discretisation.can_factor else math.inf
+    return 1e-3 + 1e-8 * _factor_entries(discretisation) + min(flops, discretisation.size**3 / 3) / 15e9
 
 
 def _narrowness(columns: int) -> float:
     return 1 + 3 / max(columns, 1)
 
 
-def solve(system: Discretisation, columns: int) -> float:
-    return (0.2 * _factor_entries(system) + 4 * system.size) * 1e-9 * max(columns, 1) * _narrowness(columns)
+def solve(discretisation: Discretisation, columns: int) -> float:
+    return (
+        (0.2 * _factor_entries(discretisation) + 4 * discretisation.size)
+        * 1e-9
+        * max(columns, 1)
+        * _narrowness(columns)
+    )
 
 
-def polynomial_step(system: Discretisation, columns: int) -> float:
-    step = 0.1e-9 * len(system.stiffness.columns) * max(columns, 1) * _narrowness(columns)
-    return step if system.lumped else 4 * step + solve(system, columns) + 2e-5
+def polynomial_step(discretisation: Discretisation, columns: int) -> float:
+    step = 0.1e-9 * len(discretisation.stiffness.columns) * max(columns, 1) * _narrowness(columns)
+    return step if discretisation.lumped else 4 * step + solve(discretisation, columns) + 2e-5
 
 
-def rational_pass(system: Discretisation, columns: int) -> float:
+def rational_pass(discretisation: Discretisation, columns: int) -> float:
     """With a share of the factorisations, which later passes reuse."""
-    return 0.02 + 3 * factorisation(system) + RATIONAL_TERMS * solve(system, columns)
+    return 0.02 + 3 * factorisation(discretisation) + RATIONAL_TERMS * solve(discretisation, columns)
 
 
-def selected_inverses(system: Discretisation) -> float:
-    return 0.3 + RATIONAL_TERMS * 3 * factorisation(system)
+def selected_inverses(discretisation: Discretisation) -> float:
+    return 0.3 + RATIONAL_TERMS * 3 * factorisation(discretisation)
 
 
 def require_affordable(seconds: float, count: int) -> None:

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._field.basis import Expansion, SeriesBasis, is_spectral
-from gpmanifold._field.covariances import Covariances
-from gpmanifold._field.density import Function, SpectralDensity, squared
+from gpmanifold._field.blocks.store import BlockStore
+from gpmanifold._field.densities.density import Function, SpectralDensity, squared
+from gpmanifold._field.densities.matern import Matern
+from gpmanifold._field.expansions.basis import Expansion, SeriesBasis, is_spectral
+from gpmanifold._field.expansions.goal import Goal
+from gpmanifold._field.expansions.planner import expand
+from gpmanifold._field.expansions.series import FixedDegree, degree_by_cutoff, shortest_series
 from gpmanifold._field.graph_variance import mean_variance
 from gpmanifold._field.log_density import log_density
-from gpmanifold._field.matern import Matern
-from gpmanifold._field.planner import expand
-from gpmanifold._field.series import FixedDegree, degree_by_cutoff, shortest_series
-from gpmanifold._field.target import Target
 from gpmanifold._laplacian.laplacian import as_laplacian
 from gpmanifold._laplacian.sites import Sites
 
@@ -37,8 +37,8 @@ class Field:
                 f"`degree` must be a whole number from 0 to the limit of {_limits.DEGREE:,}, not {degree}."
             )
         self.laplacian = as_laplacian(domain)
-        self.system = self.laplacian._discretisation
-        self.covariances = Covariances(self.system)
+        self.discretisation = self.laplacian._discretisation
+        self.store = BlockStore(self.discretisation)
         self.normalize, self.tol, self.degree = normalize, tol, degree
 
     def __deepcopy__(self, memo: dict) -> "Field":
@@ -47,7 +47,7 @@ class Field:
     @property
     def extent(self) -> float:
         """About the size of the domain, in its own metric."""
-        return 2 * math.sqrt(math.pi / self.system.model.lowest)
+        return 2 * math.sqrt(math.pi / self.discretisation.spectrum.lowest)
 
     def adopt(
         self, density: SpectralDensity | None, batch_shape: Any = None, length: float | None = None
@@ -58,9 +58,9 @@ class Field:
             raise ValueError(
                 f"`density` must be an instance of SpectralDensity, such as `Matern()`, not a {type(density).__name__}."
             )
-        dim, model = self.system.dim, self.system.model
-        spacing = 2 / math.sqrt(model.typical)
-        density._attach(dim, length or (max(model.volume ** (1 / dim) / 5, 2 * spacing) if dim else 5 * spacing))
+        dim, spectrum = self.discretisation.dim, self.discretisation.spectrum
+        spacing = 2 / math.sqrt(spectrum.typical)
+        density._attach(dim, length or (max(spectrum.volume ** (1 / dim) / 5, 2 * spacing) if dim else 5 * spacing))
         return density
 
     def tolerance(self, dtype: torch.dtype = torch.float64) -> float:
@@ -71,25 +71,27 @@ class Field:
         gamma = self._normalised(density)
         if self.degree is None:
             return gamma
-        return FixedDegree(self.system, Target(gamma, self.system.model, 1.0, "sample"), self.degree)
+        return FixedDegree(self.discretisation, Goal(gamma, self.discretisation.spectrum, 1.0, "sample"), self.degree)
 
     def _normalised(self, density: SpectralDensity) -> Function:
-        system = self.system
+        discretisation = self.discretisation
         if not self.normalize:
             return density._evaluate
-        if system.dim:
-            return density._flat_normalised(system.dim, system.model)
-        mean = mean_variance(self.covariances, Target(squared(density._evaluate), system.model, self.tolerance() / 2))
+        if discretisation.dim:
+            return density._flat_normalised(discretisation.dim, discretisation.spectrum)
+        mean = mean_variance(
+            self.store, Goal(squared(density._evaluate), discretisation.spectrum, self.tolerance() / 2)
+        )
         return lambda eigenvalues: density._evaluate(eigenvalues) * mean.rsqrt()[..., None]
 
     def _expand(self, density: SpectralDensity, vectors: Tensor, *, root: bool) -> Expansion:
         gamma = self.gamma(density)
-        if isinstance(gamma, FixedDegree) and not is_spectral(self.system):
+        if isinstance(gamma, FixedDegree) and not is_spectral(self.discretisation):
             return gamma.root if root else gamma.square()
         function, tol = gamma if root else squared(gamma), self.tolerance(vectors.dtype)
-        target = Target(function, self.system.model, tol, "sample" if root else "covariance")
-        columns = max(vectors.numel() // self.system.size, len(target.profile))
-        return expand(self.system, target, columns, on_host=vectors.is_cpu)
+        goal = Goal(function, self.discretisation.spectrum, tol, "sample" if root else "covariance")
+        columns = max(vectors.numel() // self.discretisation.size, len(goal.profile))
+        return expand(self.discretisation, goal, columns, on_host=vectors.is_cpu)
 
     def _working(self, expansion: Expansion, vectors: Tensor) -> Tensor:
         """Single precision rounds S, which moves each eigenvalue. Use it only where that stays near the tolerance."""
@@ -104,8 +106,8 @@ class Field:
     def from_white(self, density: SpectralDensity, white: Tensor) -> Tensor:
         free = self.laplacian._restrict(white)
         expansion = self._expand(density, free, root=True)
-        columns = self._working(expansion, free).reshape(-1, self.system.size).T
-        fields = expansion.apply(self.system.load(columns).T.reshape(free.shape))
+        columns = self._working(expansion, free).reshape(-1, self.discretisation.size).T
+        fields = expansion.apply(self.discretisation.load(columns).T.reshape(free.shape))
         return self.laplacian._extend(_cast(fields, white.dtype))
 
     def covariance_matmul(self, density: SpectralDensity, columns: Tensor) -> Tensor:
@@ -115,24 +117,24 @@ class Field:
         return self.laplacian._extend(_cast(products, columns.dtype).mT).mT
 
     def variance(self, density: SpectralDensity, dtype: torch.dtype) -> Tensor:
-        everywhere = Sites.at_vertices(np.arange(self.system.size), self.system.size)
-        target = Target(squared(self.gamma(density)), self.system.model, self.tolerance(dtype))
-        return self.laplacian._extend(_cast(self.covariances.variance(target, everywhere), dtype))
+        everywhere = Sites.at_vertices(np.arange(self.discretisation.size), self.discretisation.size)
+        goal = Goal(squared(self.gamma(density)), self.discretisation.spectrum, self.tolerance(dtype))
+        return self.laplacian._extend(_cast(self.store.variance(goal, everywhere), dtype))
 
     def log_prob(self, density: SpectralDensity, fields: Tensor) -> Tensor:
         matern = None
         if isinstance(density, Matern) and type(density).forward is Matern.forward and self.degree is None:
             matern = density.kappa.to("cpu", torch.float64), density.beta.to("cpu", torch.float64)
         free = self.laplacian._restrict(fields).to("cpu", torch.float64)
-        return log_density(self.system, self.gamma(density), free, self.tolerance(), matern).to(fields)
+        return log_density(self.discretisation, self.gamma(density), free, self.tolerance(), matern).to(fields)
 
     def series_degree(self, density: SpectralDensity, dtype: torch.dtype, cutoff: float | None) -> int:
         gamma, degree = self._normalised(density), self.degree
         if cutoff is not None:
-            degree = degree_by_cutoff(self.system, gamma, cutoff, _limits.DEGREE)
+            degree = degree_by_cutoff(self.discretisation, gamma, cutoff, _limits.DEGREE)
         elif degree is None:
-            target = Target(gamma, self.system.model, self.tolerance(dtype), "sample")
-            series = shortest_series(self.system, target, _limits.DEGREE)
+            goal = Goal(gamma, self.discretisation.spectrum, self.tolerance(dtype), "sample")
+            series = shortest_series(self.discretisation, goal, _limits.DEGREE)
             degree = None if series is None else series.coefficients.shape[-1] - 1
         if degree is None:
             raise _limits.AccuracyError(

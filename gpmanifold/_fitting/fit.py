@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpmanifold._field.covariances import Covariances
-from gpmanifold._field.density import SpectralDensity
+from gpmanifold._field.blocks.store import BlockStore
+from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._field.densities.matern import Heat, Matern
 from gpmanifold._field.field import Field
-from gpmanifold._field.matern import Heat, Matern
 from gpmanifold._fitting.data import Data, read_data, read_points
 from gpmanifold._fitting.diagnostics import diagnose, standard_errors
 from gpmanifold._fitting.likelihood import Point
@@ -89,7 +89,7 @@ def fit(
         converged=bool(optimum.converged),
         notes=notes,
     )
-    field.covariances = Covariances(field.system)  # Frees the blocks that only the search needed.
+    field.store = BlockStore(field.discretisation)  # Frees the blocks that only the search needed.
     options = Options(inputs, None if max_distance is None else float(max_distance), solver, int(seed))
     return Fit(Record(field.laplacian, density, data, options, estimates), router)
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._field.density import Function, SpectralDensity
+from gpmanifold._field.densities.density import Function, SpectralDensity
 from gpmanifold._fitting.data import Data
 from gpmanifold._fitting.parameters import Parameters
 from gpmanifold._inference.router import Router

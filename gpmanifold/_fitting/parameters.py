@@ -11,9 +11,9 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from gpmanifold._field.density import SpectralDensity
-from gpmanifold._field.hyperpriors import PCRangePrior
-from gpmanifold._field.matern import Heat, Matern
+from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._field.densities.hyperpriors import PCRangePrior
+from gpmanifold._field.densities.matern import Heat, Matern
 from gpmanifold._fitting.start import Scales
 from gpmanifold._inputs import as_array
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gpmanifold._field.density import SpectralDensity
+from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._fitting.data import Data
 from gpmanifold._laplacian.laplacian import Laplacian
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._field.density import SpectralDensity
+from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._field.field import Field
 from gpmanifold._fitting.data import read_covariates, read_points
 from gpmanifold._fitting.likelihood import Regression, regression_columns, scaled_gamma

@@ -20,9 +20,9 @@ class Scales(NamedTuple):
 
 
 def measure_scales(field: Field, data: Data) -> Scales:
-    system, laplacian, support = field.system, field.laplacian, data.sites.support
+    system, laplacian, support = field.discretisation, field.laplacian, data.sites.support
     rates = (system.stiffness.scipy.diagonal() / system.lumped_mass)[support]
-    rate = np.median(rates) if len(rates) and np.median(rates) > 0 else system.model.typical
+    rate = np.median(rates) if len(rates) and np.median(rates) > 0 else system.spectrum.typical
     edge = float(np.sqrt(2 * max(system.dim, 1) / rate))
     if laplacian._mesh is None or laplacian._metric is not None:
         return Scales(edge, field.extent, None, 0.2)

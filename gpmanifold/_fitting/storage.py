@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from gpmanifold._field.density import SpectralDensity
-from gpmanifold._field.matern import Heat, Matern
+from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._field.densities.matern import Heat, Matern
 from gpmanifold._files import replacing
 from gpmanifold._fitting.data import Data
 from gpmanifold._fitting.record import Estimates, Options, Record

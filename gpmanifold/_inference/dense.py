@@ -8,8 +8,8 @@ from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._field import costs
-from gpmanifold._field.density import Function
-from gpmanifold._field.planner import pass_cost
+from gpmanifold._field.densities.density import Function
+from gpmanifold._field.expansions.planner import pass_cost
 from gpmanifold._inference.system import Evaluation, Problem, Slopes, System
 from gpmanifold._laplacian.sites import Sites
 
@@ -30,7 +30,7 @@ class DenseSystem(System):
             f"The dense route for {len(self.sites):,} observations",
             'Pass solver="auto" or solver="iterative".',
         )
-        self._block = self.covariances.linear_block(self.power, self._anchors, self._anchors, repeated=problem.repeated)
+        self._block = self.store.linear_block(self.power, self._anchors, self._anchors, repeated=problem.repeated)
 
     @property
     @abstractmethod
@@ -66,9 +66,9 @@ class DenseSystem(System):
             return self.variance_by_solves(targets).clamp_min(0)
         height, explained = _CROSS_ENTRIES // max(count, 1), []
         for start in range(0, len(targets), height):
-            cross = self.covariances.block(self.power, targets[start : start + height], self._anchors, repeated=False)
+            cross = self.store.block(self.power, targets[start : start + height], self._anchors, repeated=False)
             explained.append(self._explained(cross))
-        return (self.covariances.variance(self.power, targets, enough=1e-6) - torch.cat(explained)).clamp_min(0)
+        return (self.store.variance(self.power, targets, enough=1e-6) - torch.cat(explained)).clamp_min(0)
 
 
 class ObservationSystem(DenseSystem):

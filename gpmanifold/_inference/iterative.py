@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._field.basis import Expansion
-from gpmanifold._field.density import Function
-from gpmanifold._field.planner import expand
-from gpmanifold._field.target import Target
+from gpmanifold._field.densities.density import Function
+from gpmanifold._field.expansions.basis import Expansion
+from gpmanifold._field.expansions.goal import Goal
+from gpmanifold._field.expansions.planner import expand
 from gpmanifold._inference.markov import Markov, build_structure
 from gpmanifold._inference.markov_design import Design, Designer
 from gpmanifold._inference.system import Evaluation, Problem, Slopes, System
@@ -191,13 +191,13 @@ class IterativeSystem(System):
 
     @cached_property
     def _markov_root(self) -> Expansion:
-        lumped, typical = self.markov.structure.lumped, self.discretisation.model.typical
+        lumped, typical = self.markov.structure.lumped, self.discretisation.spectrum.typical
 
         def root(eigenvalues: np.ndarray) -> Tensor:
             polynomial = np.polynomial.polynomial.polyval(eigenvalues / typical, self.markov.design.coefficients)
             return torch.from_numpy(polynomial**-0.5)
 
-        return expand(lumped, Target(root, lumped.model, 100 * self.power.tol, "sample"), 4 * _DRAWS_AT_ONCE)
+        return expand(lumped, Goal(root, lumped.spectrum, 100 * self.power.tol, "sample"), 4 * _DRAWS_AT_ONCE)
 
     def _condition_markov(self, white: Tensor, errors: Tensor) -> Tensor:
         prior = self._markov_root.multiply(self.markov.structure.lumped.load(lumped_noise(self.discretisation, white)))

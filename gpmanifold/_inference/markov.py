@@ -42,7 +42,7 @@ def build_structure(system: Discretisation, sites: Sites, degree: int, cap: floa
     step, root = stiffness.copy(), np.sqrt(stiffness.diagonal())
     step.data[np.abs(step.data) < 1e-11 * np.repeat(root, np.diff(step.indptr)) * root[step.indices]] = 0
     step.eliminate_zeros()
-    step = sparse.diags_array(1 / (system.lumped_mass * system.model.typical)) @ step
+    step = sparse.diags_array(1 / (system.lumped_mass * system.spectrum.typical)) @ step
     powers = [sparse.diags_array(system.lumped_mass, format="csr")]
     for _ in range(degree):
         powers.append(powers[-1] @ step)

@@ -9,8 +9,8 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from gpmanifold._field import costs
-from gpmanifold._field.density import Function
-from gpmanifold._field.target import Target
+from gpmanifold._field.densities.density import Function
+from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._laplacian.discretisation import Discretisation
 
 _HIGHEST_DEGREE = 4
@@ -32,10 +32,10 @@ class Design(NamedTuple):
 class Designer:
     """Fits log(1/p + floor) to log(γ² + floor). Below the floor the noise hides the field, so a misfit is harmless."""
 
-    def __init__(self, system: Discretisation, power: Target, precision: np.ndarray) -> None:
+    def __init__(self, system: Discretisation, power: Goal, precision: np.ndarray) -> None:
         """`precision` is the diagonal of AᵀD⁻¹A."""
         self._system, self._power = system, power
-        model = system.model
+        model = system.spectrum
         shares = np.diff(np.sqrt(model.counts), prepend=0)
         self._nodes, self._weights = model.nodes[shares > 0], np.sqrt(shares[shares > 0] / shares.sum())
         self._monomials = (self._nodes[:, None] / model.typical) ** np.arange(_HIGHEST_DEGREE + 1)
@@ -49,7 +49,7 @@ class Designer:
         system = self._system
         if system.lumped:
             return function(self._nodes)
-        lightness = 1 - (1 - 1 / (system.dim + 2)) * np.minimum(self._nodes / (2 * system.model.typical), 0.9)
+        lightness = 1 - (1 - 1 / (system.dim + 2)) * np.minimum(self._nodes / (2 * system.spectrum.typical), 0.9)
         return function(np.minimum(self._nodes / lightness, system.bound)) / torch.from_numpy(lightness)
 
     def _residual(self, coefficients: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ class Designer:
         """Rounding an entry of Q acts as a small extra precision, and moves log det Q by that times the variance."""
         system = self._system
         rates = np.minimum(system.stiffness.scipy.diagonal() / system.lumped_mass, cap or np.inf)
-        entries = np.polynomial.polynomial.polyval(1.5 * rates / system.model.typical, coefficients)
+        entries = np.polynomial.polynomial.polyval(1.5 * rates / system.spectrum.typical, coefficients)
         return float(1e-16 * self._power.variance.item() * entries @ system.lumped_mass)
 
     def designs(self, least_degree: int = 1) -> Iterator[Design]:
@@ -100,7 +100,7 @@ class Designer:
         return float(np.linalg.norm(self._residual(coefficients)))
 
     def _is_exact(self, coefficients: np.ndarray) -> bool:
-        system, model = self._system, self._system.model
+        system, model = self._system, self._system.spectrum
         inverse = 1 / np.polynomial.polynomial.polyval(
             np.maximum(model.nodes, self._power.start) / model.typical, coefficients
         )
@@ -113,7 +113,7 @@ class Designer:
         if system.soften is None:
             return [None]
         rates = system.stiffness.scipy.diagonal() / system.lumped_mass
-        caps = system.model.typical * 10.0 ** np.arange(6, 0, -1)
+        caps = system.spectrum.typical * 10.0 ** np.arange(6, 0, -1)
         return [None, *caps[(caps < rates.max()) & (caps > np.quantile(rates, 0.97))].tolist()]
 
     def polynomial_change(self, coefficients: np.ndarray, change: Function) -> Tensor:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from gpmanifold._field import costs
-from gpmanifold._field.density import Function
+from gpmanifold._field.densities.density import Function
 from gpmanifold._field.field import Field
 from gpmanifold._inference.dense import dense_system
 from gpmanifold._inference.iterative import IterativeSystem
@@ -35,7 +35,7 @@ class Router:
     def is_dense(self, sites: Sites) -> bool:
         if self.solver != "auto":
             return self.solver == "dense"
-        system, anchors = self.field.system, len(sites.reduced[0])
+        system, anchors = self.field.discretisation, len(sites.reduced[0])
         if system.diagonal:
             return True
         if len(sites) > _DENSE_OBSERVATIONS and anchors > _DENSE_VERTICES:
@@ -47,7 +47,7 @@ class Router:
     def system(
         self, gamma: Function, sites: Sites, noise: Tensor, *, least_degree: int = 1, repeated: bool = True
     ) -> System:
-        problem = Problem(self.field.covariances, gamma, sites, noise, self.field.tol, repeated)
+        problem = Problem(self.field.store, gamma, sites, noise, self.field.tol, repeated)
         if self.is_dense(sites):
             return dense_system(problem)
         return IterativeSystem(problem, self._structures, self.seed, least_degree)

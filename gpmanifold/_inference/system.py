@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpmanifold._field.basis import Expansion
-from gpmanifold._field.covariances import Covariances
-from gpmanifold._field.density import Function, squared
-from gpmanifold._field.passes import chunks
-from gpmanifold._field.planner import expand
-from gpmanifold._field.target import Target
+from gpmanifold._field.blocks.store import BlockStore
+from gpmanifold._field.densities.density import Function, squared
+from gpmanifold._field.expansions.basis import Expansion
+from gpmanifold._field.expansions.goal import Goal
+from gpmanifold._field.expansions.passes import chunks
+from gpmanifold._field.expansions.planner import expand
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._numerics.autograd import apply_linear
 
@@ -23,7 +23,7 @@ _SAMPLE_ENTRIES = 2**24
 class Problem(NamedTuple):
     """One unbatched model at fixed parameters. `gamma` includes the field's scale, and nothing carries gradients."""
 
-    covariances: Covariances
+    covariances: BlockStore
     gamma: Function
     sites: Sites
     noise: Tensor
@@ -51,16 +51,16 @@ class System(ABC):
     preconditioner_degree = 0
 
     def __init__(self, problem: Problem) -> None:
-        self.covariances, self.gamma, self.sites, self.noise, tol, _ = problem
-        self.discretisation = self.covariances.system
-        self.power = Target(squared(self.gamma), self.discretisation.model, tol or 1e-6)
+        self.store, self.gamma, self.sites, self.noise, tol, _ = problem
+        self.discretisation = self.store.discretisation
+        self.power = Goal(squared(self.gamma), self.discretisation.spectrum, tol or 1e-6)
         if tol is None:
             self.power.tol = self._needed_tolerance()
         self._expansions: dict[tuple[float | None, int], Expansion] = {}
 
     def _needed_tolerance(self) -> float:
         """The series must stay well below K's smallest eigenvalues: the noise, plus the field's finest detail."""
-        model = self.discretisation.model
+        model = self.discretisation.spectrum
         finest = self.power.profile[0, model.nodes <= 3 * model.typical].min() * self.discretisation.size / model.volume
         ratio = 1e-4 * (self.noise.median().item() + finest) / self.power.variance.item()
         return min(1e-6, 10 ** math.floor(math.log10(max(ratio, _TIGHTEST))))
@@ -69,7 +69,7 @@ class System(ABC):
         """Of γ², or of γ to `root_tol`, planned for about this many columns."""
         key = root_tol, 8 ** math.ceil(math.log(max(columns, 1), 8))
         if key not in self._expansions:
-            target = Target(self.gamma, self.power.model, root_tol, "sample") if root_tol else self.power
+            target = Goal(self.gamma, self.power.spectrum, root_tol, "sample") if root_tol else self.power
             self._expansions[key] = expand(self.discretisation, target, key[1])
         return self._expansions[key]
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._laplacian.matrices import Matrix
-from gpmanifold._laplacian.weyl import SpectrumModel
+from gpmanifold._laplacian.weyl import Spectrum
 from gpmanifold._memo import Memo
 from gpmanifold._numerics.autograd import PencilEntries, apply_linear, through_numpy, with_gradient_of
 from gpmanifold._numerics.cholesky import Analysis, Factor, NotPositiveDefinite
@@ -83,13 +83,13 @@ class Discretisation:
         return 2 ** (math.ceil(32 * math.log2(bound) + 1e-6) / 32) if bound else 1.0
 
     @cached_property
-    def model(self) -> SpectrumModel:
+    def spectrum(self) -> Spectrum:
         geometric = self._cell_bound is not None
         if self.lumped or geometric:
             ceiling = (1 if self.lumped else self.dim + 2) / self.lumped_mass.min()
         else:
             ceiling = self.analysis.factor(self.mass.scipy).selected_inverse().diagonal().max()
-        return SpectrumModel(
+        return Spectrum(
             self.lumped_mass, self.stiffness.scipy, self.dim, self.bound, ceiling, geometric, self._is_below
         )
 

@@ -20,7 +20,7 @@ def weyl_constant(dim: int) -> float:
     return 1 / ((4 * math.pi) ** (dim / 2) * math.gamma(dim / 2 + 1))
 
 
-class SpectrumModel:
+class Spectrum:
     """`nodes` cover [0, bound] evenly in log λ, and about `counts` eigenvalues lie at or below each."""
 
     def __init__(

@@ -133,7 +133,7 @@ def test_single_precision(kappa):
 def test_a_fixed_degree_is_the_cut_chebyshev_series():
     reference = dense(uneven_sphere(2))
     prior = gm.ManifoldPrior(uneven_sphere(2), gm.Matern(3.0, 1.0), normalize=False, degree=7).double()
-    bound = prior._field.system.bound
+    bound = prior._field.discretisation.bound
     series = np.polynomial.Chebyshev.interpolate(lambda x: 1 / (9 + x), 400, [0, bound]).truncate(8)
     assert worst_error(prior, reference.covariance(torch.from_numpy(series(reference.values.numpy()) ** 2))) < 1e-6
 
@@ -141,7 +141,7 @@ def test_a_fixed_degree_is_the_cut_chebyshev_series():
 def test_the_degree_by_cutoff_follows_the_known_decay():
     prior = gm.ManifoldPrior(uneven_sphere(), gm.Matern(3.0, 1.0)).double()
     # The coefficients of 1 / (a + x) fall by the factor a + √(a² − 1) each.
-    rate = math.acosh(1 + 2 * 9 / prior._field.system.bound)
+    rate = math.acosh(1 + 2 * 9 / prior._field.discretisation.bound)
     assert prior.series_degree(cutoff=1e-12) == math.ceil(math.log(1e12) / rate)
 
 

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._field import costs
-from gpmanifold._field.basis import Expansion, resolvent
-from gpmanifold._field.density import Function
-from gpmanifold._field.rational import CutBasis, RationalBasis, choose_rational_basis
-from gpmanifold._field.series import shortest_series
-from gpmanifold._field.target import Target
+from gpmanifold._field.densities.density import Function
+from gpmanifold._field.expansions.basis import Expansion, resolvent
+from gpmanifold._field.expansions.goal import Goal
+from gpmanifold._field.expansions.rational import CutBasis, RationalBasis, choose_rational_basis
+from gpmanifold._field.expansions.series import shortest_series
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._numerics.pencil import map_column_blocks
@@ -33,19 +33,19 @@ class KeptTerms:
     density's neighbours too, and grows when training leaves them behind.
     """
 
-    def __init__(self, system: Discretisation, rows: Sites | None, columns: Sites) -> None:
-        self._system, self._rows, self._columns = system, rows, columns
+    def __init__(self, discretisation: Discretisation, rows: Sites | None, columns: Sites) -> None:
+        self._discretisation, self._rows, self._columns = discretisation, rows, columns
         self._shape = (len(columns),) if rows is None else (len(columns), len(rows))
         self._stacks: dict[float, Tensor] = {}
         self._failures = 0  # In a row. One may be a wild step; several mean a density that has no short basis.
         self.basis: RationalBasis | None = None
 
-    def expand(self, target: Target) -> Expansion | None:
-        """None if no basis both meets the target and fits in memory."""
-        expansion = None if self.basis is None else self.basis.expand(target)
-        if expansion is None and self._failures < _MOST_FAILURES and (basis := self._choose(target)) is not None:
+    def expand(self, goal: Goal) -> Expansion | None:
+        """None if no basis both meets the goal and fits in memory."""
+        expansion = None if self.basis is None else self.basis.expand(goal)
+        if expansion is None and self._failures < _MOST_FAILURES and (basis := self._choose(goal)) is not None:
             self._fill(basis)
-            expansion = basis.expand(target)
+            expansion = basis.expand(goal)
         return expansion
 
     def combination(self) -> Callable[[Tensor], Tensor]:
@@ -62,30 +62,34 @@ class KeptTerms:
 
         return combine
 
-    def _choose(self, target: Target) -> RationalBasis | None:
+    def _choose(self, goal: Goal) -> RationalBasis | None:
         most = _limits.DENSE_ENTRIES // max(math.prod(self._shape), 1)
         if most < 10:
             return None
-        family = Target(_neighbours(target), target.model, target.tol)
+        family = Goal(_neighbours(goal), goal.spectrum, goal.tol)
         attempts = [(family, self.basis.counts, _MOST_KEPT_TERMS)] if self.basis else []
-        for wanted, start, limit in [*attempts, (family, None, most), (target, None, most)]:
-            basis = choose_rational_basis(self._system, wanted, start)
-            if basis and sum(basis.counts.values()) <= min(limit, most) and basis.expand(target):
+        for wanted, start, limit in [*attempts, (family, None, most), (goal, None, most)]:
+            basis = choose_rational_basis(self._discretisation, wanted, start)
+            if basis and sum(basis.counts.values()) <= min(limit, most) and basis.expand(goal):
                 cut = self._cut(basis, wanted)
-                if cut and cut.expand(target):
+                if cut and cut.expand(goal):
                     return cut
-                return basis if self._system.can_factor else None
+                return basis if self._discretisation.can_factor else None
         self._failures += self.basis is None
         return None
 
-    def _cut(self, basis: RationalBasis, wanted: Target) -> CutBasis | None:
+    def _cut(self, basis: RationalBasis, wanted: Goal) -> CutBasis | None:
         """The basis as polynomials, if those are cheaper than its factors and solves."""
-        system, columns = self._system, len(self._columns)
-        factored = (2 + len(basis.counts)) * costs.factorisation(system)
-        factored += sum(basis.counts.values()) * costs.solve(system, columns)
-        most = int(factored / (_UNFUSED * costs.polynomial_step(system, columns) + 2e-5))
-        series = shortest_series(system, wanted, min(most, 5000))
-        return None if series is None else CutBasis(system, wanted, basis.counts, series.coefficients.shape[-1] + 2)
+        discretisation, columns = self._discretisation, len(self._columns)
+        factored = (2 + len(basis.counts)) * costs.factorisation(discretisation)
+        factored += sum(basis.counts.values()) * costs.solve(discretisation, columns)
+        most = int(factored / (_UNFUSED * costs.polynomial_step(discretisation, columns) + 2e-5))
+        series = shortest_series(discretisation, wanted, min(most, 5000))
+        return (
+            None
+            if series is None
+            else CutBasis(discretisation, wanted, basis.counts, series.coefficients.shape[-1] + 2)
+        )
 
     def _fill(self, basis: RationalBasis) -> None:
         counts = {} if isinstance(basis, CutBasis) else basis.counts
@@ -99,7 +103,7 @@ class KeptTerms:
 
     def _compute(self, shift: float, count: int, mixing: np.ndarray | None = None) -> Tensor:
         """The blocks of a shift's terms, or of these combinations of them."""
-        pencil, columns = self._system.pencil(shift), self._columns.matrix.scipy
+        pencil, columns = self._discretisation.pencil(shift), self._columns.matrix.scipy
         rows = None if self._rows is None else self._rows.matrix.scipy[:, pencil.order]
         stack = np.zeros((count if mixing is None else len(mixing), *self._shape))
 
@@ -122,14 +126,14 @@ class KeptTerms:
         return torch.from_numpy(stack)
 
 
-def _neighbours(target: Target) -> Function:
-    """The target, and densities like it with a shorter and a longer range, and a faster and a slower decay."""
-    knee = 3 * target.first_change(0.5)
+def _neighbours(goal: Goal) -> Function:
+    """The goal, and densities like it with a shorter and a longer range, and a faster and a slower decay."""
+    knee = 3 * goal.first_change(0.5)
 
     def family(eigenvalues: np.ndarray) -> Tensor:
-        values, falling = target.values(eigenvalues), resolvent(eigenvalues, knee)
+        values, falling = goal.values(eigenvalues), resolvent(eigenvalues, knee)
         longer = values * (resolvent(eigenvalues, knee / 5) / falling) ** 2.5
-        shorter = target.values(eigenvalues / 5)
+        shorter = goal.values(eigenvalues / 5)
         others = [values * falling**0.7, values * falling**-0.3, longer, shorter, np.abs(shorter) ** 1.4]
         return torch.from_numpy(np.vstack([values, *others]))
 

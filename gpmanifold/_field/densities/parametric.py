@@ -13,8 +13,8 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from gpmanifold._copying import copy_module
-from gpmanifold._field.density import SpectralDensity
-from gpmanifold._field.hyperpriors import truncate
+from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._field.densities.hyperpriors import truncate
 from gpmanifold._inputs import as_array
 from gpmanifold._limits import extreme_parameters
 

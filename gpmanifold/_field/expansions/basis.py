@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._field.density import Function, require_finite_density
+from gpmanifold._field.densities.density import Function, require_finite_density
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._numerics.autograd import apply_series
 
@@ -73,11 +73,11 @@ class SeriesBasis(Basis):
         return self._project(values)
 
     def apply(self, coefficients: Tensor, columns: Tensor) -> Tensor:
-        system, total = self.discretisation, None
+        discretisation, total = self.discretisation, None
         # The parts cancel one another, so they are summed in double precision.
         vectors = columns.double() if len(self.counts) > 1 else columns
         for shift, part in zip(self.counts, coefficients.split(list(self.counts.values())), strict=True):
-            product = apply_series(system.pencil(shift), part, vectors, system.pencil_entries(shift))
+            product = apply_series(discretisation.pencil(shift), part, vectors, discretisation.pencil_entries(shift))
             total = product if total is None else total + product
         assert total is not None
         return total.to(columns.dtype)

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._field.basis import Expansion, SeriesBasis, series_terms
-from gpmanifold._field.density import require_finite_density
-from gpmanifold._field.series import series_basis
-from gpmanifold._field.target import Target
+from gpmanifold._field.densities.density import require_finite_density
+from gpmanifold._field.expansions.basis import Expansion, SeriesBasis, series_terms
+from gpmanifold._field.expansions.goal import Goal
+from gpmanifold._field.expansions.series import series_basis
 from gpmanifold._laplacian.discretisation import Discretisation
 
 _LADDER_RATIO = 16.0
@@ -25,18 +25,18 @@ _ROUNDING = 1e-14
 
 
 class RationalBasis(SeriesBasis):
-    def __init__(self, system: Discretisation, target: Target, counts: dict[float, int]) -> None:
-        super().__init__(system, target.log_nodes(), dict(sorted(counts.items())), self._least_squares)
-        self._prepare(target, self.terms_at(self.nodes))
+    def __init__(self, discretisation: Discretisation, goal: Goal, counts: dict[float, int]) -> None:
+        super().__init__(discretisation, goal.log_nodes(), dict(sorted(counts.items())), self._least_squares)
+        self._prepare(goal, self.terms_at(self.nodes))
 
     def terms_at(self, nodes: np.ndarray) -> np.ndarray:
         return np.vstack([series_terms(nodes, s, self.discretisation.bound, n) for s, n in self.counts.items()])
 
-    def _prepare(self, target: Target, terms: np.ndarray) -> None:
+    def _prepare(self, goal: Goal, terms: np.ndarray) -> None:
         nodes, self._terms = self.nodes, terms
         resolvents = np.cumsum([0, *self.counts.values()])[:-1]
         self._positive = resolvents[terms[resolvents].min(1) > 0]
-        weights = _shared_weights(target, nodes, target.values(nodes))
+        weights = _shared_weights(goal, nodes, goal.values(nodes))
         norms = np.linalg.norm(self._terms * weights, axis=1, keepdims=True)
         left, singular, right = torch.linalg.svd(torch.from_numpy(self._terms * weights / norms), full_matrices=False)
         kept = singular > 1e-13 * singular[0]
@@ -47,26 +47,26 @@ class RationalBasis(SeriesBasis):
     def _least_squares(self, values: Tensor) -> Tensor:
         return values @ self._analysis @ self._synthesis
 
-    def expand(self, target: Target) -> Expansion | None:
-        """The target in this basis, if that is good enough."""
-        if not self.nodes[0] and target.first_change(0.3) < 4 * self.nodes[1]:  # The nodes would not see its peak.
+    def expand(self, goal: Goal) -> Expansion | None:
+        """The goal in this basis, if that is good enough."""
+        if not self.nodes[0] and goal.first_change(0.3) < 4 * self.nodes[1]:  # The nodes would not see its peak.
             return None
-        values = require_finite_density(target.function(self.nodes), self.nodes)
+        values = require_finite_density(goal.function(self.nodes), self.nodes)
         coefficients = self.project(values)
         plain = values.detach().numpy().reshape(-1, len(self.nodes))
         fitted = coefficients.detach().numpy().reshape(len(plain), -1)
-        if len(self._positive) and target.deficit(plain, fitted @ self._terms - plain).any():
-            coefficients = self._lift(target, values, coefficients)
+        if len(self._positive) and goal.deficit(plain, fitted @ self._terms - plain).any():
+            coefficients = self._lift(goal, values, coefficients)
             fitted = coefficients.detach().numpy().reshape(len(plain), -1)
         errors = np.abs(fitted @ self._terms - plain) + _ROUNDING * np.abs(fitted) @ np.abs(self._terms)
-        return Expansion(self, coefficients) if target.excess(self.nodes, plain, errors) <= 1 else None
+        return Expansion(self, coefficients) if goal.excess(self.nodes, plain, errors) <= 1 else None
 
-    def _lift(self, target: Target, values: Tensor, coefficients: Tensor) -> Tensor:
+    def _lift(self, goal: Goal, values: Tensor, coefficients: Tensor) -> Tensor:
         """Cover each node's deficit with the positive term, a plain resolvent, that adds the least variance."""
         positive = self._terms[self._positive]
-        variances = positive @ np.diff(target.model.local_count(self.nodes), prepend=0)
+        variances = positive @ np.diff(goal.spectrum.local_count(self.nodes), prepend=0)
         cheapest = np.argmin(variances[:, None] / positive, axis=0) == np.arange(len(positive))[:, None]
-        deficit = target.deficit(values, coefficients @ torch.from_numpy(self._terms) - values)
+        deficit = goal.deficit(values, coefficients @ torch.from_numpy(self._terms) - values)
         lifts = (deficit[..., None, :] * torch.from_numpy(cheapest / positive)).amax(-1)
         return coefficients.index_add(-1, torch.from_numpy(self._positive), lifts)
 
@@ -77,33 +77,35 @@ class CutBasis(RationalBasis):
     Their blocks need no factor, which suits volumes. Only blocks are made of them, so they are never applied.
     """
 
-    def __init__(self, system: Discretisation, target: Target, counts: dict[float, int], degree: int) -> None:
-        series = series_basis(system, degree + 1, 4 * degree + 256)
-        SeriesBasis.__init__(self, system, series.nodes, counts, self._least_squares)
+    def __init__(self, discretisation: Discretisation, goal: Goal, counts: dict[float, int], degree: int) -> None:
+        series = series_basis(discretisation, degree + 1, 4 * degree + 256)
+        SeriesBasis.__init__(self, discretisation, series.nodes, counts, self._least_squares)
         self.mixing = series.project(torch.from_numpy(self.terms_at(self.nodes))).numpy()
         signed = self.mixing * (-1.0) ** np.arange(degree + 1)
-        self._prepare(target, np.fft.rfft(signed, 2 * (len(self.nodes) - 1)).real)
+        self._prepare(goal, np.fft.rfft(signed, 2 * (len(self.nodes) - 1)).real)
 
 
-def _shared_weights(target: Target, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    weights = target.weights(nodes, values)
+def _shared_weights(goal: Goal, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    weights = goal.weights(nodes, values)
     return (weights / weights[:, :1]).max(0)
 
 
 def choose_rational_basis(
-    system: Discretisation, target: Target, start: dict[float, int] | None = None
+    discretisation: Discretisation, goal: Goal, start: dict[float, int] | None = None
 ) -> RationalBasis | None:
     """Add terms to `start` one at a time, each from the shift whose next two remove most of the residual."""
-    nodes = target.log_nodes()
-    values = target.values(nodes)
-    weights = _shared_weights(target, nodes, values)
-    rungs = max(1, 1 + math.floor(math.log(system.bound / target.first_change(0.01), _LADDER_RATIO)))
+    nodes = goal.log_nodes()
+    values = goal.values(nodes)
+    weights = _shared_weights(goal, nodes, values)
+    rungs = max(1, 1 + math.floor(math.log(discretisation.bound / goal.first_change(0.01), _LADDER_RATIO)))
     start = start or {}
-    shifts = sorted({system.bound / _LADDER_RATIO**rung for rung in range(rungs)} | set(start))
-    candidates = np.stack([series_terms(nodes, shift, system.bound, _MOST_PER_SHIFT + 2) for shift in shifts]) * weights
+    shifts = sorted({discretisation.bound / _LADDER_RATIO**rung for rung in range(rungs)} | set(start))
+    candidates = (
+        np.stack([series_terms(nodes, shift, discretisation.bound, _MOST_PER_SHIFT + 2) for shift in shifts]) * weights
+    )
     candidates /= np.linalg.norm(candidates, axis=2, keepdims=True)
     # A member's residual counts in proportion to the error that it can afford.
-    importance = (target.weights(nodes, values) / weights).min(1, keepdims=True)
+    importance = (goal.weights(nodes, values) / weights).min(1, keepdims=True)
     residual = values * weights * importance
     counts, forced = np.zeros(len(shifts), dtype=int), [shifts.index(s) for s, n in start.items() for _ in range(n)]
     chosen = np.zeros((0, len(nodes)))
@@ -122,10 +124,10 @@ def choose_rational_basis(
         counts[best] += 1
         chosen = np.vstack([chosen, first[best]])
         residual = residual - np.outer(residual @ first[best], first[best])
-        if not forced and target.excess(nodes, values, residual / (weights * importance)) <= 1:
-            basis = RationalBasis(system, target, {s: int(n) for s, n in zip(shifts, counts, strict=True) if n})
+        if not forced and goal.excess(nodes, values, residual / (weights * importance)) <= 1:
+            basis = RationalBasis(discretisation, goal, {s: int(n) for s, n in zip(shifts, counts, strict=True) if n})
             with torch.no_grad():
-                if basis.expand(target) is not None:
+                if basis.expand(goal) is not None:
                     return basis
     return None
 

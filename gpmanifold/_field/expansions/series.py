@@ -8,16 +8,18 @@ import torch
 from scipy.fft import dct
 from torch import Tensor
 
-from gpmanifold._field.basis import Expansion, SeriesBasis, resolvent, series_terms
-from gpmanifold._field.density import Function
-from gpmanifold._field.target import Target
+from gpmanifold._field.densities.density import Function
+from gpmanifold._field.expansions.basis import Expansion, SeriesBasis, resolvent, series_terms
+from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._laplacian.discretisation import Discretisation
 
 
-def series_basis(system: Discretisation, count: int, intervals: int, shift: float = math.inf) -> SeriesBasis:
+def series_basis(discretisation: Discretisation, count: int, intervals: int, shift: float = math.inf) -> SeriesBasis:
     """The first `count` terms of the interpolant at `intervals` + 1 Chebyshev points."""
     half_angles = np.linspace(0, np.pi / 2, intervals + 1)
-    nodes = system.bound * np.sin(half_angles) ** 2 / (1 + system.bound / shift * np.cos(half_angles) ** 2)
+    nodes = (
+        discretisation.bound * np.sin(half_angles) ** 2 / (1 + discretisation.bound / shift * np.cos(half_angles) ** 2)
+    )
     factors = (-1.0) ** np.arange(count) / intervals
     factors[0] /= 2
     scaling, weights = torch.from_numpy(1 / resolvent(nodes, shift)), torch.from_numpy(factors)
@@ -26,36 +28,36 @@ def series_basis(system: Discretisation, count: int, intervals: int, shift: floa
         values = values * scaling
         return torch.fft.rfft(torch.cat([values, values[..., 1:-1].flip(-1)], -1)).real[..., :count] * weights
 
-    return SeriesBasis(system, nodes, {shift: count}, project)
+    return SeriesBasis(discretisation, nodes, {shift: count}, project)
 
 
-def shortest_series(system: Discretisation, target: Target, most: int, shift: float = math.inf) -> Expansion | None:
-    """The series of least degree that meets the target, unless that degree is above `most`."""
-    cut = system.memo.get((target.key, most, shift), lambda: _shortest_cut(system, target, most, shift))
+def shortest_series(discretisation: Discretisation, goal: Goal, most: int, shift: float = math.inf) -> Expansion | None:
+    """The series of least degree that meets the goal, unless that degree is above `most`."""
+    cut = discretisation.memo.get((goal.key, most, shift), lambda: _shortest_cut(discretisation, goal, most, shift))
     if cut is None:
         return None
     basis, dips = cut
-    values = target.function(basis.nodes)
+    values = goal.function(basis.nodes)
     coefficients = basis.project(values)
     if len(dips):
-        terms = torch.from_numpy(series_terms(basis.nodes[dips], shift, system.bound, coefficients.shape[-1]))
-        lifts = target.deficit(values[..., dips], coefficients @ terms - values[..., dips]) / terms[0]
+        terms = torch.from_numpy(series_terms(basis.nodes[dips], shift, discretisation.bound, coefficients.shape[-1]))
+        lifts = goal.deficit(values[..., dips], coefficients @ terms - values[..., dips]) / terms[0]
         coefficients = coefficients + torch.nn.functional.pad(lifts.amax(-1, keepdim=True), (0, len(terms) - 1))
     return Expansion(basis, coefficients)
 
 
 def _shortest_cut(
-    system: Discretisation, target: Target, most: int, shift: float
+    discretisation: Discretisation, goal: Goal, most: int, shift: float
 ) -> tuple[SeriesBasis, np.ndarray] | None:
     """The basis, and the nodes that decide how far the series must be lifted to stay non-negative."""
     # Fewer nodes than this would hardly see the density's peak.
-    peak = 8 * math.sqrt(system.bound / target.first_change(0.5)) if math.isinf(shift) else 1
+    peak = 8 * math.sqrt(discretisation.bound / goal.first_change(0.5)) if math.isinf(shift) else 1
     intervals = 2 ** max(8, math.ceil(math.log2(min(peak, 3 * most + 1))))
     while True:
         top = min(intervals // 3, most)
-        cuts = _Cuts(system, target, intervals, shift)
+        cuts = _Cuts(discretisation, goal, intervals, shift)
         if cuts.sees_every_feature() and (degree := cuts.shortest(top)) is not None:
-            return series_basis(system, degree + 1, intervals, shift), cuts.dips(degree)
+            return series_basis(discretisation, degree + 1, intervals, shift), cuts.dips(degree)
         if top == most:
             return None
         intervals *= 2
@@ -64,50 +66,50 @@ def _shortest_cut(
 class _Cuts:
     """The errors of cutting an interpolant at each degree."""
 
-    def __init__(self, system: Discretisation, target: Target, intervals: int, shift: float) -> None:
-        self._target = target
-        self._nodes = series_basis(system, 1, intervals, shift).nodes
+    def __init__(self, discretisation: Discretisation, goal: Goal, intervals: int, shift: float) -> None:
+        self._goal = goal
+        self._nodes = series_basis(discretisation, 1, intervals, shift).nodes
         self._first_term = resolvent(self._nodes, shift)
-        self._values = target.values(self._nodes)
+        self._values = goal.values(self._nodes)
         self._transform = dct(self._values / self._first_term, 1) / (2 * intervals)
 
     def sees_every_feature(self) -> bool:
         """A peak narrower than the nodes' spacing would otherwise pass for a smooth function."""
-        target = self._target
+        goal = self._goal
         seen = np.array(
-            [np.interp(np.maximum(target.model.nodes, target.start), self._nodes, row) for row in self._values]
+            [np.interp(np.maximum(goal.spectrum.nodes, goal.start), self._nodes, row) for row in self._values]
         )
-        return bool(np.all(np.abs(seen - target.profile) <= 0.2 * np.abs(target.profile).max(1, keepdims=True)))
+        return bool(np.all(np.abs(seen - goal.profile) <= 0.2 * np.abs(goal.profile).max(1, keepdims=True)))
 
     def _errors(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """The errors, and the multiple of the first term that each node needs for γ² to stay non-negative."""
         dropped = self._transform.copy()
         dropped[:, : degree + 1] = 0
         errors = -dct(dropped, 1) * self._first_term
-        return errors, self._target.deficit(self._values, errors) / self._first_term
+        return errors, self._goal.deficit(self._values, errors) / self._first_term
 
     def _excess(self, degree: int) -> float:
         errors, lifts = self._errors(degree)
-        return self._target.excess(self._nodes, self._values, errors + lifts.max(1, keepdims=True) * self._first_term)
+        return self._goal.excess(self._nodes, self._values, errors + lifts.max(1, keepdims=True) * self._first_term)
 
     def shortest(self, top: int) -> int | None:
         """Nearly the least degree up to `top` that suffices. The excess follows the sum of the dropped coefficients,
         so each trial predicts the next, and two or three do."""
         sizes = np.abs(self._transform)
         tails = np.cumsum((sizes / sizes.sum(1, keepdims=True)).max(0)[::-1])[::-1][1 : top + 2]
-        failed, passed, goal = -1, top + 1, self._target.tol
+        failed, passed, allowed = -1, top + 1, self._goal.tol
         for trial in itertools.count():
-            guess = int(np.count_nonzero(tails > goal)) if trial < 5 else (failed + passed) // 2
+            guess = int(np.count_nonzero(tails > allowed)) if trial < 5 else (failed + passed) // 2
             if passed - failed <= 1 or (passed <= top and guess >= passed - 1 - passed // 50):
                 break
             degree = min(max(guess, failed + 1), passed - 1)
             excess = self._excess(degree)
             failed, passed = (failed, degree) if excess <= 1 else (degree, passed)
-            goal = 0.9 * tails[degree] / max(excess, 1e-300)
+            allowed = 0.9 * tails[degree] / max(excess, 1e-300)
         return passed if passed <= top else None
 
     def dips(self, degree: int) -> np.ndarray:
-        if self._target.kind != "covariance":
+        if self._goal.kind != "covariance":
             return np.zeros(0, dtype=int)
         lifts = self._errors(degree)[1]
         return np.unique(lifts.argmax(1)[lifts.any(1)])
@@ -116,32 +118,32 @@ class _Cuts:
 class FixedDegree:
     """The Chebyshev series P of γ in λ, cut at a given degree. It stands in for γ from then on."""
 
-    def __init__(self, system: Discretisation, target: Target, degree: int) -> None:
+    def __init__(self, discretisation: Discretisation, goal: Goal, degree: int) -> None:
         # Enough nodes that these are the series' coefficients, and not an interpolant's.
-        needed = max(4 * degree, 512, 4 * math.sqrt(system.bound / target.first_change(0.01)))
-        basis = series_basis(system, degree + 1, 2 ** min(math.ceil(math.log2(needed)), 20))
-        self._system, self._degree = system, degree
-        self.root = Expansion(basis, basis.coefficients(target.function))
+        needed = max(4 * degree, 512, 4 * math.sqrt(discretisation.bound / goal.first_change(0.01)))
+        basis = series_basis(discretisation, degree + 1, 2 ** min(math.ceil(math.log2(needed)), 20))
+        self._discretisation, self._degree = discretisation, degree
+        self.root = Expansion(basis, basis.coefficients(goal.function))
 
     def __call__(self, eigenvalues: np.ndarray) -> Tensor:
         pieces = np.array_split(eigenvalues, 1 + len(eigenvalues) * self._degree // 2**22)
-        terms = (series_terms(piece, math.inf, self._system.bound, self._degree + 1) for piece in pieces)
+        terms = (series_terms(piece, math.inf, self._discretisation.bound, self._degree + 1) for piece in pieces)
         return torch.cat([self.root.coefficients @ torch.from_numpy(term) for term in terms], -1)
 
     def square(self) -> Expansion:
         """P² exactly, as a series of twice the degree."""
         count = 2 * self._degree + 1
-        basis = series_basis(self._system, count, count)
+        basis = series_basis(self._discretisation, count, count)
         signed = self.root.coefficients * torch.from_numpy((-1.0) ** np.arange(self._degree + 1))
         return Expansion(basis, basis.project(torch.fft.rfft(signed, 2 * count).real.square()))
 
 
-def degree_by_cutoff(system: Discretisation, gamma: Function, cutoff: float, most: int) -> int | None:
+def degree_by_cutoff(discretisation: Discretisation, gamma: Function, cutoff: float, most: int) -> int | None:
     """The rule of Lang and Pereira: the least K from which on |cₖ / c_max| < cutoff."""
     intervals = 512
     while intervals <= 8 * most:
         with torch.no_grad():
-            sizes = series_basis(system, intervals // 2, intervals).coefficients(gamma).abs()
+            sizes = series_basis(discretisation, intervals // 2, intervals).coefficients(gamma).abs()
         sizes[..., 0] *= 2
         large = (sizes >= cutoff * sizes.amax(-1, keepdim=True)).reshape(-1, intervals // 2).any(0)
         if (degree := int(large.nonzero().max()) + 1) < intervals // 4:

@@ -9,24 +9,24 @@ import torch
 from scipy.linalg import solve_triangular
 from torch import Tensor
 
-from gpmanifold._field.target import Target
+from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._laplacian.discretisation import Discretisation
 
 Excess = Callable[[np.ndarray], float]
 
 
-def shift_ladder(system: Discretisation, target: Target) -> np.ndarray:
+def shift_ladder(discretisation: Discretisation, goal: Goal) -> np.ndarray:
     """Rungs that are close near the density's knee, where a high power needs them, and wider apart above."""
-    knee = target.first_change(0.5)
-    powers = np.arange(math.floor(4 * math.log2(knee / 16)), math.ceil(4 * math.log2(8 * system.bound)))
+    knee = goal.first_change(0.5)
+    powers = np.arange(math.floor(4 * math.log2(knee / 16)), math.ceil(4 * math.log2(8 * discretisation.bound)))
     shifts = 2.0 ** (powers / 4)
     return shifts[(powers % 4 == 0) | (shifts < 256 * knee)]
 
 
-def rounding(system: Discretisation, shifts: np.ndarray) -> np.ndarray:
+def rounding(discretisation: Discretisation, shifts: np.ndarray) -> np.ndarray:
     """The relative error that rounding leaves in the inverse of C + R / shift."""
-    diagonal = system.stiffness.scipy.diagonal()
-    return 1e-16 * (20 + system.model.typical / shifts + diagonal.max() / np.median(diagonal[diagonal > 0]))
+    diagonal = discretisation.stiffness.scipy.diagonal()
+    return 1e-16 * (20 + discretisation.spectrum.typical / shifts + diagonal.max() / np.median(diagonal[diagonal > 0]))
 
 
 class ShiftedFit(NamedTuple):

@@ -8,7 +8,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._field.density import Function, require_finite_density
+from gpmanifold._field.densities.density import Function, require_finite_density
 
 _ORDER = 18
 _POINTS = chebpts1(_ORDER)

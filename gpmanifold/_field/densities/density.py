@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._laplacian.weyl import SpectrumModel, weyl_constant
+from gpmanifold._laplacian.weyl import Spectrum, weyl_constant
 from gpmanifold._limits import extreme_parameters
 
 # From eigenvalues (L,) to float64 values (*batch, L) on the CPU, which may carry gradients.
@@ -89,10 +89,10 @@ class SpectralDensity(gpytorch.Module):
             )
         return values.to("cpu", torch.float64)
 
-    def _flat_normalised(self, dim: int, model: SpectrumModel) -> Function:
+    def _flat_normalised(self, dim: int, spectrum: Spectrum) -> Function:
         """γ over the standard deviation of its field in flat space."""
         step = 0.005
-        eigenvalues = np.exp(np.arange(math.log(model.lowest) - 40, math.log(model.typical) + 25, step))
+        eigenvalues = np.exp(np.arange(math.log(spectrum.lowest) - 40, math.log(spectrum.typical) + 25, step))
         spread = require_finite_density(self._evaluate(eigenvalues), eigenvalues).square()
         spread = spread * torch.from_numpy(eigenvalues ** (dim / 2))
         # Past both ends the integrand is continued as the power of λ that it has there.

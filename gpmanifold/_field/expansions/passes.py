@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from gpmanifold._field.basis import Expansion
+from gpmanifold._field.expansions.basis import Expansion
 from gpmanifold._laplacian.sites import Sites
 
 _WORKSPACE_ENTRIES = 2**22

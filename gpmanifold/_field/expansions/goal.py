@@ -7,8 +7,8 @@ from typing import Literal, TypeVar
 import numpy as np
 import torch
 
-from gpmanifold._field.density import Function, require_finite_density
-from gpmanifold._laplacian.weyl import SpectrumModel
+from gpmanifold._field.densities.density import Function, require_finite_density
+from gpmanifold._laplacian.weyl import Spectrum
 from gpmanifold._limits import extreme_parameters
 
 # A sample's own error, over its standard deviation, in units of `tol`.
@@ -17,29 +17,29 @@ _SAMPLE_ERROR = 10
 Values = TypeVar("Values", np.ndarray, torch.Tensor)
 
 
-class Target:
+class Goal:
     """`function` is γ² for the kind "covariance" and γ for "sample"; "relative" asks for a relative error in it.
 
     An error e(λ) in γ² changes a covariance entry by Σ e(λₖ) φₖ(x) φₖ(y). That is at most the integral of the
-    falling envelope of |e| against the model's local count of eigenvalues, which is held below `tol` times the
+    falling envelope of |e| against the spectrum's local count of eigenvalues, which is held below `tol` times the
     mean variance. All arrays here are (members of the batch, nodes).
     """
 
     def __init__(
         self,
         function: Function,
-        model: SpectrumModel,
+        spectrum: Spectrum,
         tol: float,
         kind: Literal["covariance", "sample", "relative"] = "covariance",
     ) -> None:
-        self.function, self.model, self.tol, self.kind = function, model, tol, kind
-        self.start, self.profile = 0.0, self.values(model.nodes)
+        self.function, self.spectrum, self.tol, self.kind = function, spectrum, tol, kind
+        self.start, self.profile = 0.0, self.values(spectrum.nodes)
         sizes = np.abs(self.profile)
         # A peak far below the lowest eigenvalue would swamp the rest in rounding, and need not be followed.
-        if np.any(sizes.max(1) > 100 * sizes[:, model.counts > 0].max(1)) and model.gap:
-            self.start = model.gap
-            self.profile = self.values(np.maximum(model.nodes, self.start))
-        self.variance = model.mean_variance(self.profile**2 if kind == "sample" else self.profile)[:, None]
+        if np.any(sizes.max(1) > 100 * sizes[:, spectrum.counts > 0].max(1)) and spectrum.gap:
+            self.start = spectrum.gap
+            self.profile = self.values(np.maximum(spectrum.nodes, self.start))
+        self.variance = spectrum.mean_variance(self.profile**2 if kind == "sample" else self.profile)[:, None]
         if not np.all((self.variance > 0) & np.isfinite(self.variance)):
             raise extreme_parameters(
                 "The `density` is zero, or out of floating-point range, over the whole spectrum. Check its parameters."
@@ -57,11 +57,11 @@ class Target:
         """The least λ at which the function has moved from its value at `start` by this fraction of its size."""
         size = np.abs(self.profile[:, :1] if self.kind == "relative" else np.abs(self.profile).max(1, keepdims=True))
         moved = (np.abs(self.profile - self.profile[:, :1]) > fraction * size).any(0)
-        return float(self.model.nodes[np.argmax(moved) if moved.any() else -1])
+        return float(self.spectrum.nodes[np.argmax(moved) if moved.any() else -1])
 
     def log_nodes(self) -> np.ndarray:
         """Nodes for least squares: even in log λ from where the function starts to move, and denser at both ends."""
-        bound = self.model.nodes[-1]
+        bound = self.spectrum.nodes[-1]
         knee = bound * 16.0 ** np.floor(np.log2(self.first_change(0.01) / bound) / 4)
         span = np.log1p((bound - self.start) / knee)
         spacing = np.sin(np.linspace(0, np.pi / 2, max(400, int(40 * span)))) ** 2
@@ -71,7 +71,7 @@ class Target:
         """About the reciprocal of the error that each node can afford."""
         if self.kind == "relative":
             return 1 / np.abs(values)
-        counts = self.model.local_count(nodes) / self.variance
+        counts = self.spectrum.local_count(nodes) / self.variance
         if self.kind == "covariance":
             return counts
         return 2 * counts * _envelope(values) + np.sqrt(counts) / _SAMPLE_ERROR
@@ -80,7 +80,7 @@ class Target:
         """The error over what is allowed, in the worst member."""
         if self.kind == "relative":
             return float(np.abs(errors / values).max() / self.tol)
-        counts = self.model.local_count(nodes)
+        counts = self.spectrum.local_count(nodes)
         counts[1:] -= counts[:-1].copy()
         shares = counts / self.variance
         if self.kind == "covariance":

@@ -8,11 +8,11 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from gpmanifold._field.density import Function
-from gpmanifold._field.hyperpriors import PCRangePrior
-from gpmanifold._field.parametric import ParametricDensity, against, log_scale
+from gpmanifold._field.densities.density import Function
+from gpmanifold._field.densities.hyperpriors import PCRangePrior
+from gpmanifold._field.densities.parametric import ParametricDensity, against, log_scale
 from gpmanifold._inputs import as_tensor
-from gpmanifold._laplacian.weyl import SpectrumModel
+from gpmanifold._laplacian.weyl import Spectrum
 
 
 class Matern(ParametricDensity):
@@ -112,9 +112,9 @@ class Matern(ParametricDensity):
         if "beta" in self._given:
             self._set("beta", beta)
 
-    def _flat_normalised(self, dim: int, model: SpectrumModel) -> Function:
+    def _flat_normalised(self, dim: int, spectrum: Spectrum) -> Function:
         if type(self).forward is not Matern.forward:
-            return super()._flat_normalised(dim, model)
+            return super()._flat_normalised(dim, spectrum)
         kappa, beta = (value.to("cpu", torch.float64)[..., None] for value in (self.kappa, self.beta))
         # Written in λ / κ², so that no unit of length overflows.
         log_peak = (2 * beta).lgamma() - (2 * beta - dim / 2).lgamma() + dim * (math.sqrt(4 * math.pi) / kappa).log()
@@ -170,8 +170,8 @@ class Heat(ParametricDensity):
         if "lengthscale" not in self._given:
             self._start("lengthscale", length / 2)
 
-    def _flat_normalised(self, dim: int, model: SpectrumModel) -> Function:
+    def _flat_normalised(self, dim: int, spectrum: Spectrum) -> Function:
         if type(self).forward is not Heat.forward:
-            return super()._flat_normalised(dim, model)
+            return super()._flat_normalised(dim, spectrum)
         peak = (2 * math.pi * self.lengthscale.to("cpu", torch.float64).square()[..., None]) ** (dim / 4)
         return lambda eigenvalues: peak * self._evaluate(eigenvalues)

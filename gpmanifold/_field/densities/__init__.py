@@ -1,0 +1,1 @@
+"""Spectral densities, and priors on their parameters."""
