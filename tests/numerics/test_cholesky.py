@@ -67,10 +67,10 @@ def threads():
     torch.set_num_threads(before)
 
 
-def check_against_dense(matrix):
+def check_against_dense(matrix, order=None):
     dense = matrix.toarray()
     n = len(dense)
-    analysis = Analysis(matrix)
+    analysis = Analysis(matrix, order)
     factor = analysis.factor(matrix)
     order = analysis.order
     assert_array_equal(np.sort(order), np.arange(n))
@@ -106,6 +106,23 @@ def test_small_random_graphs():
     generator = np.random.default_rng(0)
     for seed in range(80):
         check_against_dense(positive_definite(scattered(generator.integers(2, 70), generator.uniform(0, 4), seed)))
+
+
+def test_the_callers_order_is_used():
+    matrix = positive_definite(hubs(200, 1))
+    assert Analysis(matrix, np.arange(200)).entries > 200**2 / 2 > 20 * Analysis(matrix, np.arange(200)[::-1]).entries
+    check_against_dense(positive_definite(grid(12, 13)), np.random.default_rng(0).permutation(156).astype(np.int32))
+    for order in (np.arange(199), np.zeros(200, int), np.arange(200.0)):
+        with pytest.raises(ValueError, match="order must hold"):
+            Analysis(matrix, order)
+
+
+def test_dense_rows_go_last():
+    field, n = rings(grid(60, 60), 2), 3600
+    groups = sp.csr_array((np.ones(n), (np.random.default_rng(0).integers(9, size=n), np.arange(n))))
+    analysis = Analysis(sp.block_array([[sp.eye_array(9), groups], [None, field]]))
+    assert set(analysis.order[-300:]) >= set(range(9))
+    assert analysis.entries < 1.1 * (Analysis(field).entries + 9 * n)
 
 
 def test_any_number_and_layout_of_columns():

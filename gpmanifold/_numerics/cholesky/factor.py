@@ -20,7 +20,8 @@ _SMALLEST_TASK = 2e6  # Entries times columns that are worth starting a thread f
 class Analysis:
     """What the Cholesky factors of all matrices with one pattern share. It is far smaller than a factor.
 
-    The pattern is that of the stored entries, zero or not, with their transposes and the diagonal.
+    The pattern is that of the stored entries, zero or not, with their transposes and the diagonal. A given `order`
+    replaces nested dissection. It is rearranged into blocks, in ways that add no fill but the blocks' own zeros.
 
     Attributes:
         order: The elimination order: `A[order][:, order] = L Lᵀ`.
@@ -28,9 +29,12 @@ class Analysis:
         flops: The floating-point operations of one factorisation.
     """
 
-    def __init__(self, pattern: sp.csr_array) -> None:
+    def __init__(self, pattern: sp.csr_array, order: np.ndarray | None = None) -> None:
         self._pattern = _symmetric_pattern(pattern)
-        self._structure = structure = find_structure(self._pattern, nested_dissection(self._pattern))
+        order = nested_dissection(self._pattern) if order is None else np.asarray(order)
+        if order.dtype.kind not in "iu" or not np.array_equal(np.sort(order), np.arange(pattern.shape[0])):
+            raise ValueError(f"order must hold each of the {pattern.shape[0]} rows of the pattern once")
+        self._structure = structure = find_structure(self._pattern, order.astype(np.int64))
         self._updates = find_updates(structure)
         self._panels = sweeps.list_panels(structure.columns, structure.row_starts, structure.offsets)
         self.order: np.ndarray = structure.order.copy()
