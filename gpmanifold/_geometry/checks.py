@@ -1,15 +1,11 @@
 """Refusing arrays that are no mesh, and warning about those that are an odd one."""
 
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from gpmanifold._geometry.topology import facet_counts
 from gpmanifold._inputs import as_array, list_rows, require_finite, warn
-
-if TYPE_CHECKING:
-    from gpmanifold._geometry.mesh import Mesh
 
 CELL_NAMES = {1: "segments", 2: "triangles", 3: "tetrahedra"}
 _LARGEST = 1e75  # Products of four coordinates must not overflow.
@@ -99,35 +95,6 @@ def warn_of_lost_resolution(name: str, given: np.ndarray, edges: np.ndarray) -> 
             f"`{name}` is {given.dtype.name}, which has rounded coordinates this large to steps of {step:.3g}, beside "
             f"edges of about {edge:.3g}. They are used as they are. Keep them in float64 from the start, or subtract "
             "the offset before converting."
-        )
-
-
-def warn_of_oddities(mesh: "Mesh") -> None:
-    faults = [
-        f"{len(rows)} {fault} ({list_rows(rows)})"
-        for rows, fault in ((mesh._zero_cells, "of zero size"), (mesh._repeated_cells, "listed twice"))
-        if len(rows)
-    ]
-    if faults:
-        warn(f"Left out of `cells`: {' and '.join(faults)}.")
-    unused = np.flatnonzero(~mesh._used)
-    if len(unused):
-        warn(
-            f"{len(unused)} of the {len(mesh._used)} vertices are unused: no cell has them ({list_rows(unused)}). "
-            "Indices stay as given, and the field is 0 there."
-        )
-    components, cells = int(mesh._components.max()) + 1, len(mesh._cells)
-    if components > 1:
-        cause = "Every cell has its own vertices: " if components == cells else "If they should be joined, "
-        warn(
-            f"The mesh has {components} components, which carry independent fields. "
-            f"{cause}`mesh.weld()` merges vertices that coincide."
-        )
-    # Volumes have several cells per vertex, so only odd meshes pay for this test.
-    if mesh.dim == 3 and 2 * components < cells <= len(mesh._used) and facet_counts(mesh._cells)[1].max() == 1:
-        warn(
-            "`cells` has four columns and is taken as tetrahedra, but no two of them share a face. "
-            "If they are quadrilaterals, split each into two triangles."
         )
 
 

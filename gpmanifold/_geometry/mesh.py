@@ -1,8 +1,9 @@
 """The mesh: vertices and simplices, checked once and then fixed."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
-from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,12 @@ from gpmanifold._geometry import checks, topology
 from gpmanifold._geometry.cells import simplices
 from gpmanifold._geometry.files.reading import read_raw
 from gpmanifold._geometry.files.writing import write
-from gpmanifold._geometry.locate import Locator
-from gpmanifold._geometry.measures import cell_sizes
 from gpmanifold._geometry.objects import unpack
 from gpmanifold._geometry.summary import summarise
+from gpmanifold._geometry.tessellation import Tessellation, tessellate, warn_of_oddities
 from gpmanifold._inputs import as_array
+
+_STORED = [field.name for field in dataclasses.fields(Tessellation) if field.name != "tracked"]
 
 
 class Mesh:
@@ -40,16 +42,13 @@ class Mesh:
                 vertices, cells, found = simplices(unpack(vertices))
             point_data = found if point_data is None else point_data
         given = as_array(vertices, "vertices")
-        self._points = checks.checked_vertices(given)
-        self._tracked = None
+        points, tracked = checks.checked_vertices(given), None
         if isinstance(vertices, torch.Tensor) and vertices.requires_grad:
-            self._tracked = vertices.to("cpu", torch.float64, copy=True).reshape(self._points.shape)
-        self._point_data = checks.checked_fields(point_data, "point_data", len(self._points))
-        self._clean(checks.checked_cells(cells, *self._points.shape), given)
-        self._used = np.zeros(len(self._points), bool)
-        self._used[self._cells] = True
-        self._components = topology.component_labels(self._cells, self._used)
-        checks.warn_of_oddities(self)
+            tracked = vertices.to("cpu", torch.float64, copy=True).reshape(points.shape)
+        self._point_data = checks.checked_fields(point_data, "point_data", len(points))
+        self._tessellation = tessellate(points, checks.checked_cells(cells, *points.shape), tracked)
+        checks.warn_of_lost_resolution("vertices", given, self._tessellation.cell_sizes)
+        warn_of_oddities(self._tessellation)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Mesh":
@@ -72,45 +71,28 @@ class Mesh:
             path: The file, whose extension sets the format.
             fields: Named arrays with one row per vertex. They are written along with `point_data`.
         """
-        arrays = self._point_data | checks.checked_fields(fields, "fields", len(self._points))
-        write(_as_path(path), self._points, self._cells, arrays)
-
-    def _clean(self, cells: np.ndarray, given: np.ndarray) -> None:
-        ordered = topology.sort_corners(cells)
-        sizes = cell_sizes(self._points, ordered)
-        zero = sizes.measure == 0
-        if zero.all():
-            raise ValueError(
-                "All `cells` have zero size. Check the vertices, and that float32 has not rounded them together."
-                + (" Four columns mean tetrahedra: split quadrilaterals into triangles." if cells.shape[1] == 4 else "")
-            )
-        repeated = (topology.first_equal(ordered) != np.arange(len(cells))) & ~zero
-        self._zero_cells, self._repeated_cells = np.flatnonzero(zero), np.flatnonzero(repeated)
-        self._kept = ~(zero | repeated)  # Over the cells as given, for data that come with one row per cell.
-        self._cells = cells if self._kept.all() else cells[self._kept]
-        self._cell_sizes = sizes.longest[self._kept]
-        self._measure = float(sizes.measure[self._kept].sum())
-        checks.warn_of_lost_resolution("vertices", given, self._cell_sizes)
+        arrays = self._point_data | checks.checked_fields(fields, "fields", len(self._tessellation.points))
+        write(_as_path(path), self._tessellation.points, self._tessellation.cells, arrays)
 
     @property
     def vertices(self) -> torch.Tensor:
         """Coordinates, float64 (n, D), with the autograd graph of the tensor given. Do not write to them."""
-        return torch.from_numpy(self._points) if self._tracked is None else self._tracked
+        return self._tessellation.vertices
 
     @property
     def cells(self) -> torch.Tensor:
         """The cells that were kept, int64 (c, d + 1), in the order given. Do not write to them."""
-        return torch.from_numpy(self._cells)
+        return torch.from_numpy(self._tessellation.cells)
 
     @property
     def dim(self) -> int:
         """1 for segments, 2 for triangles, 3 for tetrahedra."""
-        return self._cells.shape[1] - 1
+        return self._tessellation.dim
 
     @property
     def measure(self) -> float:
         """Total length, area or volume."""
-        return self._measure
+        return self._tessellation.measure
 
     @property
     def point_data(self) -> dict[str, np.ndarray]:
@@ -126,7 +108,7 @@ class Mesh:
             points: Coordinates, (m, D). A planar mesh takes 2 or 3 columns.
             max_distance: How far off the mesh a point may be. By default, half the nearest cell's longest edge.
         """
-        indices, weights = self._locate(points, max_distance)
+        indices, weights = self._tessellation.locate(points, max_distance)
         rows = torch.arange(len(indices)).repeat_interleave(indices.shape[1])
         places, values = torch.stack([rows, indices.reshape(-1)]), weights.reshape(-1)
         if not values.requires_grad:  # Otherwise a weight of zero still has a derivative.
@@ -136,7 +118,7 @@ class Mesh:
             values = values.to(points.device, points.dtype if points.is_floating_point() else None)
         elif as_array(points, "points").dtype == np.float32:
             values = values.float()
-        shape = len(indices), len(self._points)
+        shape = len(indices), len(self._tessellation.points)
         return torch.sparse_coo_tensor(places, values, shape, is_coalesced=True, check_invariants=False)
 
     def weld(self, *, tolerance: float = 0.0) -> "Mesh":
@@ -146,39 +128,40 @@ class Mesh:
             tolerance: Vertices within this distance of each other count as coincident.
         """
         tolerance = checks.as_length(tolerance, "tolerance", zero=True)
-        stays, index = topology.merge(topology.coincident(self._points, tolerance))
+        stays, index = topology.merge(topology.coincident(self._tessellation.points, tolerance))
         data = {name: values[stays] for name, values in self._point_data.items()}
-        return Mesh(self.vertices[torch.from_numpy(stays)], index[self._cells], point_data=data)
+        return Mesh(self.vertices[torch.from_numpy(stays)], index[self._tessellation.cells], point_data=data)
 
     def summary(self) -> str:
         """Size, components, boundary, what was left out, edge lengths, the worst cells, the shortest range resolved."""
-        return summarise(self)
-
-    def _locate(self, points: Any, max_distance: float | None = None) -> tuple[torch.Tensor, torch.Tensor]:
-        """Corners (in rising order) and weights of each point's closest point, both (m, d + 1), on the CPU."""
-        return self._locator.locate(self.vertices, points, max_distance)
-
-    @cached_property
-    def _locator(self) -> Locator:
-        return Locator(self._points, self._cells, self._cell_sizes, self._used)
-
-    @cached_property
-    def _boundary(self) -> np.ndarray:
-        facets, counts = topology.facet_counts(self._cells)
-        boundary = np.zeros(len(self._points), bool)
-        boundary[facets[counts == 1]] = True
-        return boundary
+        return summarise(self._tessellation, {"Point data": self._point_data})
 
     def __repr__(self) -> str:
-        count, width = self._points.shape
-        return f"Mesh({count:,} vertices in {width}D, {len(self._cells):,} {checks.CELL_NAMES[self.dim]})"
+        count, width = self._tessellation.points.shape
+        return f"Mesh({count:,} vertices in {width}D, {len(self._tessellation.cells):,} {checks.CELL_NAMES[self.dim]})"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Mesh":
         return self
 
     def __getstate__(self) -> dict[str, Any]:
         # The search tree is quicker to rebuild than to store, and an autograd graph cannot leave its process.
-        return {name: value for name, value in vars(self).items() if name != "_locator"} | {"_tracked": None}
+        stored = {f"_{name}": getattr(self._tessellation, name) for name in _STORED}
+        return {name: value for name, value in vars(self).items() if name != "_tessellation"} | stored
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {name: value for name, value in state.items() if name not in ("_tracked", "_boundary")}
+        self._tessellation = Tessellation(**{name: state.pop(f"_{name}") for name in _STORED})
+        vars(self).update(state)
+
+    _used, _kept, _boundary, _components, _cell_sizes, _zero_cells, _locate = (
+        property(attrgetter(f"_tessellation.{name}"))
+        for name in ("used", "kept", "boundary", "components", "cell_sizes", "zero_cells", "locate")
+    )
+
+
+def tessellation_of(mesh: Mesh) -> Tessellation:
+    """The side of a mesh that other packages use."""
+    return mesh._tessellation
 
 
 def _as_path(path: Any) -> Path:
