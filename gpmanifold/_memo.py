@@ -1,27 +1,59 @@
 """A small store for results that are dear to compute."""
 
+import threading
 from collections.abc import Callable, Hashable
+from types import MethodType
 from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from gpmanifold import _limits
 
 Value = TypeVar("Value")
 
 
 class Memo:
-    """Keeps the most recently used results. Copies of its owner share it, and a pickle leaves it empty."""
+    """Keeps the most recently used results: at most `capacity`, and only the newest if they pass `most_bytes`.
 
-    def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
-        self._entries: dict[Hashable, Any] = {}
+    Callers must not change a result. Two threads may both compute one, and then get the same. Copies of the owner
+    share the memo, and a pickle leaves it empty.
+    """
+
+    def __init__(self, capacity: int, most_bytes: int = _limits.CACHE_BYTES) -> None:
+        self._capacity, self._most_bytes = capacity, most_bytes
+        self._entries: dict[Hashable, tuple[Any, int]] = {}
+        self._lock = threading.Lock()
 
     def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        if key in self._entries:
-            value = self._entries.pop(key)
-        else:
-            while len(self._entries) >= self._capacity:  # First, so that old and new are never held together.
-                self._entries.pop(next(iter(self._entries)))
-            value = compute()
-        self._entries[key] = value
-        return value
+        with self._lock:
+            if key in self._entries:
+                entry = self._entries[key] = self._entries.pop(key)
+                return entry[0]
+            self._trim(self._capacity - 1)  # First, so that old and new are never held together.
+        return self._publish(key, lasting(compute), replace=False)
+
+    def peek(self, key: Hashable) -> Any:
+        """The result if it is kept, or None."""
+        return self._entries.get(key, (None,))[0]
+
+    def put(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Compute a result in place of the one that is kept. Whoever holds that one can go on using it."""
+        return self._publish(key, lasting(compute), replace=True)
+
+    def _publish(self, key: Hashable, value: Any, *, replace: bool) -> Any:
+        entry = value, _bytes(value, set())
+        with self._lock:
+            earlier = self._entries.pop(key, entry)
+            entry = self._entries[key] = entry if replace else earlier
+            self._trim(self._capacity)
+            while len(self._entries) > 1 and sum(size for _, size in self._entries.values()) > self._most_bytes:
+                self._trim(len(self._entries) - 1)
+        return entry[0]
+
+    def _trim(self, count: int) -> None:
+        while len(self._entries) > count:
+            del self._entries[next(iter(self._entries))]
 
     def __contains__(self, key: Hashable) -> bool:
         return key in self._entries
@@ -30,4 +62,28 @@ class Memo:
         return self
 
     def __reduce__(self) -> tuple:
-        return Memo, (self._capacity,)
+        return Memo, (self._capacity, self._most_bytes)
+
+
+def lasting(compute: Callable[[], Value]) -> Value:
+    """A result that later calls may use: tensors made in inference mode could never enter a training step."""
+    if not torch.is_inference_mode_enabled():
+        return compute()
+    with torch.inference_mode(False), torch.no_grad():
+        return compute()
+
+
+def _bytes(value: Any, seen: set[int]) -> int:
+    """The arrays within reach. An object that has a memo of its own is an owner, and not part of a result."""
+    if isinstance(value, int | float | str | bytes | None) or id(value) in seen:
+        return 0
+    seen.add(id(value))
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if isinstance(value, torch.Tensor):
+        return value.nbytes if value.layout == torch.strided else 0
+    if isinstance(value, MethodType):
+        return _bytes(value.__self__, seen)
+    parts = value if isinstance(value, tuple | list | dict) else getattr(value, "__dict__", ())
+    parts = list(parts.values() if isinstance(parts, dict) else parts)
+    return 0 if any(isinstance(part, Memo) for part in parts) else sum(_bytes(part, seen) for part in parts)

@@ -14,7 +14,7 @@ from gpmanifold._copying import copy_module
 from gpmanifold._face.context import Context
 from gpmanifold._face.covariance import Covariance
 from gpmanifold._face.posterior import PredictionStrategy
-from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, format_of
 from gpmanifold._field.densities.table import tabulate
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
@@ -65,7 +65,7 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
 
     @property
     def batch_shape(self) -> torch.Size:
-        shape = self.density._batch_shape()
+        shape = batch_shape_of(self.density)
         return shape if shape == self._batch_shape else torch.broadcast_shapes(self._batch_shape, shape)
 
     @batch_shape.setter
@@ -74,7 +74,7 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.density._like.dtype if next(self.parameters(), None) is None else super().dtype
+        return format_of(self.density).dtype if next(self.parameters(), None) is None else super().dtype
 
     def __call__(self, x1: Any, x2: Any = None, *args: Any, **kwargs: Any) -> Any:
         return super().__call__(as_tensor(x1, "x1"), None if x2 is None else as_tensor(x2, "x2"), *args, **kwargs)
@@ -115,7 +115,9 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
     def to_random_module(self) -> gpytorch.Module:
         # A `ScaleKernel` reads its dtype from the parameters below it, and Pyro may replace every one with a draw.
         kernel = super().to_random_module()
-        kernel.register_parameter("_format", torch.nn.Parameter(self.density._like.new_zeros(0), requires_grad=False))
+        kernel.register_parameter(
+            "_format", torch.nn.Parameter(format_of(self.density).new_zeros(0), requires_grad=False)
+        )
         return kernel
 
     def __deepcopy__(self, memo: dict) -> Self:
@@ -132,7 +134,7 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
 
     def _rebatched(self, change: Callable[[Tensor], Tensor]) -> Self:
         """A copy, changed along the batch. The stock methods do not look inside the density."""
-        kernel, own = copy.deepcopy(self), self.density._batch_shape()
+        kernel, own = copy.deepcopy(self), batch_shape_of(self.density)
         kernel._batch_shape = change(torch.empty(self.batch_shape)).shape
         for parameter in kernel.density.parameters():
             if own and parameter.shape[: len(own)] == own:

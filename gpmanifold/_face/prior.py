@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from gpmanifold._copying import copy_module
-from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, format_of
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_tensor
@@ -53,11 +53,11 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
 
     @property
     def _like(self) -> Tensor:
-        return self.density._like
+        return format_of(self.density)
 
     @property
     def batch_shape(self) -> torch.Size:
-        shape = self.density._batch_shape()
+        shape = batch_shape_of(self.density)
         return torch.broadcast_shapes(self._batch_shape, shape) if self._batch_shape else shape
 
     @property

@@ -18,8 +18,38 @@ from gpmanifold._field.expansions.planner import expand
 from gpmanifold._field.expansions.series import FixedDegree, degree_by_cutoff, shortest_series
 from gpmanifold._field.graph_variance import mean_variance
 from gpmanifold._field.log_density import log_density
+from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.laplacian import as_laplacian
 from gpmanifold._laplacian.sites import Sites
+
+
+def adopt(
+    density: SpectralDensity | None,
+    discretisation: Discretisation,
+    batch_shape: Any = None,
+    length: float | None = None,
+) -> SpectralDensity:
+    """The density, told its dimension. Where it has no range yet, it gets `length` or one that suits the domain."""
+    density = Matern(batch_shape=batch_shape) if density is None else density
+    if not isinstance(density, SpectralDensity):
+        raise ValueError(
+            f"`density` must be an instance of SpectralDensity, such as `Matern()`, not a {type(density).__name__}."
+        )
+    dim, spectrum = discretisation.dim, discretisation.spectrum
+    spacing = 2 / math.sqrt(spectrum.typical)
+    density._attach(dim, length or (max(spectrum.volume ** (1 / dim) / 5, 2 * spacing) if dim else 5 * spacing))
+    return density
+
+
+def gamma_of(density: SpectralDensity, store: BlockStore, *, normalize: bool = True, tol: float = 1e-6) -> Function:
+    """γ on the store's discretisation. Normalised, its field has variance 1 in flat space, or on average on a graph."""
+    discretisation = store.discretisation
+    if not normalize:
+        return density._evaluate
+    if discretisation.dim:
+        return density._flat_normalised(discretisation.dim, discretisation.spectrum)
+    mean = mean_variance(store, Goal(squared(density._evaluate), discretisation.spectrum, tol / 2))
+    return lambda eigenvalues: density._evaluate(eigenvalues) * mean.rsqrt()[..., None]
 
 
 class Field:
@@ -52,16 +82,7 @@ class Field:
     def adopt(
         self, density: SpectralDensity | None, batch_shape: Any = None, length: float | None = None
     ) -> SpectralDensity:
-        """The density, told its dimension. Where it has no range yet, it gets `length` or one that suits the domain."""
-        density = Matern(batch_shape=batch_shape) if density is None else density
-        if not isinstance(density, SpectralDensity):
-            raise ValueError(
-                f"`density` must be an instance of SpectralDensity, such as `Matern()`, not a {type(density).__name__}."
-            )
-        dim, spectrum = self.discretisation.dim, self.discretisation.spectrum
-        spacing = 2 / math.sqrt(spectrum.typical)
-        density._attach(dim, length or (max(spectrum.volume ** (1 / dim) / 5, 2 * spacing) if dim else 5 * spacing))
-        return density
+        return adopt(density, self.discretisation, batch_shape, length)
 
     def tolerance(self, dtype: torch.dtype = torch.float64) -> float:
         return self.tol or (1e-6 if dtype == torch.float64 else 1e-4)
@@ -74,15 +95,7 @@ class Field:
         return FixedDegree(self.discretisation, Goal(gamma, self.discretisation.spectrum, 1.0, "sample"), self.degree)
 
     def _normalised(self, density: SpectralDensity) -> Function:
-        discretisation = self.discretisation
-        if not self.normalize:
-            return density._evaluate
-        if discretisation.dim:
-            return density._flat_normalised(discretisation.dim, discretisation.spectrum)
-        mean = mean_variance(
-            self.store, Goal(squared(density._evaluate), discretisation.spectrum, self.tolerance() / 2)
-        )
-        return lambda eigenvalues: density._evaluate(eigenvalues) * mean.rsqrt()[..., None]
+        return gamma_of(density, self.store, normalize=self.normalize, tol=self.tolerance())
 
     def _expand(self, density: SpectralDensity, vectors: Tensor, *, root: bool) -> Expansion:
         gamma = self.gamma(density)

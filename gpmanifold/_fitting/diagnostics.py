@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gpmanifold._field.densities.density import dim_of
 from gpmanifold._fitting.data import Data
 from gpmanifold._fitting.newton import MOST_STEPS, Optimum
 from gpmanifold._fitting.parameters import Parameters
@@ -62,7 +63,7 @@ def _vague(parameters: Parameters, optimum: Optimum) -> list[str]:
 
 def _range_notes(parameters: Parameters, scales: Scales) -> list[str]:
     density = parameters.density
-    if not (hasattr(density, "range") and density._dim):
+    if not (hasattr(density, "range") and dim_of(density)):
         return []
     length = float(density.range)
     if length < 2 * scales.edge:

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 
 from gpmanifold._field.blocks.store import BlockStore
-from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of
 from gpmanifold._field.densities.matern import Heat, Matern
+from gpmanifold._field.densities.parametric import parameter_names
 from gpmanifold._field.field import Field
 from gpmanifold._fitting.data import Data, read_data, read_points
 from gpmanifold._fitting.diagnostics import diagnose, standard_errors
@@ -99,11 +100,11 @@ def _start_density(field: Field, density: Any, length: float | None, fixed: dict
     if isinstance(density, SpectralDensity):
         density = density.to("cpu", torch.float64)
     if isinstance(density, Matern | Heat):
-        for name in fixed.keys() & set(density._names):  # The starting range depends on them.
+        for name in fixed.keys() & set(parameter_names(density)):  # The starting range depends on them.
             setattr(density, name, fixed[name])
     density = field.adopt(density, length=length)
-    if density._batch_shape():
-        raise ValueError(f"`fit` takes one `density`, not a batch of shape {tuple(density._batch_shape())}.")
+    if batch_shape_of(density):
+        raise ValueError(f"`fit` takes one `density`, not a batch of shape {tuple(batch_shape_of(density))}.")
     return density
 
 

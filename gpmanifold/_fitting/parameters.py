@@ -12,7 +12,7 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 
 from gpmanifold._field.densities.density import SpectralDensity
-from gpmanifold._field.densities.hyperpriors import PCRangePrior
+from gpmanifold._field.densities.hyperpriors import PCRangePrior, attach_range_prior
 from gpmanifold._field.densities.matern import Heat, Matern
 from gpmanifold._fitting.start import Scales
 from gpmanifold._inputs import as_array
@@ -95,7 +95,7 @@ class Parameters:
             if isinstance(prior, PCRangePrior):
                 if name not in ("kappa", "lengthscale"):
                     raise ValueError(f'A PCRangePrior belongs under `priors["kappa"]`, not under "{name}".')
-                prior._attach(int(self.density.domain_dim))
+                attach_range_prior(prior, int(self.density.domain_dim))
                 read = partial(getattr, self.density, "range")
             collected[name] = prior.to("cpu", torch.float64) if isinstance(prior, torch.nn.Module) else prior, read
         return collected

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._field.densities.matern import Heat, Matern
+from gpmanifold._field.densities.parametric import parameter_names
 from gpmanifold._files import replacing
 from gpmanifold._fitting.data import Data
 from gpmanifold._fitting.record import Estimates, Options, Record
@@ -34,7 +35,7 @@ def write_record(record: Record, path: str | os.PathLike) -> None:
     arrays |= {"y": data.y, "covariates": data.covariates, "known_noise": data.known_noise}
     description: dict[str, Any] = {"class": type(density).__name__}
     if type(density) in _BUILT_IN.values():
-        description["parameters"] = {name: getattr(density, name).item() for name in density._names}
+        description["parameters"] = {name: getattr(density, name).item() for name in parameter_names(density)}
     else:
         arrays |= {f"density/{name}": tensor.cpu().numpy() for name, tensor in density.state_dict().items()}
     header = {

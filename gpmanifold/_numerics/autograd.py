@@ -76,6 +76,39 @@ def through_numpy(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Ten
     return lambda tensor: torch.from_numpy(function(tensor.to("cpu", torch.float64).numpy())).to(tensor)
 
 
-def with_gradient_of(value: Tensor | float, surrogate: Tensor) -> Tensor:
-    """`value`, with the gradient of `surrogate`."""
-    return value + (surrogate - surrogate.detach())
+def with_gradient_of(value: Tensor | float, surrogate: Tensor, what: str = "this result") -> Tensor:
+    """`value`, with the gradient of `surrogate`. A second derivative raises."""
+    return value + (differentiable_once(surrogate, what) - surrogate.detach())
+
+
+def differentiable_once(result: Tensor, what: str = "this result") -> Tensor:
+    """`result`, whose graph is right only to first order. A second derivative through it raises, naming `what`."""
+    return _Once.apply(result, what) if result.requires_grad and torch.is_grad_enabled() else result
+
+
+class _Once(torch.autograd.Function):
+    """Torch's `once_differentiable` is not tied to the inputs, so `autograd.grad` passes it by and finds 0."""
+
+    @staticmethod
+    def forward(ctx: Any, result: Tensor, what: str) -> Tensor:
+        ctx.what, ctx.source = what, result
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        return gradient + _Refusal.apply(ctx.what, ctx.source) if torch.is_grad_enabled() else gradient, None
+
+
+class _Refusal(torch.autograd.Function):
+    """A zero that cannot be differentiated in any of its sources."""
+
+    @staticmethod
+    def forward(ctx: Any, what: str, *sources: Tensor) -> Tensor:
+        ctx.what = what
+        return sources[0].new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        raise NotImplementedError(
+            f"gpmanifold offers no second derivatives of {ctx.what}. Take finite differences of the gradient."
+        )

@@ -35,11 +35,6 @@ class SpectralDensity(gpytorch.Module):
         self.register_buffer("domain_dim", torch.tensor(_NO_DOMAIN))
         self.register_buffer("_format", torch.zeros(0), persistent=False)
 
-    @property
-    def _like(self) -> Tensor:
-        """A tensor with the module's dtype and device, even if it has no parameters."""
-        return next(self.parameters(), self._format)
-
     def forward(self, eigenvalues: Tensor) -> Tensor:
         """γ at each of `eigenvalues`."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(self, eigenvalues).")
@@ -107,6 +102,25 @@ class SpectralDensity(gpytorch.Module):
         tails = last * ratio / (1 - ratio) + spread[..., 0] / math.expm1(step * dim / 2)
         scale = ((spread.sum(-1) + tails) * step * weyl_constant(dim) * dim / 2).rsqrt()[..., None]
         return lambda eigenvalues: self._evaluate(eigenvalues) * scale
+
+
+def evaluate(density: SpectralDensity, eigenvalues: np.ndarray) -> Tensor:
+    """γ without normalisation, as a `Function` gives it."""
+    return density._evaluate(eigenvalues)
+
+
+def batch_shape_of(density: SpectralDensity) -> torch.Size:
+    return density._batch_shape()
+
+
+def dim_of(density: SpectralDensity) -> int | None:
+    """The dimension of its domain: 0 for a graph, and None until it has one."""
+    return density._dim
+
+
+def format_of(density: SpectralDensity) -> Tensor:
+    """A tensor with the density's dtype and device, even if it has no parameters."""
+    return next(density.parameters(), density._format)
 
 
 def require_finite_density(values: Tensor, eigenvalues: np.ndarray) -> Tensor:

@@ -75,16 +75,18 @@ class PCRangePrior(_PenalisedComplexity):
     def extra_repr(self) -> str:
         return f"range={self.scale:.6g}, probability={(-self.rate).exp():.6g}"
 
-    def _attach(self, dim: int) -> None:
-        if not dim:
-            raise ValueError("A `PCRangePrior` needs a dimension, and a graph has none. Use another `kappa_prior`.")
-        if self._dim not in (None, dim):
-            raise ValueError(
-                f"This `PCRangePrior` belongs to a domain of dimension {self._dim}, not {dim}. Make a new one for "
-                "each dimension."
-            )
-        self._dim = dim
-        self.power.fill_(-dim / 2)
+
+def attach_range_prior(prior: PCRangePrior, dim: int) -> None:
+    """Tell the prior the dimension of its domain."""
+    if not dim:
+        raise ValueError("A `PCRangePrior` needs a dimension, and a graph has none. Use another `kappa_prior`.")
+    if prior._dim not in (None, dim):
+        raise ValueError(
+            f"This `PCRangePrior` belongs to a domain of dimension {prior._dim}, not {dim}. Make a new one for "
+            "each dimension."
+        )
+    prior._dim = dim
+    prior.power.fill_(-dim / 2)
 
 
 class PCVariancePrior(_PenalisedComplexity):

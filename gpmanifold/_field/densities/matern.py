@@ -9,7 +9,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from gpmanifold._field.densities.density import Function
-from gpmanifold._field.densities.hyperpriors import PCRangePrior
+from gpmanifold._field.densities.hyperpriors import PCRangePrior, attach_range_prior
 from gpmanifold._field.densities.parametric import ParametricDensity, against, log_scale
 from gpmanifold._inputs import as_tensor
 from gpmanifold._laplacian.weyl import Spectrum
@@ -97,7 +97,7 @@ class Matern(ParametricDensity):
         self._truncate_prior("beta")
         for _, _, prior, _, _ in self.named_priors():
             if isinstance(prior, PCRangePrior):
-                prior._attach(dim)
+                attach_range_prior(prior, dim)
 
     def _bound_beta(self, dim: int) -> None:
         constraint, exact = self._constraint("beta"), self._exact("beta")

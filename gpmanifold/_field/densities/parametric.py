@@ -127,6 +127,11 @@ class ParametricDensity(SpectralDensity):
         return ", ".join(f"{name}={getattr(self, name).detach().cpu().numpy().round(6)}" for name in self._names)
 
 
+def parameter_names(density: SpectralDensity) -> tuple[str, ...]:
+    """Those that can be read and set on their natural scale, such as "kappa". A user's own density has none."""
+    return density._names if isinstance(density, ParametricDensity) else ()
+
+
 def against(parameter: Tensor, eigenvalues: Tensor) -> Tensor:
     """A parameter of shape batch_shape, ready to broadcast to (*batch_shape, *eigenvalues.shape)."""
     dtype = eigenvalues.dtype if eigenvalues.is_floating_point() else parameter.dtype
