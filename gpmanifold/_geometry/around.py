@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpmanifold._geometry.checks import as_length, require_coordinates, warn_of_lost_resolution
+from gpmanifold._geometry.checks import MOST_VERTICES, as_length, require_coordinates, warn_of_lost_resolution
 from gpmanifold._geometry.mesh import Mesh
-from gpmanifold._geometry.shapes import MOST_VERTICES
 from gpmanifold._geometry.topology import coincident, first_equal, merge
 from gpmanifold._inputs import as_array
 

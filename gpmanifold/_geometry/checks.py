@@ -8,6 +8,7 @@ import numpy as np
 from gpmanifold._inputs import as_array, list_rows, require_finite, warn
 
 CELL_NAMES = {1: "segments", 2: "triangles", 3: "tetrahedra"}
+MOST_VERTICES = 50_000_000
 _LARGEST = 1e75  # Products of four coordinates must not overflow.
 
 
@@ -98,19 +99,24 @@ def warn_of_lost_resolution(name: str, given: np.ndarray, edges: np.ndarray) -> 
         )
 
 
-def checked_fields(fields: Any, name: str, count: int) -> dict[str, np.ndarray]:
-    """Copies of named arrays that have one row per vertex."""
+def checked_fields(fields: Any, name: str, count: int, what: str = "vertices") -> dict[str, np.ndarray]:
+    """Copies of named arrays that have one row for each of `count` vertices or cells."""
     if fields is None:
         return {}
     if not hasattr(fields, "items"):
-        raise ValueError(f"`{name}` must be a dict of per-vertex arrays, such as {{'mean': values}}.")
+        raise ValueError(f"`{name}` must be a dict of arrays over the {what}, such as {{'mean': values}}.")
     arrays = {}
     for key, value in fields.items():
         array = as_array(value, f"{name}[{key!r}]")
         if array.shape[:1] != (count,):
             raise ValueError(
-                f"`{name}[{key!r}]` must have one row for each of the {count} vertices, not shape {array.shape}."
+                f"`{name}[{key!r}]` must have one row for each of the {count} {what}, not shape {array.shape}."
                 + (" Transpose it." if array.shape[-1:] == (count,) else "")
             )
         arrays[str(key)] = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
     return arrays
+
+
+def require_room(vertices: float, remedy: str) -> None:
+    if vertices > MOST_VERTICES:
+        raise ValueError(f"The mesh would have more than the limit of {MOST_VERTICES:,} vertices. {remedy}")

@@ -25,9 +25,8 @@ class Locator:
     def locate(self, vertices: torch.Tensor, points: Any, max_distance: Any) -> tuple[torch.Tensor, torch.Tensor]:
         if max_distance is not None:
             max_distance = as_length(max_distance, "max_distance", zero=True, infinite=True)
-        given = self._shaped(as_array(points, "points"))
+        given = self.coordinates(points)
         array = given.astype(np.float64)
-        require_coordinates(array, "points")
         slack = 4 * rounding(given.dtype) * self.magnitude
         reach = (self.tree.largest / 2 if max_distance is None else max_distance) + slack
         closest = self.tree.closest(array[:, : self.width], reach)
@@ -46,6 +45,12 @@ class Locator:
             smooth = differentiable_weights(tensor, vertices[indices], torch.from_numpy(closest.face))
             weights = weights + (smooth - smooth.detach())  # Keeps exact ones and zeros exact.
         return indices, weights
+
+    def coordinates(self, points: Any) -> np.ndarray:
+        """Checked, with one row per point, in their own dtype."""
+        given = self._shaped(as_array(points, "points"))
+        require_coordinates(given.astype(np.float64, copy=False), "points")
+        return given
 
     def _shaped(self, points: np.ndarray) -> np.ndarray:
         if points.ndim == 1 and (self.width == 1 or not len(points)):

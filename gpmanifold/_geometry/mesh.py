@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import csr_matrix
 
 from gpmanifold._geometry import checks, topology
+from gpmanifold._geometry.binning import bin_points
 from gpmanifold._geometry.cells import simplices
 from gpmanifold._geometry.files.reading import read_raw
 from gpmanifold._geometry.files.writing import write
+from gpmanifold._geometry.halving import at_midpoints, halve
 from gpmanifold._geometry.objects import unpack
 from gpmanifold._geometry.summary import summarise
 from gpmanifold._geometry.tessellation import Tessellation, tessellate, warn_of_oddities
@@ -32,11 +35,20 @@ class Mesh:
         vertices: Coordinates, (n, D). Or, alone, a trimesh, PyVista or meshio object.
         cells: Vertex indices from 0, (c, d + 1), with d = 1, 2 or 3 and d <= D.
         point_data: Named arrays with one row per vertex.
+        cell_data: Named arrays with one row for each row of `cells`.
     """
 
-    def __init__(self, vertices: Any, cells: Any = None, *, point_data: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        vertices: Any,
+        cells: Any = None,
+        *,
+        point_data: Mapping[str, Any] | None = None,
+        cell_data: Mapping[str, Any] | None = None,
+    ) -> None:
         if cells is None:
             if isinstance(vertices, Mesh):
+                cell_data = vertices.cell_data if cell_data is None else cell_data
                 vertices, cells, found = vertices.vertices, vertices.cells, vertices.point_data
             else:
                 vertices, cells, found = simplices(unpack(vertices))
@@ -47,6 +59,8 @@ class Mesh:
             tracked = vertices.to("cpu", torch.float64, copy=True).reshape(points.shape)
         self._point_data = checks.checked_fields(point_data, "point_data", len(points))
         self._tessellation = tessellate(points, checks.checked_cells(cells, *points.shape), tracked)
+        kept = self._tessellation.kept
+        self._cell_data = _rows(checks.checked_fields(cell_data, "cell_data", len(kept), "cells"), kept)
         checks.warn_of_lost_resolution("vertices", given, self._tessellation.cell_sizes)
         warn_of_oddities(self._tessellation)
 
@@ -99,6 +113,11 @@ class Mesh:
         """The per-vertex arrays that came with the mesh, by name."""
         return dict(self._point_data)
 
+    @property
+    def cell_data(self) -> dict[str, np.ndarray]:
+        """The arrays with one row for each row of `cells`, by name. The pieces of a split cell share its row."""
+        return dict(self._cell_data)
+
     def projector(self, points: Any, *, max_distance: float | None = None) -> torch.Tensor:
         """The sparse (m, n) matrix that interpolates vertex values at the closest point of the mesh to each point.
 
@@ -129,12 +148,35 @@ class Mesh:
         """
         tolerance = checks.as_length(tolerance, "tolerance", zero=True)
         stays, index = topology.merge(topology.coincident(self._tessellation.points, tolerance))
-        data = {name: values[stays] for name, values in self._point_data.items()}
-        return Mesh(self.vertices[torch.from_numpy(stays)], index[self._tessellation.cells], point_data=data)
+        vertices, cells = self.vertices[torch.from_numpy(stays)], index[self._tessellation.cells]
+        return Mesh(vertices, cells, point_data=_rows(self._point_data, stays), cell_data=self._cell_data)
+
+    def refine(self) -> "Mesh":
+        """A new mesh of the same shape with every edge halved. Old vertices keep their numbers.
+
+        Floating point data are interpolated. Integers and booleans, which may be labels, are copied from the edge's
+        end with the lower number. A cell's 2, 4 or 8 children follow each other, and share its cell data.
+        """
+        return refinement(self)[0]
+
+    def bin(
+        self, points: Any, window: Any = None, *, max_distance: float | None = None
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """A point pattern as `counts` and `exposure`, both float64 (n,), for `likelihood="point_process"`.
+
+        They are each vertex's basis function summed over the points, and integrated over the mesh or the window.
+
+        Args:
+            points: Coordinates, (m, D). Those outside the window are left out, with a warning.
+            window: The area that was searched, on a planar mesh: a polygon as for `meshes.inside`.
+            max_distance: As for `projector`.
+        """
+        counts, exposure = bin_points(self._tessellation, points, window, max_distance)
+        return torch.from_numpy(counts), torch.from_numpy(exposure)
 
     def summary(self) -> str:
         """Size, components, boundary, what was left out, edge lengths, the worst cells, the shortest range resolved."""
-        return summarise(self._tessellation, {"Point data": self._point_data})
+        return summarise(self._tessellation, {"Point data": self._point_data, "Cell data": self._cell_data})
 
     def __repr__(self) -> str:
         count, width = self._tessellation.points.shape
@@ -151,7 +193,7 @@ class Mesh:
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {name: value for name, value in state.items() if name not in ("_tracked", "_boundary")}
         self._tessellation = Tessellation(**{name: state.pop(f"_{name}") for name in _STORED})
-        vars(self).update(state)
+        vars(self).update({"_cell_data": {}} | state)
 
     _used, _kept, _boundary, _components, _cell_sizes, _zero_cells, _locate = (
         property(attrgetter(f"_tessellation.{name}"))
@@ -162,6 +204,29 @@ class Mesh:
 def tessellation_of(mesh: Mesh) -> Tessellation:
     """The side of a mesh that other packages use."""
     return mesh._tessellation
+
+
+def refinement(mesh: Mesh) -> tuple[Mesh, csr_matrix, np.ndarray]:
+    """The refined mesh, the (new vertices, old vertices) matrix that interpolates, and each new cell's old cell."""
+    coarse = mesh._tessellation
+    count = len(coarse.points)
+    edges, cells = halve(coarse.points, coarse.cells)
+    checks.require_room(count + len(edges), "Refine it less often.")
+    tracked = coarse.tracked
+    if tracked is not None:
+        tracked = torch.cat([tracked, (tracked[torch.from_numpy(edges)] / 2).sum(dim=1)])
+    fine = Mesh.__new__(Mesh)  # The constructor would repeat the warnings about the old mesh.
+    tessellation = tessellate(at_midpoints(coarse.points, edges), cells, tracked)
+    parents = np.flatnonzero(tessellation.kept) >> coarse.dim
+    fine._tessellation, fine._cell_data = tessellation, _rows(mesh._cell_data, parents)
+    fine._point_data = {name: at_midpoints(values, edges) for name, values in mesh._point_data.items()}
+    starts = np.r_[:count, count : count + edges.size + 1 : 2]
+    weights = np.repeat([1, 0.5], [count, edges.size])
+    return fine, csr_matrix((weights, np.r_[:count, edges.ravel()], starts), (count + len(edges), count)), parents
+
+
+def _rows(arrays: dict[str, np.ndarray], rows: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: values[rows] for name, values in arrays.items()}
 
 
 def _as_path(path: Any) -> Path:

@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from gpmanifold._geometry.checks import as_length
+from gpmanifold._geometry.checks import as_length, require_room
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_array
-
-MOST_VERTICES = 50_000_000
 
 
 def sphere(level: int = 4, *, radius: float = 1.0) -> Mesh:
     """An icosphere of 10 * 4**level + 2 vertices. Those of each lower level come first, in the same order."""
     level, radius = _whole(level, "level", 0), as_length(radius, "radius")
-    _require_room(10 * 4 ** min(level, 20) + 2, "level")
+    require_room(10 * 4 ** min(level, 20) + 2, "Lower `level`.")
     golden = (1 + 5**0.5) / 2
     vertices = np.array([np.roll([0, a, b * golden], k) for k in range(3) for a in (1, -1) for b in (1, -1)])
     triples = np.array(list(combinations(range(12), 3)))
@@ -37,7 +35,7 @@ def sphere(level: int = 4, *, radius: float = 1.0) -> Mesh:
 def circle(count: int = 256, *, radius: float = 1.0) -> Mesh:
     """A closed curve of `count` equal segments in the plane, anticlockwise from (radius, 0)."""
     count, radius = _whole(count, "count", 3), as_length(radius, "radius")
-    _require_room(count, "count")
+    require_room(count, "Lower `count`.")
     index = np.arange(count)
     angle = 2 * np.pi * index / count
     return Mesh(radius * np.stack([np.cos(angle), np.sin(angle)], axis=1), np.stack([index, np.roll(index, -1)], 1))
@@ -50,7 +48,7 @@ def torus(count: int = 96, *, major_radius: float = 1.0, minor_radius: float = 0
     if minor >= major:
         raise ValueError(f"`minor_radius` ({minor:g}) must be less than `major_radius` ({major:g}).")
     rings = max(3, round(count * minor / major))
-    _require_room(count * rings, "count")
+    require_room(count * rings, "Lower `count`.")
     angle = 2 * np.pi * np.arange(rings) / rings
     return _revolve(major + minor * np.cos(angle), minor * np.sin(angle), np.full(rings, count), closed=True)
 
@@ -61,7 +59,7 @@ def hyperboloid(count: int = 64) -> Mesh:
     Cells are of even size. Vertices lie on rings of constant z, each of which starts on the curve y = 0, x > 0.
     """
     count = _whole(count, "count", 4)
-    _require_room(1.3 * count**2, "count")
+    require_room(1.3 * count**2, "Lower `count`.")
     fine = np.linspace(0, 2, 4097)
     arc = np.concatenate([[0], np.cumsum(np.hypot(np.diff(fine), np.diff(np.hypot(1, fine))))])
     upper = np.interp(np.linspace(0, arc[-1], round(arc[-1] * count / (2 * np.pi)) + 1), arc, fine)
@@ -97,7 +95,7 @@ def _grid(given: dict[str, Any], bounds: Any) -> Mesh:
         max(2, round(side / step) + 1) if count is None else _whole(count, name, 2)
         for (name, count), side in zip(given.items(), sides, strict=True)
     ]
-    _require_room(np.prod(counts, dtype=float), "`, `".join(given))
+    require_room(np.prod(counts, dtype=float), f"Lower `{'`, `'.join(given)}`.")
     axes = [np.linspace(low, high, count) for (low, high), count in zip(limits, counts, strict=True)]
     vertices = np.stack(np.meshgrid(*axes[::-1], indexing="ij", copy=False)[::-1], axis=-1).reshape(-1, dim)
     origins = np.arange(len(vertices)).reshape(counts[::-1])[(slice(-1),) * dim]
@@ -134,8 +132,3 @@ def _whole(value: Any, name: str, least: int) -> int:
     except TypeError:
         pass
     raise ValueError(f"`{name}` must be an integer, {least} or more, not {value!r}.")
-
-
-def _require_room(count: float, name: str) -> None:
-    if count > MOST_VERTICES:
-        raise ValueError(f"The mesh would have more than the limit of {MOST_VERTICES:,} vertices. Lower `{name}`.")
