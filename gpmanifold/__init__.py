@@ -12,17 +12,21 @@ from gpmanifold._fitting.result import Fit, load
 from gpmanifold._geometry.lonlat import from_lonlat
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._laplacian.laplacian import Laplacian
+from gpmanifold._laplacian.metrics import Anisotropy, LocalRange, Metric
 from gpmanifold._limits import AccuracyError
 
 __all__ = [
     "AccuracyError",
+    "Anisotropy",
     "Fit",
     "Heat",
     "Laplacian",
+    "LocalRange",
     "ManifoldKernel",
     "ManifoldPrior",
     "Matern",
     "Mesh",
+    "Metric",
     "PCRangePrior",
     "PCVariancePrior",
     "Prediction",

@@ -37,7 +37,7 @@ class Context:
         """For unbatched inputs (m, D)."""
 
         def locate() -> Sites:
-            return self.field.laplacian._sites(x, self.inputs, self._max_distance)
+            return self.field.domain.sites(x, self.inputs, self._max_distance)
 
         if self.field.discretisation.wants_gradient or (x.requires_grad and torch.is_grad_enabled()):
             return locate()

@@ -47,7 +47,7 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
     ) -> None:
         gpytorch.Module.__init__(self)
         self._field = Field(domain, normalize, tol, degree)
-        Distribution.__init__(self, event_shape=torch.Size([self._field.laplacian._size]), validate_args=False)
+        Distribution.__init__(self, event_shape=torch.Size([self._field.domain.size]), validate_args=False)
         self._transform = None
         self.density = self._field.adopt(density)
 

@@ -19,8 +19,8 @@ from gpmanifold._field.expansions.series import FixedDegree, degree_by_cutoff, s
 from gpmanifold._field.graph_variance import mean_variance
 from gpmanifold._field.log_density import log_density
 from gpmanifold._laplacian.discretisation import Discretisation
-from gpmanifold._laplacian.laplacian import as_laplacian
-from gpmanifold._laplacian.sites import Sites
+from gpmanifold._laplacian.domains import Domain
+from gpmanifold._laplacian.laplacian import as_laplacian, domain_of, metric_of
 
 
 def adopt(
@@ -67,12 +67,16 @@ class Field:
                 f"`degree` must be a whole number from 0 to the limit of {_limits.DEGREE:,}, not {degree}."
             )
         self.laplacian = as_laplacian(domain)
-        self.discretisation = self.laplacian._discretisation
+        self.discretisation = self.domain.discretise(metric_of(self.laplacian))
         self.store = BlockStore(self.discretisation)
         self.normalize, self.tol, self.degree = normalize, tol, degree
 
     def __deepcopy__(self, memo: dict) -> "Field":
         return self
+
+    @property
+    def domain(self) -> Domain:
+        return domain_of(self.laplacian)
 
     @property
     def extent(self) -> float:
@@ -117,28 +121,27 @@ class Field:
         return vectors.float() if safe or not isinstance(expansion.basis, SeriesBasis) else vectors.double()
 
     def from_white(self, density: SpectralDensity, white: Tensor) -> Tensor:
-        free = self.laplacian._restrict(white)
+        free = self.domain.restrict(white)
         expansion = self._expand(density, free, root=True)
         columns = self._working(expansion, free).reshape(-1, self.discretisation.size).T
         fields = expansion.apply(self.discretisation.load(columns).T.reshape(free.shape))
-        return self.laplacian._extend(_cast(fields, white.dtype))
+        return self.domain.extend(_cast(fields, white.dtype))
 
     def covariance_matmul(self, density: SpectralDensity, columns: Tensor) -> Tensor:
-        free = self.laplacian._restrict(columns.mT)
+        free = self.domain.restrict(columns.mT)
         expansion = self._expand(density, free, root=False)
         products = expansion.multiply(self._working(expansion, free).mT)
-        return self.laplacian._extend(_cast(products, columns.dtype).mT).mT
+        return self.domain.extend(_cast(products, columns.dtype).mT).mT
 
     def variance(self, density: SpectralDensity, dtype: torch.dtype) -> Tensor:
-        everywhere = Sites.at_vertices(np.arange(self.discretisation.size), self.discretisation.size)
         goal = Goal(squared(self.gamma(density)), self.discretisation.spectrum, self.tolerance(dtype))
-        return self.laplacian._extend(_cast(self.store.variance(goal, everywhere), dtype))
+        return self.domain.extend(_cast(self.store.variance(goal, self.discretisation.everywhere), dtype))
 
     def log_prob(self, density: SpectralDensity, fields: Tensor) -> Tensor:
         matern = None
         if isinstance(density, Matern) and type(density).forward is Matern.forward and self.degree is None:
             matern = density.kappa.to("cpu", torch.float64), density.beta.to("cpu", torch.float64)
-        free = self.laplacian._restrict(fields).to("cpu", torch.float64)
+        free = self.domain.restrict(fields).to("cpu", torch.float64)
         return log_density(self.discretisation, self.gamma(density), free, self.tolerance(), matern).to(fields)
 
     def series_degree(self, density: SpectralDensity, dtype: torch.dtype, cutoff: float | None) -> int:

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +11,6 @@ from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.passes import chunks
 from gpmanifold._field.expansions.series import series_basis, shortest_series
 from gpmanifold._laplacian.discretisation import Discretisation
-from gpmanifold._laplacian.sites import Sites
 
 _EIGENVALUES_SIZE = 2000
 
@@ -22,19 +20,18 @@ def mean_variance(store: BlockStore, goal: Goal) -> Tensor:
     if discretisation.size <= _EIGENVALUES_SIZE and not discretisation.wants_gradient:
         values, vectors = discretisation.eigenpairs
         return goal.function(values) @ discretisation.memo.get("mean squares", lambda: vectors.square().mean(0))
-    everywhere = Sites.at_vertices(np.arange(discretisation.size), discretisation.size)
     # A well connected graph has dense factors but needs a low degree. A graph like a mesh is the opposite.
     most = int(costs.selected_inverses(discretisation) / costs.polynomial_step(discretisation, discretisation.size))
     series = None if discretisation.wants_gradient else shortest_series(discretisation, goal, min(most, 5000))
     if series is None:
-        return store.variance(goal, everywhere, repeated=True).mean(-1)
+        return store.variance(goal, discretisation.everywhere, repeated=True).mean(-1)
     terms = series.coefficients.shape[-1]
     count = 2 ** math.ceil(math.log2(terms))
-    traces = discretisation.memo.get(("traces", count), lambda: _traces(discretisation, everywhere, count))
+    traces = discretisation.memo.get(("traces", count), lambda: _traces(discretisation, count))
     return series.coefficients @ traces[:terms] / discretisation.size
 
 
-def _traces(discretisation: Discretisation, everywhere: Sites, count: int) -> Tensor:
+def _traces(discretisation: Discretisation, count: int) -> Tensor:
     costs.require_affordable(count * costs.polynomial_step(discretisation, discretisation.size), discretisation.size)
     basis = series_basis(discretisation, count, count)
-    return torch.stack([basis.moments(*[chunk.dense().T] * 2) for chunk in chunks(everywhere)]).sum(0)
+    return torch.stack([basis.moments(*[chunk.dense().T] * 2) for chunk in chunks(discretisation.everywhere)]).sum(0)

@@ -67,7 +67,7 @@ def fit(
         raise ValueError(f"`seed` must be a whole number, 0 or more, not {seed!r}.")
     field = Field(domain)
     router = Router(field, solver, int(seed))
-    data = read_data(field.laplacian._sites(read_points(x, inputs), inputs, max_distance), y, covariates, known_noise)
+    data = read_data(field.domain.sites(read_points(x, inputs), inputs, max_distance), y, covariates, known_noise)
     scales = measure_scales(field, data)
     density = _start_density(field, density, scales.range, fixed or {})
     # With nothing to explain, the variances rest at the level of rounding.

@@ -20,6 +20,7 @@ from gpmanifold._fitting.record import Record
 from gpmanifold._fitting.storage import read_record, write_record
 from gpmanifold._inference.router import Router
 from gpmanifold._inference.system import System
+from gpmanifold._laplacian.laplacian import domain_of
 from gpmanifold._laplacian.sites import Sites
 
 
@@ -83,7 +84,9 @@ class Fit:
     def _locate(self, x: Any, covariates: Any) -> tuple[Sites, Tensor, Tensor]:
         """The sites, the mean there, and how that mean moves with the coefficients' standardised errors."""
         data, options = self._record.data, self._record.options
-        sites = self._record.laplacian._sites(read_points(x, options.inputs), options.inputs, options.max_distance)
+        sites = domain_of(self._record.laplacian).sites(
+            read_points(x, options.inputs), options.inputs, options.max_distance
+        )
         covariates = read_covariates(covariates, len(sites))
         if covariates.shape[1] != data.covariates.shape[1]:
             raise ValueError(
@@ -125,7 +128,7 @@ class Fit:
         route = "dense" if self._router.is_dense(record.data.sites) else "iterative"
         error = f" ± {self.log_likelihood_error:.2g} (Monte Carlo)" if self.log_likelihood_error else ""
         lines = [
-            f"{type(self.density).__name__} field on {record.laplacian._size:,} basis functions, "
+            f"{type(self.density).__name__} field on {domain_of(record.laplacian).size:,} basis functions, "
             f"{len(record.data.y):,} observations, {route} route",
             f"log-likelihood {self.log_likelihood:.2f}{error}, {'converged' if self.converged else 'not converged'}",
             "",

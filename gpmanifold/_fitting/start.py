@@ -20,13 +20,13 @@ class Scales(NamedTuple):
 
 
 def measure_scales(field: Field, data: Data) -> Scales:
-    system, laplacian, support = field.discretisation, field.laplacian, data.sites.support
+    system, domain, support = field.discretisation, field.domain, data.sites.support
     rates = (system.stiffness.scipy.diagonal() / system.lumped_mass)[support]
     rate = np.median(rates) if len(rates) and np.median(rates) > 0 else system.spectrum.typical
     edge = float(np.sqrt(2 * max(system.dim, 1) / rate))
-    if laplacian._mesh is None or laplacian._metric is not None:
+    if domain.mesh is None or domain.stretched:
         return Scales(edge, field.extent, None, 0.2)
-    vertices = laplacian._restrict(laplacian._mesh.vertices.detach().cpu().T).T.numpy()
+    vertices = domain.restrict(domain.mesh.vertices.detach().cpu().T).T.numpy()
     extent = max(float(np.linalg.norm(np.ptp(vertices, axis=0))), field.extent)
     weights = abs(data.sites.matrix.scipy)
     inside = weights.sum(axis=1) > 0

@@ -3,14 +3,12 @@
 import copy
 import json
 import os
-import warnings
 import zipfile
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 
 from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._field.densities.matern import Heat, Matern
@@ -18,8 +16,9 @@ from gpmanifold._field.densities.parametric import parameter_names
 from gpmanifold._files import replacing
 from gpmanifold._fitting.data import Data
 from gpmanifold._fitting.record import Estimates, Options, Record
-from gpmanifold._geometry.mesh import Mesh
-from gpmanifold._laplacian.laplacian import Laplacian
+from gpmanifold._laplacian.domains import rebuild_domain
+from gpmanifold._laplacian.laplacian import domain_of, laplacian_on
+from gpmanifold._laplacian.matrices import pack_matrix, unpack_matrix
 from gpmanifold._laplacian.sites import Sites
 
 FORMAT, VERSION = "gpmanifold.fit", 1
@@ -30,8 +29,8 @@ Arrays = dict[str, Any]
 
 def write_record(record: Record, path: str | os.PathLike) -> None:
     data, density = record.data, record.density
-    domain, arrays = _describe_domain(record.laplacian)
-    arrays |= _pack("sites", data.sites.matrix.scipy)
+    domain, arrays = domain_of(record.laplacian).describe()
+    arrays |= pack_matrix("sites", data.sites.matrix.scipy)
     arrays |= {"y": data.y, "covariates": data.covariates, "known_noise": data.known_noise}
     description: dict[str, Any] = {"class": type(density).__name__}
     if type(density) in _BUILT_IN.values():
@@ -75,11 +74,11 @@ def read_record(path: str | os.PathLike, density: SpectralDensity | None) -> Rec
 
 
 def _read_parts(header: dict, arrays: Arrays) -> tuple:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # They were given when the mesh was first built.
-        laplacian = _rebuild_domain(header["domain"], arrays)
-    data = Data(Sites.from_scipy(_unpack("sites", arrays)), arrays["y"], arrays["covariates"], arrays["known_noise"])
-    if data.sites.matrix.shape != (len(data.y), laplacian._discretisation.size):
+    laplacian = laplacian_on(rebuild_domain(header["domain"], arrays))
+    data = Data(
+        Sites.from_scipy(unpack_matrix("sites", arrays)), arrays["y"], arrays["covariates"], arrays["known_noise"]
+    )
+    if data.sites.matrix.shape != (len(data.y), domain_of(laplacian).discretise().size):
         raise ValueError("the observations do not match the domain")
     density = None
     if (parameters := header["density"].get("parameters")) is not None:
@@ -98,35 +97,3 @@ def _fill_density(name: str, arrays: Arrays, density: SpectralDensity | None) ->
     except RuntimeError as error:
         raise ValueError(f"`density` does not have the saved parameters, {list(state)}. {advice}") from error
     return density
-
-
-def _describe_domain(laplacian: Laplacian) -> tuple[dict, Arrays]:
-    if laplacian._harmonic_degree is not None:
-        return {"kind": "harmonics", "degree": laplacian._harmonic_degree}, {}
-    if (mesh := laplacian._mesh) is None:
-        arrays = _pack("mass", laplacian._mass.scipy) | _pack("stiffness", laplacian._stiffness.scipy)
-        return {"kind": "matrices", "dim": laplacian.dim}, arrays
-    tensors = {"vertices": mesh.vertices, "cells": mesh.cells, "metric": laplacian._metric}
-    arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items() if tensor is not None}
-    options = {"mass": laplacian._mass_kind, "boundary": laplacian._boundary, "metric": "metric" in arrays}
-    return {"kind": "mesh", **options}, arrays
-
-
-def _rebuild_domain(domain: dict, arrays: Arrays) -> Laplacian:
-    if domain["kind"] == "harmonics":
-        return Laplacian.spherical_harmonics(domain["degree"])
-    if domain["kind"] == "matrices":
-        return Laplacian(_unpack("mass", arrays), _unpack("stiffness", arrays), domain["dim"])
-    mesh, metric = Mesh(arrays["vertices"], arrays["cells"]), arrays["metric"] if domain["metric"] else None
-    return Laplacian.from_mesh(mesh, mass=domain["mass"], boundary=domain["boundary"], metric=metric)
-
-
-def _pack(name: str, matrix: sparse.csr_array) -> Arrays:
-    return {f"{name}/{part}": np.asarray(getattr(matrix, part)) for part in ("data", "indices", "indptr", "shape")}
-
-
-def _unpack(name: str, arrays: Arrays) -> sparse.csr_array:
-    *parts, shape = (arrays[f"{name}/{part}"] for part in ("data", "indices", "indptr", "shape"))
-    matrix = sparse.csr_array(tuple(parts), shape=tuple(shape))
-    matrix.check_format(full_check=True)
-    return matrix

@@ -9,8 +9,9 @@ from scipy import sparse
 
 from gpmanifold import _limits
 from gpmanifold._inference.markov_design import Design
-from gpmanifold._laplacian.discretisation import Discretisation, analyse
+from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.matrices import Matrix, find_entries
+from gpmanifold._laplacian.pattern import analyse
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._numerics.cholesky import Analysis, Factor
 

@@ -1,8 +1,7 @@
 """Mass and stiffness of linear finite elements on simplices, differentiable in the vertices and the metric."""
 
-import math
+from functools import cached_property
 from itertools import combinations
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,81 +9,56 @@ from scipy import sparse
 from torch import Tensor
 
 from gpmanifold._geometry.mesh import Mesh
-from gpmanifold._inputs import as_tensor, list_rows, require_finite
+from gpmanifold._laplacian.elements import Elements, Frames, measure_elements, measure_frames
 from gpmanifold._laplacian.matrices import Matrix
 
 _CELLS_AT_ONCE = 2**16
 
 
-class Elements(NamedTuple):
-    cells: Tensor
-    volumes: Tensor
-    couplings: Tensor  # (cells, edges of a cell): the off-diagonal entries of each cell's stiffness
-    bound: float  # No eigenvalue of the lumped problem is above the largest of any one cell.
+class Assembly:
+    """A mesh's matrices under any metric. What no metric changes is computed once, when it is first needed."""
 
+    def __init__(self, mesh: Mesh, lumped: bool, free: np.ndarray | None) -> None:
+        self._mesh, self._lumped, self._free = mesh, lumped, free
+        self._picks: dict[int, Matrix] = {}
 
-def read_metric(metric: Any, mesh: Mesh) -> Tensor:
-    metric = as_tensor(metric, "metric")
-    if metric.is_complex():
-        raise ValueError(f"`metric` must hold real numbers, not {metric.dtype}.")
-    metric = metric.to("cpu", torch.float64, copy=True)
-    count, space = len(mesh.cells), mesh.vertices.shape[1]
-    if metric.shape == (len(mesh._kept), space, space):  # For the cells as given, before any was left out.
-        metric = metric[torch.tensor(mesh._kept)]
-    if metric.shape not in ((space, space), (count, space, space)):
-        raise ValueError(
-            f"`metric` must have shape {(space, space)}, or {(count, space, space)} for one matrix per row of "
-            f"`mesh.cells`, not {tuple(metric.shape)}."
+    def _measure_frames(self) -> list[Frames]:
+        return [measure_frames(self._mesh.vertices.cpu(), cells) for cells in self._mesh.cells.split(_CELLS_AT_ONCE)]
+
+    @cached_property
+    @torch.inference_mode(False)
+    def _frames(self) -> list[Frames]:
+        return self._measure_frames()
+
+    @cached_property
+    @torch.inference_mode(False)
+    def _assembler(self) -> "Assembler":
+        return Assembler(self._mesh.cells, len(self._mesh.vertices))
+
+    def _elements(self, metric: Tensor | None) -> Elements:
+        return measure_elements(self._measure_frames() if self._mesh.vertices.requires_grad else self._frames, metric)
+
+    def matrices(self, metric: Tensor | None) -> tuple[Matrix, Matrix, float]:
+        """Mass and stiffness on all vertices, and a bound on the eigenvalues of the lumped problem."""
+        volumes, couplings, bound = self._elements(metric)
+        assembler = self._assembler
+        mass = (
+            Matrix.from_diagonal(assembler.lumped_mass(volumes)) if self._lumped else assembler.consistent_mass(volumes)
         )
-    stack = metric.detach().reshape(-1, space, space)
-    require_finite(stack.numpy(), "metric")
-    uneven = (stack - stack.mT).abs().amax((1, 2)) > 1e-4 * stack.abs().amax((1, 2))
-    broken = uneven | (torch.linalg.cholesky_ex(stack).info > 0)
-    if broken.any():
-        where = f" in {list_rows(broken.nonzero())}" if metric.ndim == 3 else ""
-        raise ValueError(f"`metric` is not symmetric positive definite{where}. Build it as A Aᵀ with A invertible.")
-    return (metric + metric.mT) / 2
+        return mass, assembler.stiffness(couplings), bound
 
+    def restrict(self, matrix: Matrix) -> Matrix:
+        """The rows and columns of the free vertices."""
+        if self._free is None:
+            return matrix
+        if (count := len(matrix.columns)) not in self._picks:  # The count tells a diagonal from the whole pattern.
+            with torch.inference_mode(False):
+                self._picks[count] = matrix.with_values(torch.arange(count)).select(self._free, self._free)
+        return self._picks[count].with_values(matrix.values[self._picks[count].values])
 
-def measure_elements(mesh: Mesh, metric: Tensor | None) -> Elements:
-    vertices, cells = mesh.vertices.cpu(), mesh.cells.cpu()
-    stretch = None if metric is None else torch.linalg.cholesky(metric).expand(len(cells), -1, -1)
-    pieces = []
-    for start in range(0, len(cells), _CELLS_AT_ONCE):
-        corners = vertices[cells[start : start + _CELLS_AT_ONCE]]
-        edges = corners[:, 1:] - corners[:, :1]
-        if stretch is not None:
-            edges = edges @ stretch[start : start + _CELLS_AT_ONCE]
-        pieces.append(_measure(edges.permute(1, 2, 0).contiguous()))
-    volumes, couplings, bounds = zip(*pieces, strict=True)
-    return Elements(cells, torch.cat(volumes), torch.cat(couplings), max(bounds))
-
-
-def _measure(edges: Tensor) -> tuple[Tensor, Tensor, float]:
-    """Gram–Schmidt on edges (d, D, cells). Unlike a Gram determinant, it keeps the height of a sliver accurate."""
-    dim, _, count = edges.shape
-    axes: list[Tensor] = []
-    slopes: list[Tensor] = []  # For each axis, the derivative along it of the d barycentric coordinates.
-    volumes = edges.new_full((count,), 1 / math.factorial(dim))
-    for k, edge in enumerate(edges):
-        slope = torch.eye(dim, dtype=edges.dtype)[k, :, None]
-        for axis, earlier in zip(axes, slopes, strict=True):
-            along = (edge * axis).sum(0)
-            edge, slope = edge - along * axis, slope - along * earlier
-        height = edge.square().sum(0).sqrt()
-        axes.append(edge / height)
-        slopes.append(slope / height)
-        volumes = volumes * height
-    gradients = torch.stack(slopes, 1)
-    gradients = torch.cat([-gradients.sum(0, keepdim=True), gradients])
-    couplings = [(gradients[a] * gradients[b]).sum(0) * volumes for a, b in combinations(range(dim + 1), 2)]
-    with torch.no_grad():
-        # The largest eigenvalue from their mean and spread (Wolkowicz and Styan): exact up to two dimensions.
-        gram = (gradients[:, :, None] * gradients[:, None]).sum(0)
-        mean = gram.diagonal().mean(1)
-        spread = (gram - mean * torch.eye(dim, dtype=gram.dtype)[:, :, None]).square().sum((0, 1))
-        bound = (dim + 1) * (mean + (spread * (dim - 1) / dim).sqrt()).max().item()
-    return volumes, torch.stack(couplings, 1), bound
+    @torch.no_grad()
+    def softened_stiffness(self, metric: Tensor | None, cap: float) -> sparse.csr_array:
+        return self.restrict(self._assembler.softened_stiffness(self._elements(metric), cap)).scipy
 
 
 class Assembler:

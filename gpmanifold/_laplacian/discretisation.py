@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -12,28 +12,27 @@ from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._laplacian.matrices import Matrix
+from gpmanifold._laplacian.pattern import Pattern
+from gpmanifold._laplacian.sites import Sites
 from gpmanifold._laplacian.weyl import Spectrum
 from gpmanifold._memo import Memo
 from gpmanifold._numerics.autograd import PencilEntries, apply_linear, through_numpy, with_gradient_of
 from gpmanifold._numerics.cholesky import Analysis, Factor, NotPositiveDefinite
 from gpmanifold._numerics.pencil import DiagonalPencil, Pencil, scale_rows
 
+Value = TypeVar("Value")
+
 _KEPT_FACTORS = 14
 _KEPT_INVERSES = 48
 
 
-def analyse(pattern: sparse.csr_array) -> Analysis:
-    analysis = Analysis(pattern)
-    if analysis.entries > _limits.FACTOR_ENTRIES:
-        raise _limits.AccuracyError(
-            f"A sparse Cholesky factor would hold {analysis.entries:,} entries, past the limit of "
-            f"{_limits.FACTOR_ENTRIES:,}. Use a coarser mesh."
-        )
-    return analysis
+def _shared(compute: Callable[["Discretisation"], Value]) -> "cached_property[Value]":
+    """A cached property that needs only the values, and so is computed once for all that carry them."""
+    return cached_property(lambda self: self._computed.get(compute.__name__, partial(compute, self)))
 
 
 class Discretisation:
-    """The stiffness stores every entry that the mass does, so its pattern serves every R + sC.
+    """Values on a pattern. They never change: a metric that has moved makes a new discretisation.
 
     A shift s names the pencil (C + R/s, C), whose variable is the resolvent s / (λ + s). The shift ∞ names (C, R),
     whose variable is λ. Either variable is mapped so that it runs from −1 at λ = 0 to 1 at λ = `bound`.
@@ -46,10 +45,16 @@ class Discretisation:
         dim: int,
         cell_bound: float | None = None,
         soften: Callable[[float], sparse.csr_array] | None = None,
+        *,
+        pattern: Pattern | None = None,
+        moves: bool = False,
     ) -> None:
-        """Only a mesh has a bound from its cells, and can scale its stiffest cells down to a cap."""
+        """Only a mesh has a bound from its cells, and can scale its stiffest cells down to a cap. `moves` says
+        that the values are those of a metric module at one moment."""
         self.mass, self.stiffness, self.dim, self.soften = mass, stiffness, dim, soften
-        self._cell_bound = cell_bound
+        self._cell_bound, self.pattern, self.moves = cell_bound, pattern or Pattern(mass, stiffness), moves
+        self._detached: Discretisation | None = None
+        self._computed = Memo(8)
         self.size = mass.shape[0]
         self.lumped = len(mass.columns) == self.size
         self.diagonal = len(stiffness.columns) == self.size
@@ -63,52 +68,81 @@ class Discretisation:
     def wants_gradient(self) -> bool:
         return torch.is_grad_enabled() and (self.mass.values.requires_grad or self.stiffness.values.requires_grad)
 
+    @property
+    def detached(self) -> "Discretisation":
+        """The same values and factors, with no autograd graph."""
+        if self._detached is None and (self.mass.values.requires_grad or self.stiffness.values.requires_grad):
+            self._detached = self._with_values(self.mass.values.detach(), self.stiffness.values.detach())
+        return self._detached or self
+
     @cached_property
+    def borrowed(self) -> "Discretisation":
+        """The same with another `memo`. What is kept in this one's holds that, so that no cycle delays freeing."""
+        return self._with_values(self.mass.values, self.stiffness.values)
+
+    def tracking(self, mass: Tensor, stiffness: Tensor) -> "Discretisation":
+        """The same factors, for equal values that carry an autograd graph."""
+        tracked = self._with_values(mass, stiffness)
+        tracked._detached = self.detached
+        return tracked
+
+    def _with_values(self, mass: Tensor, stiffness: Tensor) -> "Discretisation":
+        matrices = self.mass.with_values(mass), self.stiffness.with_values(stiffness)
+        other = Discretisation(
+            *matrices, self.dim, self._cell_bound, self.soften, pattern=self.pattern, moves=self.moves
+        )
+        other._pencils, other._inverses, other._logdets = self._pencils, self._inverses, self._logdets
+        other._computed = self._computed
+        return other
+
+    @_shared
     def lumped_mass(self) -> np.ndarray:
         diagonal = self.mass.scipy.diagonal()
         if self.lumped:
             return diagonal
         return diagonal * (max(1, self.mass.scipy.sum() / diagonal.sum()) if self.soften is None else self.dim / 2 + 1)
 
-    @cached_property
+    @_shared
     def bound(self) -> float:
         """A number that no eigenvalue exceeds."""
         bound = _perron_bound(self.stiffness.scipy, self.lumped_mass)
         if self._cell_bound is not None:
             bound = min(bound, self._cell_bound) * (1 if self.lumped else self.dim + 2)
         elif not self.lumped and bound:
-            while not self._is_definite(self._combine(bound, -1.0)):
+            while not self.pattern.is_definite(self._combine(bound, -1.0)):
                 bound *= 1.5
         # On a coarse scale, the bound does not move with small changes to the matrices, as their gradients assume.
         return 2 ** (math.ceil(32 * math.log2(bound) + 1e-6) / 32) if bound else 1.0
 
-    @cached_property
+    @_shared
     def spectrum(self) -> Spectrum:
         geometric = self._cell_bound is not None
         if self.lumped or geometric:
             ceiling = (1 if self.lumped else self.dim + 2) / self.lumped_mass.min()
         else:
             ceiling = self.analysis.factor(self.mass.scipy).selected_inverse().diagonal().max()
-        return Spectrum(
-            self.lumped_mass, self.stiffness.scipy, self.dim, self.bound, ceiling, geometric, self._is_below
-        )
+        mass, stiffness, pattern = self.lumped_mass, self.stiffness.scipy, self.pattern
+        is_below = partial(pattern.is_below, self.mass.scipy, stiffness)
+        return Spectrum(mass, stiffness, pattern.components, self.dim, self.bound, ceiling, geometric, is_below)
 
-    @cached_property
+    @property
     def analysis(self) -> Analysis:
-        return analyse(self.stiffness.scipy)
+        return self.pattern.analysis
 
-    @cached_property
+    @property
     def can_factor(self) -> bool:
-        try:
-            return self.analysis.entries <= _limits.FACTOR_ENTRIES // 4  # Several factors are held at once.
-        except _limits.AccuracyError:
-            return False
+        return self.pattern.can_factor
 
-    @cached_property
+    @property
+    def everywhere(self) -> Sites:
+        """Every free vertex, in order."""
+        return self.pattern.everywhere
+
+    @_shared
     def mass_factor(self) -> Factor:
-        return analyse(self.mass.scipy).factor(self.mass.scipy)
+        return self.pattern.mass_analysis.factor(self.mass.scipy)
 
-    @cached_property
+    @_shared
     def eigenpairs(self) -> tuple[np.ndarray, Tensor]:
         """All eigenvalues, and eigenvectors that are orthonormal in the mass."""
         _limits.require_dense_block(4 * self.size**2, "An eigendecomposition", "Use a coarser mesh.")
@@ -117,35 +151,19 @@ class Discretisation:
         vectors = torch.from_numpy(self.mass_factor.solve_root(vectors.numpy(), transposed=True))
         return values.numpy().clip(0, self.bound), vectors
 
-    @cached_property
-    def _mass_positions(self) -> np.ndarray:
-        return self.stiffness.find(self.mass.rows, self.mass.columns)
-
     def _combine(self, mass_weight: float, stiffness_weight: float) -> sparse.csr_array:
-        matrix = self.stiffness.scipy * stiffness_weight
-        matrix.data[self._mass_positions] += mass_weight * self.mass.scipy.data
-        return matrix
-
-    def _is_definite(self, matrix: sparse.csr_array) -> bool:
-        try:
-            self.analysis.factor(matrix)
-        except NotPositiveDefinite:
-            return False
-        return True
-
-    def _is_below(self, eigenvalue: float) -> bool:
-        return self.can_factor and self._is_definite(self._combine(-eigenvalue, 1.0))
+        return self.pattern.add(self.mass.scipy, self.stiffness.scipy, mass_weight, stiffness_weight)
 
     def require_definite(self) -> None:
         """For matrices that came from outside: a series diverges at any eigenvalue below 0."""
-        if not self.lumped and not self._is_definite(self.mass.scipy):
+        if not self.lumped and not self.pattern.is_definite(self.mass.scipy):
             raise ValueError("`mass` is not positive definite. Check its assembly, or pass its lumped diagonal.")
         stiffness = self.stiffness.scipy
         magnitudes = abs(stiffness).sum(axis=1)
         slack = 1e-6 * magnitudes  # What storage in single precision may have done.
         if np.all(2 * stiffness.diagonal() + slack >= magnitudes):
             return
-        if not self._is_definite(sparse.csr_array(stiffness + sparse.diags_array(slack + (magnitudes == 0)))):
+        if not self.pattern.is_definite(sparse.csr_array(stiffness + sparse.diags_array(slack + (magnitudes == 0)))):
             raise ValueError("`stiffness` has negative eigenvalues. It must discretise −Δ: check its sign.")
 
     def _factor(self, shift: float) -> Factor:
@@ -175,7 +193,7 @@ class Discretisation:
 
     def _mass_on_pattern(self) -> Tensor:
         zeros = torch.zeros(len(self.stiffness.columns), dtype=torch.float64)
-        return zeros.index_add(0, torch.from_numpy(self._mass_positions), self.mass.values)
+        return zeros.index_add(0, torch.from_numpy(self.pattern.mass_positions), self.mass.values)
 
     def pencil_entries(self, shift: float) -> PencilEntries | None:
         if not self.wants_gradient:

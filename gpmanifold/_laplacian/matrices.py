@@ -11,6 +11,8 @@ from torch import Tensor
 
 from gpmanifold._inputs import as_tensor, list_rows
 
+_PARTS = "data", "indices", "indptr", "shape"
+
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
@@ -161,3 +163,15 @@ def read_symmetric(value: Any, name: str) -> Matrix:
         torch.cat([half, half, half.new_zeros(size)]),
         matrix.shape,
     )
+
+
+def pack_matrix(name: str, matrix: sparse.csr_array) -> dict[str, np.ndarray]:
+    """Plain arrays, for a file."""
+    return {f"{name}/{part}": np.asarray(getattr(matrix, part)) for part in _PARTS}
+
+
+def unpack_matrix(name: str, arrays: dict[str, np.ndarray]) -> sparse.csr_array:
+    *parts, shape = (arrays[f"{name}/{part}"] for part in _PARTS)
+    matrix = sparse.csr_array(tuple(parts), shape=tuple(shape))
+    matrix.check_format(full_check=True)
+    return matrix

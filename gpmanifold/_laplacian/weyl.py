@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg
 
 # On an even mesh, a vertex's mass times its diagonal entry of S to the power d/2, times Weyl's constant.
@@ -27,6 +26,7 @@ class Spectrum:
         self,
         mass: np.ndarray,
         stiffness: sparse.csr_array,
+        components: np.ndarray,
         dim: int,
         bound: float,
         ceiling: float,
@@ -43,8 +43,8 @@ class Spectrum:
         density = weyl_constant(dim) if geometric else _EVEN_MESH / (float(np.median(mass)) * self.typical**power)
         self.lowest = (density * self.volume) ** (-1 / power)
 
-        count, labels = connected_components(stiffness, directed=False)
-        self._at_zero = 2 / np.bincount(labels, mass).min()
+        count = components.max() + 1
+        self._at_zero = 2 / np.bincount(components, mass).min()
         with np.errstate(divide="ignore"):
             steepest = np.max(1 / (mass * rates**self._power))
         # A corner reflects the field 2^d times, and a weakly tied vertex has a mode of its own.

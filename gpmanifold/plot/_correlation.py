@@ -53,7 +53,7 @@ def correlation(
         )
     if prior.batch_shape:
         raise ValueError(f"`model` must be one prior, not a batch of shape {tuple(prior.batch_shape)}.")
-    count, mesh = prior.event_shape[0], prior._field.laplacian._mesh
+    count, mesh = prior.event_shape[0], prior._field.domain.mesh
     if not isinstance(vertex, Integral) or not 0 <= vertex < count:
         raise ValueError(f"`vertex` must be a whole number from 0 to {count - 1}, not {vertex!r}.")
     if max_distance is not None and not max_distance > 0:

@@ -29,7 +29,7 @@ def assert_close_to_dense(model, reference, covariance, noise, likelihood_error=
     expected = log_likelihood(reference.between(covariance, x) + torch.diag(noise * torch.ones(len(y))), y)
     assert value.item() == pytest.approx(expected.item(), abs=likelihood_error)
     assert model.total_log_likelihood().item() == value.item()
-    targets = points_on(reference.laplacian._mesh, 400, seed=1)
+    targets = points_on(reference.laplacian._domain.mesh, 400, seed=1)
     mean, spread = posterior(reference, covariance.detach(), x, y, noise, targets)
     predicted, deviation = model.eval()(targets), spread.diagonal().sqrt()
     varies = deviation > 1e-9
@@ -62,7 +62,7 @@ def test_against_dense_algebra(beta):
 )
 def test_other_domains(make, beta):
     laplacian = make()
-    reference, x = Dense(laplacian, laplacian._free), points_on(laplacian._mesh, COUNT)
+    reference, x = Dense(laplacian, laplacian._domain.free), points_on(laplacian._domain.mesh, COUNT)
     model = scaled_model(laplacian, x, simulate(reference, x, 4.0, beta), 4.0, beta, solver="iterative")
     assert_close_to_dense(model, reference, 1.3 * reference.matern(4.0, beta), 0.05)
 

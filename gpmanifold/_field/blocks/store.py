@@ -104,9 +104,7 @@ class BlockStore:
         )
         kept = self._kept.get(
             (None if everywhere else rows.key, columns.key),
-            lambda: KeptTerms(
-                self.discretisation, Sites.at_vertices(np.arange(size), size) if everywhere else rows, columns
-            ),
+            lambda: KeptTerms(self.discretisation, self.discretisation.everywhere if everywhere else rows, columns),
         )
         if (expansion := kept.expand(goal)) is None:
             return None

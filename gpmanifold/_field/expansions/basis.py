@@ -15,7 +15,7 @@ from gpmanifold._numerics.autograd import apply_series
 
 class Basis(ABC):
     def __init__(self, discretisation: Discretisation, nodes: np.ndarray) -> None:
-        self.discretisation, self.nodes = discretisation, nodes
+        self.discretisation, self.nodes = discretisation.borrowed, nodes
 
     def coefficients(self, function: Function) -> Tensor:
         """(*batch, terms), linear in the function."""

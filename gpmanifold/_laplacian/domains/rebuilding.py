@@ -1,0 +1,24 @@
+"""The way back from `Domain.describe`. Saved fits hold these keys, so they may be added to but not changed."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._laplacian.domains.base import Domain
+from gpmanifold._laplacian.domains.meshed import MeshDomain
+from gpmanifold._laplacian.domains.meshless import HarmonicDomain, MatrixDomain
+from gpmanifold._laplacian.matrices import unpack_matrix
+
+
+def rebuild_domain(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Domain:
+    if description["kind"] == "harmonics":
+        return HarmonicDomain(description["degree"])
+    if description["kind"] == "matrices":
+        return MatrixDomain(unpack_matrix("mass", arrays), unpack_matrix("stiffness", arrays), description["dim"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # They were given when the mesh was first built.
+        mesh = Mesh(arrays["vertices"], arrays["cells"])
+    metric = arrays["metric"] if description["metric"] else None
+    return MeshDomain(mesh, description["mass"], description["boundary"], metric)

@@ -1,0 +1,90 @@
+"""The base of all metric modules, and the checks on any metric's values."""
+
+from typing import Any, Self
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from gpmanifold._copying import copy_module
+from gpmanifold._geometry.mesh import Mesh, tessellation_of
+from gpmanifold._inputs import as_tensor, list_rows, require_finite
+from gpmanifold._limits import extreme_parameters
+
+
+class Metric(gpytorch.Module):
+    """A Riemannian metric g with parameters, for `Laplacian.from_mesh(mesh, metric=...)`.
+
+    A step v has length √(vᵀ g v), so the field varies faster where g is large. A subclass defines
+    `forward(self, mesh)` in torch. It is called with the module's tensors in float64 on the CPU, like `mesh.vertices`.
+    """
+
+    def forward(self, mesh: Mesh) -> Tensor:
+        """A symmetric positive definite (D, D) matrix, or one for each row of `mesh.cells`."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(self, mesh).")
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return copy_module(self, memo)
+
+
+def read_metric(metric: Any, mesh: Mesh) -> Tensor:
+    """A constant metric, checked and copied."""
+    if isinstance(metric, torch.nn.Module | type):
+        raise ValueError(f"`metric` must be an array or an instance of Metric, such as `Anisotropy()`, not {metric!r}.")
+    metric = _shaped(metric, mesh)
+    stack = metric.detach().reshape(-1, *metric.shape[-2:])
+    require_finite(stack.numpy(), "metric")
+    _require_none(_is_uneven(stack) | (torch.linalg.cholesky_ex(stack).info > 0))
+    return (metric + metric.mT) / 2
+
+
+def evaluate_metric(metric: Metric, mesh: Mesh) -> Tensor:
+    """A module's values, in float64. Assembly finds out whether they are definite, at no cost."""
+    values = _shaped(_in_double(metric)(mesh), mesh)
+    if not values.detach().sum().isfinite():
+        raise extreme_parameters(
+            "The `metric` is NaN or infinite. Check its parameters and its `forward`; a learning rate that is too "
+            "high can also cause this."
+        )
+    if not torch.equal(values, values.mT):
+        _require_none(_is_uneven(values.detach().reshape(-1, *values.shape[-2:])))
+    return (values + values.mT) / 2
+
+
+def _shaped(metric: Any, mesh: Mesh) -> Tensor:
+    metric = as_tensor(metric, "metric")
+    if metric.is_complex():
+        raise ValueError(f"`metric` must hold real numbers, not {metric.dtype}.")
+    metric = metric.to("cpu", torch.float64)
+    count, space, kept = len(mesh.cells), mesh.vertices.shape[1], tessellation_of(mesh).kept
+    if len(kept) > count and metric.shape == (len(kept), space, space):  # For the cells as given.
+        metric = metric[torch.tensor(kept)]
+    if metric.shape not in ((space, space), (count, space, space)):
+        raise ValueError(
+            f"`metric` must have shape {(space, space)}, or {(count, space, space)} for one matrix per row of "
+            f"`mesh.cells`, not {tuple(metric.shape)}."
+        )
+    return metric
+
+
+def _is_uneven(stack: Tensor) -> Tensor:
+    return (stack - stack.mT).abs().amax((1, 2)) > 1e-4 * stack.abs().amax((1, 2))
+
+
+def _require_none(broken: Tensor) -> None:
+    if broken.any():
+        where = f" in {list_rows(broken.nonzero())}" if len(broken) > 1 else ""
+        raise ValueError(f"`metric` is not symmetric positive definite{where}. Build it as A Aᵀ with A invertible.")
+
+
+def _in_double(value: Any) -> Any:
+    """A stand-in for a module, whose tensors are float64 functions of its own. Other threads see no change."""
+    if isinstance(value, Tensor):
+        return value.to("cpu", torch.float64 if value.is_floating_point() else None)
+    if not isinstance(value, torch.nn.Module):
+        return value
+    twin = object.__new__(type(value))
+    vars(twin).update({name: _in_double(entry) for name, entry in vars(value).items()})
+    for table in ("_parameters", "_buffers", "_modules"):
+        vars(twin)[table] = {name: _in_double(entry) for name, entry in vars(value)[table].items()}
+    return twin

@@ -1,0 +1,56 @@
+"""A range that depends on the place. Dividing g by s² makes every range s times longer."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._inputs import as_tensor
+from gpmanifold._laplacian.metrics.base import Metric, evaluate_metric
+from gpmanifold._laplacian.metrics.rows import Covariates
+
+
+class LocalRange(Metric):
+    """range(x) = range · exp(covariates(x) · slopes). The variance stays about the same everywhere.
+
+    Args:
+        covariates: A row for each vertex or each cell, (n, k) or (n,). A cell takes the mean of its vertices' rows.
+            Centre them, and leave out a constant column: the density's `range` is that where they are all 0.
+        base: Another metric, whose ranges are multiplied so.
+
+    Attributes:
+        slopes: The parameter, (k,). It starts at 0, and can be set.
+    """
+
+    slopes: Tensor
+
+    def __init__(self, covariates: Any, *, base: Metric | None = None) -> None:
+        super().__init__()
+        if not isinstance(base, Metric | None):
+            raise ValueError(f"`base` must be an instance of Metric, such as `Anisotropy()`, not {base!r}.")
+        self._rows = Covariates(covariates)
+        self.register_parameter("slopes", torch.nn.Parameter(torch.zeros(self._rows.values.shape[1])))
+        self.base = base
+
+    @property
+    def covariates(self) -> Tensor:
+        """A copy of the covariates, (n, k), float64."""
+        return torch.tensor(self._rows.values)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "slopes" or name not in self._parameters or isinstance(value, torch.nn.Parameter):
+            return super().__setattr__(name, value)
+        slopes = as_tensor(value, name).detach()
+        if slopes.shape not in ((), self.slopes.shape) or not slopes.isfinite().all():
+            raise ValueError(f"`slopes` must be a finite number for each of {len(self.slopes)} columns, not {value!r}.")
+        self.slopes.data.copy_(slopes)
+
+    def forward(self, mesh: Mesh) -> Tensor:
+        """(cells, D, D)."""
+        scales = (-2 * (self._rows.on_cells(mesh) @ self.slopes.to("cpu", torch.float64))).exp()
+        base = torch.eye(mesh.vertices.shape[1]) if self.base is None else evaluate_metric(self.base, mesh)
+        return scales[:, None, None] * base
+
+    def extra_repr(self) -> str:
+        return f"slopes={self.slopes.detach().cpu().numpy().round(6)}"

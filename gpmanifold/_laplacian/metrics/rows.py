@@ -1,0 +1,124 @@
+"""The data of a metric: a row for each vertex or cell of a mesh that is not known until the metric is evaluated."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpmanifold._geometry.mesh import Mesh, tessellation_of
+from gpmanifold._inputs import as_array, require_finite
+from gpmanifold._laplacian.elements import measure_frames
+
+_VANISHING = 1e-6
+
+
+class Rows(ABC):
+    """Not a buffer, so that `.float()` cannot round it. It never changes, so copies of a metric share it."""
+
+    name: str
+
+    def __init__(self, values: Any) -> None:
+        self.values = np.array(as_array(values, self.name), dtype=np.float64, order="C")
+        if self.values.ndim not in (1, 2) or not self.values.size:
+            raise ValueError(f"`{self.name}` must have a row for each vertex or cell, not shape {self.values.shape}.")
+        require_finite(self.values, self.name)
+        self._on_cells: WeakKeyDictionary[Mesh, Tensor] = WeakKeyDictionary()
+
+    @abstractmethod
+    def _average(self, groups: np.ndarray) -> np.ndarray:
+        """One row for each row of vertex numbers."""
+
+    def _per_cell(self, mesh: Mesh) -> np.ndarray:
+        if len(self.values) == len(mesh.vertices):
+            return self._average(mesh.cells.numpy())
+        if len(self.values) == len(mesh.cells):
+            return self.values
+        if len(self.values) == len(kept := tessellation_of(mesh).kept):
+            return self.values[kept]
+        raise ValueError(
+            f"`{self.name}` has {len(self.values):,} rows. It needs one for each of the mesh's "
+            f"{len(mesh.vertices):,} vertices, or for each of its {len(mesh.cells):,} cells."
+        )
+
+    def _compute(self, mesh: Mesh) -> Tensor:
+        return torch.from_numpy(self._per_cell(mesh))
+
+    def on_cells(self, mesh: Mesh) -> Tensor:
+        if mesh.vertices.requires_grad:
+            return self._compute(mesh)
+        if mesh not in self._on_cells:
+            with torch.inference_mode(False):
+                self._on_cells[mesh] = self._compute(mesh)
+        return self._on_cells[mesh]
+
+    def refined(self, mesh: Mesh, fine: Mesh, parents: np.ndarray) -> Self:
+        """On a mesh with every edge halved, where a new vertex's only old neighbours are the ends of its edge."""
+        if len(self.values) != (count := len(mesh.vertices)):
+            return type(self)(self._per_cell(mesh)[parents])
+        cells = np.sort(fine.cells.numpy(), axis=1)
+        cells = cells[cells[:, 0] < count]
+        ends = np.full((2, len(fine.vertices)), [[count], [-1]])
+        np.minimum.at(ends[0], cells[:, 1:], cells[:, :1])
+        np.maximum.at(ends[1], cells[:, 1:], cells[:, :1])
+        return type(self)(np.concatenate([self.values, self._average(ends.T[count:])]))
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self.values,)
+
+
+class Covariates(Rows):
+    name = "covariates"
+
+    def __init__(self, values: Any) -> None:
+        super().__init__(values)
+        self.values = self.values.reshape(len(self.values), -1)
+
+    def _average(self, groups: np.ndarray) -> np.ndarray:
+        return self.values[groups].mean(1)
+
+
+class Directions(Rows):
+    """Lengths and signs mean nothing. On the cells they are unit tangents, or 0 where there is no direction."""
+
+    name = "directions"
+
+    def __init__(self, values: Any) -> None:
+        super().__init__(values)
+        self.values = np.atleast_2d(self.values)
+        lengths = np.linalg.norm(self.values, axis=1, keepdims=True)
+        if not lengths.any():
+            raise ValueError("All `directions` are 0. Give a vector for each vertex or cell.")
+        self.values /= np.where(lengths > _VANISHING * np.median(lengths[lengths > 0]), lengths, np.inf)
+
+    def _average(self, groups: np.ndarray) -> np.ndarray:
+        """The principal axis, where there is one."""
+        vectors = self.values[groups]
+        weights, axes = np.linalg.eigh(vectors.swapaxes(1, 2) @ vectors)
+        return axes[:, :, -1] * (weights[:, -1:] - weights[:, -2:-1] > _VANISHING)
+
+    def _per_cell(self, mesh: Mesh) -> np.ndarray:
+        space, width = mesh.vertices.shape[1], self.values.shape[1]
+        if width != space and not (width in (2, 3) and is_planar(mesh)):
+            raise ValueError(f"`directions` must be vectors with the mesh's {space} coordinates, not {width}.")
+        vectors = self.values.repeat(len(mesh.cells), 0) if len(self.values) == 1 else super()._per_cell(mesh)
+        return np.pad(vectors[:, :space], ((0, 0), (0, max(space - width, 0))))
+
+    def _compute(self, mesh: Mesh) -> Tensor:
+        axes = measure_frames(mesh.vertices, mesh.cells).axes
+        tangents = (axes * (axes * super()._compute(mesh).T).sum(1, keepdim=True)).sum(0).T
+        squares = tangents.square().sum(1, keepdim=True)
+        if not (present := squares > _VANISHING**2).any():
+            raise ValueError("All `directions` are normal to the mesh. Give vectors that lie along it.")
+        return (tangents * present / torch.where(present, squares, 1.0).sqrt()).contiguous()
+
+
+def is_planar(mesh: Mesh) -> bool:
+    """Whether it is a surface in the plane of the first two coordinates, or parallel to that."""
+    points = mesh.vertices.detach().numpy()
+    return mesh.dim == 2 and (points.shape[1] == 2 or np.ptp(points[:, 2:], axis=0).max() <= 1e-9 * mesh.measure**0.5)
