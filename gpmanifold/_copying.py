@@ -6,6 +6,7 @@ from functools import partial
 from types import BuiltinFunctionType, FunctionType
 from typing import Any, TypeVar
 
+import gpytorch
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
@@ -14,6 +15,12 @@ from torch import Tensor
 Module = TypeVar("Module", bound=torch.nn.Module)
 
 _IMMUTABLE = frozenset({type(None), bool, int, float, str, torch.Size, FunctionType, BuiltinFunctionType})
+
+
+def untie(module: gpytorch.Module) -> None:
+    """Hold a new module weakly in the hook that GPyTorch gave it, so that it and its factors are freed at once."""
+    module._load_state_dict_pre_hooks.clear()
+    module._register_load_state_dict_pre_hook(gpytorch.Module._load_state_hook_ignore_shapes, with_module=True)
 
 
 def copy_module(module: Module, memo: dict) -> Module:

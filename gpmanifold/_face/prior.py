@@ -9,7 +9,7 @@ from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from gpmanifold._copying import copy_module
+from gpmanifold._copying import copy_module, untie
 from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, format_of
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
@@ -48,6 +48,7 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
         gpytorch.Module.__init__(self)
         self._field = Field(domain, normalize, tol, degree)
         Distribution.__init__(self, event_shape=torch.Size([self._field.domain.size]), validate_args=False)
+        untie(self)
         self._transform = None
         self.density = self._field.adopt(density)
 

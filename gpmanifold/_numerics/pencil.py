@@ -33,7 +33,7 @@ class Pencil:
 
     def __init__(
         self,
-        solve: Callable[[np.ndarray], None],
+        solve: Callable[[np.ndarray], object],
         order: np.ndarray,
         e: sparse.csr_array,
         slope: float,
@@ -138,12 +138,10 @@ class DiagonalPencil(Pencil):
     """The same for a diagonal B, where the fused kernel does the work, in the vectors' own dtype and device."""
 
     def __init__(self, b: np.ndarray, e: sparse.csr_array, slope: float, intercept: float) -> None:
-        super().__init__(self._divide, np.arange(len(b)), e, slope, intercept)
-        self._b = b[:, None]
-        self._scaling = torch.from_numpy(self._b**-0.5)
-
-    def _divide(self, vectors: np.ndarray) -> None:
-        vectors /= self._b
+        super().__init__(
+            lambda vectors: np.divide(vectors, b[:, None], out=vectors), np.arange(len(b)), e, slope, intercept
+        )
+        self._scaling = torch.from_numpy(b[:, None] ** -0.5)
 
     @cached_property
     def _symmetric(self) -> ChebyshevMatrix:

@@ -131,16 +131,8 @@ def test_gradients_equal_finite_differences(mesh, build):
 def test_a_module_is_evaluated_in_double_and_left_as_it_was():
     metric = Network()
     weight = metric.layer.weight
-    assert_same(
-        *(
-            [m.to_dense().detach() for m in (each.mass, each.stiffness)]
-            for each in (
-                gm.Laplacian.from_mesh(SQUARE, metric=metric),
-                gm.Laplacian.from_mesh(SQUARE, metric=copy.deepcopy(metric).double()(SQUARE)),
-            )
-        ),
-        1e-15,
-    )
+    expected = copy.deepcopy(metric).double()(SQUARE)
+    assert_same(matrices(SQUARE, metric=metric), matrices(SQUARE, metric=expected), 1e-15)
     assert metric.layer.weight is weight
     assert weight.dtype == torch.float32
 

@@ -6,7 +6,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from gpmanifold._copying import copy_module
+from gpmanifold._copying import copy_module, untie
 from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._inputs import as_tensor, list_rows, require_finite
 from gpmanifold._limits import extreme_parameters
@@ -18,6 +18,10 @@ class Metric(gpytorch.Module):
     A step v has length √(vᵀ g v), so the field varies faster where g is large. A subclass defines
     `forward(self, mesh)` in torch. It is called with the module's tensors in float64 on the CPU, like `mesh.vertices`.
     """
+
+    def __init__(self) -> None:
+        super().__init__()
+        untie(self)
 
     def forward(self, mesh: Mesh) -> Tensor:
         """A symmetric positive definite (D, D) matrix, or one for each row of `mesh.cells`."""
