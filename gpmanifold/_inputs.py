@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, and telling them when that fails."""
 
 import inspect
+import sys
 import warnings
 from typing import Any
 
@@ -11,7 +12,7 @@ _LIBRARIES = ("gpmanifold", "gpytorch", "linear_operator", "torch", "functools",
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
-    """A numeric NumPy array, in its own dtype, from NumPy, torch, pandas or lists. It may share memory."""
+    """A numeric NumPy array, in its own dtype, from NumPy, torch, frames, points or lists. It may share memory."""
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu()
         return (value.float() if value.dtype == torch.bfloat16 else value).numpy()
@@ -20,13 +21,53 @@ def as_array(value: Any, name: str) -> np.ndarray:
             value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if array.dtype.kind == "O":
-            # pandas marks missing values with an object that float() refuses.
-            array = value.to_numpy(np.float64, na_value=np.nan) if hasattr(value, "to_numpy") else array.astype(float)
+            array = _from_objects(array)
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be a rectangular array of numbers ({error}).") from error
     if array.dtype.kind not in "biuf":
         raise ValueError(f"`{name}` must hold real numbers, not {array.dtype}.")
     return array
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    """Decimals, nullable types and text that spells numbers, with NaN for what is missing. Points gain an axis."""
+    shapes = [value for value in array.flat if hasattr(value, "geom_type")]
+    if not shapes:
+        # pandas marks missing values with objects that float() refuses.
+        return np.array([np.nan if is_missing(value) else value for value in array.flat], float).reshape(array.shape)
+    if array.size != len(array) or any(shape.geom_type != "Point" for shape in shapes):
+        raise ValueError("geometries must be one column of points")
+    shapely = sys.modules["shapely"]
+    points = np.array([None if is_missing(value) else value for value in array.flat], object)
+    values, rows = shapely.get_coordinates(points, include_z=shapely.has_z(points).any(), return_index=True)
+    coordinates = np.full((len(points), values.shape[1]), np.nan)
+    coordinates[rows] = values
+    return coordinates
+
+
+def is_missing(value: Any) -> bool:
+    """Whether this is None, NaN, or pandas' NA or NaT."""
+    if isinstance(value, float | np.floating | np.datetime64):
+        return bool(value != value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType")
+
+
+def read_column(values: Any, name: str, count: int) -> np.ndarray:
+    column = as_array(values, name).astype(np.float64)
+    if column.shape not in ((count,), (count, 1)):
+        raise ValueError(f"`{name}` needs one value for each of the {count} points, not shape {column.shape}.")
+    return column.ravel()
+
+
+def read_each(values: Any, name: str, count: int) -> np.ndarray:
+    """As `read_column`, but a single number stands for all points."""
+    array = as_array(values, name)
+    return read_column(np.full(count, array.item()) if array.size == 1 else array, name, count)
+
+
+def refuse_rows(wrong: np.ndarray, fault: str, remedy: str) -> None:
+    if wrong.any():
+        raise ValueError(f"{fault} in {list_rows(np.flatnonzero(wrong))}. {remedy}")
 
 
 def as_tensor(value: Any, name: str) -> torch.Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._inputs import as_array, list_rows, require_finite, warn
+from gpmanifold._inputs import as_array, list_rows, read_column, require_finite, warn
 from gpmanifold._laplacian.matrices import is_sparse
 from gpmanifold._laplacian.sites import Sites
 
@@ -84,13 +84,6 @@ def read_points(x: Any, inputs: str) -> Any:
     points = as_array(x, "x")
     require_finite(points, "x")
     return points[:, None] if points.ndim == 1 and inputs == "coordinates" else points
-
-
-def read_column(values: Any, name: str, count: int) -> np.ndarray:
-    column = as_array(values, name).astype(np.float64)
-    if column.shape not in ((count,), (count, 1)):
-        raise ValueError(f"`{name}` needs one value for each of the {count} points, not shape {column.shape}.")
-    return column.ravel()
 
 
 def read_data(sites: Sites, y: Any, covariates: Any, known_noise: Any) -> Data:

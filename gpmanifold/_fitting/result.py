@@ -15,13 +15,13 @@ from gpmanifold._field.field import Field
 from gpmanifold._fitting.data import read_covariates, read_points
 from gpmanifold._fitting.likelihood import Regression, regression_columns, scaled_gamma
 from gpmanifold._fitting.parameters import named_parameters, natural_value
-from gpmanifold._fitting.prediction import Prediction
 from gpmanifold._fitting.record import Record
 from gpmanifold._fitting.storage import read_record, write_record
 from gpmanifold._inference.router import Router
 from gpmanifold._inference.system import System
 from gpmanifold._laplacian.laplacian import domain_of
 from gpmanifold._laplacian.sites import Sites
+from gpmanifold._likelihoods.prediction import Prediction
 
 
 class _Posterior(NamedTuple):

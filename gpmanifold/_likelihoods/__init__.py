@@ -1,0 +1,1 @@
+"""How observations depend on the linear predictor, and the distributions of predictions."""

@@ -1,0 +1,39 @@
+"""Pieces of log densities that lose no digits when counts are large."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def stirling(x: Tensor | float) -> Tensor:
+    """log x! − (x log x − x), which grows only as ½ log 2πx."""
+    x = torch.as_tensor(x, dtype=torch.float64)
+    r = x.square().reciprocal()
+    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r * (1 / 1188 - r * 691 / 360360))))) / x
+    large = (2 * math.pi * x).log() / 2 + series
+    return large if bool((x > 12).all()) else torch.where(x > 12, large, (x + 1).lgamma() - x.xlogy(x) + x)
+
+
+def excess(d: Tensor) -> Tensor:
+    """exp(d) − 1 − d."""
+    series = d * d * (1 / 2 + d * (1 / 6 + d * (1 / 24 + d * (1 / 120 + d * (1 / 720 + d / 5040)))))
+    return torch.where(d.abs() < 0.01, series, d.expm1() - d)
+
+
+def on_tensors(function: Callable[..., np.ndarray], *arguments: Any) -> Tensor:
+    """A function of SciPy's, where torch lacks it or has fewer digits."""
+    return torch.as_tensor(function(*(torch.as_tensor(a, dtype=torch.float64).detach().numpy() for a in arguments)))
+
+
+def draw_gamma(shape: Tensor) -> Tensor:
+    return torch.distributions.Gamma(shape, torch.ones_like(shape), validate_args=False).sample()
+
+
+def draw_poisson(mean: Tensor) -> Tensor:
+    # torch counts in 64-bit integers, and its rejection test loses digits long before they overflow.
+    small = torch.poisson(mean.clamp_max(1e11))
+    return torch.where(mean <= 1e11, small, (mean * (1 + torch.randn_like(mean) / mean.sqrt())).round())

@@ -1,0 +1,1 @@
+"""Tables of any dataframe library, the levels of a column, and covariates as a matrix."""

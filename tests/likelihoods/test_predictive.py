@@ -1,0 +1,195 @@
+"""Predictive distributions against a fine grid over the linear predictor, closed forms and simulation."""
+
+import pickle
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, special, stats
+
+import gpmanifold as gm
+from gpmanifold._likelihoods.choice import as_likelihood
+from gpmanifold._likelihoods.prediction import predictive
+
+Z = np.linspace(-9, 9, 6001)
+WEIGHTS = stats.norm.pdf(Z) / stats.norm.pdf(Z).sum()
+CASES = {
+    "student_t": ({"noise": 0.3, "df": 3.5}, {}, lambda eta: stats.t(3.5, eta, 0.3**0.5)),
+    "binomial": ({}, {"trials": 20}, lambda eta: stats.binom(20, special.expit(eta))),
+    "poisson": ({}, {"exposure": 3}, lambda eta: stats.poisson(3 * np.exp(eta))),
+    "negative_binomial": ({"size": 0.6}, {}, lambda eta: stats.nbinom(0.6, 0.6 / (0.6 + np.exp(eta)))),
+    "gamma": ({"shape": 4}, {"exposure": 2}, lambda eta: stats.gamma(4, scale=np.exp(eta) / 2)),
+}
+
+
+class Counts(gpytorch.likelihoods._OneDimensionalLikelihood):
+    def forward(self, function_samples, *args, **kwargs):
+        return torch.distributions.Poisson(function_samples.exp())
+
+
+class Waits(gpytorch.likelihoods._OneDimensionalLikelihood):
+    def forward(self, function_samples, *args, **kwargs):
+        return torch.distributions.Exponential(function_samples.exp())
+
+
+def make(name, **values):
+    return as_likelihood(name).with_values(**values)
+
+
+def predict(likelihood, mean, stddev, noise=True, scale="response", **options):
+    mean, stddev = (torch.from_numpy(np.atleast_1d(a) * 1.0) for a in np.broadcast_arrays(mean, stddev))
+    return predictive(likelihood, mean, stddev**2, scale=scale, noise=noise, **options)
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("mean, stddev", [(1, 0), (0.5, 0.3), (-1, 1), (2, 3), (-3, 10)])
+def test_new_observations_against_a_grid(name, mean, stddev):
+    values, sizes, given = CASES[name]
+    likelihood, exact = make(name, **values), given(mean + stddev * Z)
+    prediction = predict(likelihood, mean, stddev, **sizes)
+    if stddev <= 1 or likelihood.link != "log":
+        first = WEIGHTS @ exact.mean()
+        assert prediction.mean.item() == pytest.approx(first, rel=1e-6)
+        assert prediction.variance.item() == pytest.approx(WEIGHTS @ (exact.var() + (exact.mean() - first) ** 2), 1e-5)
+    for y in (0.0 if likelihood.discrete else 0.05, 4.0, 19.0):
+        assert prediction.exceedance(y).item() == pytest.approx(WEIGHTS @ exact.sf(y), abs=2e-6)
+        density = (exact.logpmf if likelihood.discrete else exact.logpdf)(y)
+        assert prediction.log_score([y]) == pytest.approx(-special.logsumexp(density, b=WEIGHTS), abs=2e-5)
+    for end, tail in zip(prediction.interval(level=0.9), (0.95, 0.05), strict=True):
+        if likelihood.discrete:
+            assert end == end.round() and prediction.exceedance(end) <= tail < prediction.exceedance(end - 1)
+        else:
+            assert prediction.exceedance(end).item() == pytest.approx(tail, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", [*CASES, "tweedie"])
+@pytest.mark.parametrize("stddev, y", [(0.2, 0), (0.2, 17.5), (1.5, 3)])
+def test_the_crps_is_its_integral(name, stddev, y):
+    values, sizes, _ = CASES.get(name, ({"dispersion": 2}, {}, None))
+    likelihood = make(name, **values)
+    prediction = predict(likelihood, 0.5, stddev, **sizes)
+    if likelihood.discrete:
+        edges = np.union1d(np.arange(1500), [y])
+        middles, lengths = edges[:-1], np.diff(edges)
+    else:
+        edges, (nodes, weights) = np.geomspace(1e-6, 3000, 60), np.polynomial.legendre.leggauss(5)
+        edges = np.union1d(np.r_[-edges, 0, edges], [y])
+        halves = np.diff(edges)[:, None] / 2
+        middles, lengths = (edges[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
+    expected = lengths @ (prediction.exceedance(middles).numpy() - (middles < y)) ** 2
+    assert prediction.crps([y]) == pytest.approx(expected, rel=3e-4)
+
+
+@pytest.mark.parametrize("name, noise", [("poisson", False), ("poisson", True), ("gamma", True), ("tweedie", True)])
+@pytest.mark.parametrize("stddev", [0.5, 10, 14])
+def test_a_narrow_likelihood_leaves_a_lognormal(name, noise, stddev):
+    values = {"gamma": {"shape": 1e8}, "tweedie": {"dispersion": 1e-9, "power": 1.9}}.get(name, {})
+    mean = 16 + 2 * (name == "poisson") * stddev
+    prediction, exact = predict(make(name, **values), mean, stddev, noise), stats.lognorm(stddev, scale=np.exp(mean))
+    y = np.round(exact.ppf(0.7))
+    z = (np.log(y) - mean) / stddev
+    crps = y * (2 * special.ndtr(z) - 1) - 2 * exact.mean() * (
+        special.ndtr(z - stddev) - special.ndtr(-stddev / 2**0.5)
+    )
+    assert prediction.crps([y]) == pytest.approx(crps, rel=5e-4)
+    assert prediction.log_score([y]) == pytest.approx(-exact.logpdf(y), abs=1e-5)
+    assert prediction.quantile_residuals([y]).item() == pytest.approx(z, abs=1e-5)
+    assert torch.cat(prediction.interval()).tolist() == pytest.approx(exact.interval(0.95), rel=1e-4)
+    assert [prediction.mean.item(), prediction.variance.item()] == pytest.approx(exact.stats(), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        *(make(name, **case[0]) for name, case in CASES.items()),
+        make("gaussian", noise=0.5),
+        make("point_process"),
+        make("tweedie", dispersion=3, power=1.3),
+        make(gpytorch.likelihoods.BernoulliLikelihood()),
+        make(gpytorch.likelihoods.BetaLikelihood()),
+        make(gpytorch.likelihoods.StudentTLikelihood()),
+        make(Waits()),
+    ],
+    ids=repr,
+)
+@pytest.mark.parametrize("noise", [False, True])
+def test_mixtures_against_simulation(likelihood, noise):
+    count, weights = 100_000, torch.tensor([3.0, 1.0])
+    other = likelihood.with_values(**{name: 1.2 * value for name, value in likelihood.values.items()})
+    sizes = {"exposure": 2.0} if likelihood.link == "log" else {"trials": 7} if likelihood.link == "logit" else {}
+    prediction = predict([likelihood, other], [[-1], [1.5]], [[0.7], [0.3]], noise, weights=weights, **sizes)
+    parts = ((likelihood, -1, 0.7, 3 * count // 4), (other, 1.5, 0.3, count // 4))
+    method = "sample" if noise else "mean"
+    draws = torch.cat([getattr(a, method)(m + s * torch.randn(n).double(), **sizes) for a, m, s, n in parts]).sort()[0]
+    assert abs(prediction.mean - draws.mean()) < 4 * draws.std() / count**0.5
+    assert prediction.variance.item() == pytest.approx(draws.var().item(), rel=0.08)
+    y, (lower, upper) = draws[70_000], prediction.interval(level=0.8)
+    assert prediction.exceedance(y).item() == pytest.approx((draws > y).double().mean().item(), abs=0.005)
+    assert draws[9600] <= lower <= draws[10_400] and draws[89_600] <= upper <= draws[90_400]
+    crps = (draws - y).abs().mean() - (draws * (2 * torch.arange(count) + 1 - count)).mean() / count
+    assert prediction.crps([y]) == pytest.approx(crps.item(), rel=0.02)
+    before, after = (y - 1, y) if noise and likelihood.discrete else (y - 1e-3, y + 1e-3)
+    density = (prediction.exceedance(before) - prediction.exceedance(after)) / (after - before)
+    assert prediction.log_score([y]) == pytest.approx(-density.log().item(), abs=2e-3)
+    assert pickle.loads(pickle.dumps(prediction)).exceedance(y) == prediction.exceedance(y)
+
+
+@pytest.mark.parametrize("name", ["binomial", "poisson", "tweedie", "student_t"])
+def test_residuals_are_normal_and_coverage_is_that_of_the_intervals(name):
+    likelihood, mean, stddev = make(name), torch.randn(1500).double(), torch.rand(1500).double()
+    y = likelihood.sample(mean + stddev * torch.randn(1500))
+    y[0] = torch.nan
+    prediction = predict(likelihood, mean, stddev)
+    residuals, (lower, upper) = prediction.quantile_residuals(y), prediction.interval(level=0.5)
+    assert residuals[0].isnan() and stats.kstest(residuals[1:], "norm").pvalue > 0.01
+    assert residuals[1:].equal(prediction.quantile_residuals(y)[1:])
+    assert residuals[1:].equal(prediction.quantile_residuals(y, seed=1)[1:]) == (name == "student_t")
+    assert prediction.coverage(y, level=0.5) == ((y >= lower) & (y <= upper))[1:].double().mean().item()
+
+
+def test_a_users_likelihood_predicts_as_its_twin():
+    mean, stddev, y = [0.0, 3, 8, -2], [0.1, 1, 2, 5], [0, 31, 100, 2]
+    for noise in (True, False):
+        own, twin = (predict(make(name), mean, stddev, noise) for name in (Counts(), "poisson"))
+        assert torch.allclose(own.variance, twin.variance, rtol=1e-4) and torch.allclose(own.mean, twin.mean)
+        assert torch.allclose(torch.cat(own.interval()), torch.cat(twin.interval()), rtol=1e-4)
+        assert own.crps(y) == pytest.approx(twin.crps(y), rel=1e-3)
+        assert own.log_score(np.add(y, 1)) == pytest.approx(twin.log_score(np.add(y, 1)), abs=1e-3)
+
+
+def test_a_gross_outlier_has_its_log_score():
+    eta = np.linspace(0, 15, 150_001)
+    terms = stats.poisson.logpmf(1e6, np.exp(eta)) + stats.norm.logpdf(eta, 0, 0.01)
+    expected = terms.max() + np.log(integrate.trapezoid(np.exp(terms - terms.max()), eta))
+    assert predict(make("poisson"), 0, 0.01).log_score([1e6]) == pytest.approx(-expected, abs=1e-4)
+
+
+def test_no_exposure_no_points_and_impossible_values():
+    for noise in (False, True):
+        prediction = predict(make("point_process"), [1, 1], 1, noise, exposure=[0, 0])
+        assert not torch.cat([prediction.mean, prediction.variance, *prediction.interval()]).any()
+        assert (prediction.crps([0, 3]), prediction.log_score([0, 0]), prediction.coverage([0, 1])) == (1.5, 0, 0.5)
+        nothing = predict(make("binomial"), [], [], noise)
+        assert nothing.interval()[0].shape == nothing.exceedance(0).shape == (0,) and np.isnan(nothing.crps([]))
+    prediction = predict(make("poisson"), 0, 1)
+    assert prediction.log_score([-1]) == prediction.log_score([0.5]) == np.inf
+    assert prediction.exceedance([-np.inf, -1, np.inf]).tolist() == [1, 1, 0]
+    with pytest.raises(ValueError, match='scale="response"'):
+        predict(make("poisson"), 0, 1, scale="link")
+    with pytest.raises(ValueError, match="`exposure`.*row 1"):
+        predict(make("poisson"), [0, 0], 1, exposure=[1, -1])
+
+
+def test_normal_predictions():
+    prediction, y = predict(make("gaussian", noise=3), [0, 1, 5], 1, scale="link"), [2.5, 0, np.nan]
+    assert prediction.log_score(y) == pytest.approx(-stats.norm.logpdf([2.5, 0], [0, 1], 2).mean())
+    assert prediction.quantile_residuals(y)[:2].tolist() == [1.25, -0.5]
+    assert prediction.exceedance([[0], [1], [5]]).tolist() == [0.5] * 3
+    with pytest.raises(ValueError, match="`threshold`"):
+        prediction.exceedance([0, 1])
+    assert type(prediction) is gm.Prediction
+
+
+def test_pickles_name_no_private_class():
+    assert pickle.dumps(predict(make("tweedie"), 0, 1)).count(b"gpmanifold") == 1
