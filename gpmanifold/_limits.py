@@ -1,12 +1,13 @@
 """The sizes past which work is refused. docs/accuracy.md lists them."""
 
-import traceback
+import sys
 
 DEGREE = 100_000
 ITERATIONS = 500
 DENSE_ENTRIES = 2**30
 FACTOR_ENTRIES = 2**30
 CACHE_BYTES = 2**32
+EIGENBASIS_SIZE = 5000
 PROBES = 1024
 VARIANCE_SECONDS = 1800
 
@@ -15,15 +16,20 @@ class AccuracyError(ValueError):
     """A result cannot be had to its tolerance within the limits."""
 
 
-def extreme_parameters(message: str) -> Exception:
-    """The error for a failure that lies in the parameters' values. Under Pyro's samplers it counts as a divergence.
+class ExtremeParametersError(AccuracyError):
+    """The failure lies in the parameters' values."""
 
-    Pyro survives only a RuntimeError that says "singular". It cannot be a ValueError as well: Pyro replaces those.
-    """
-    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
-    if any(caller.startswith(("pyro.infer.mcmc", "pyro.ops.integrator")) for caller in callers):
-        return RuntimeError(f"The model is numerically singular at these parameters. {message}")
-    return AccuracyError(message)
+
+def extreme_parameters(message: str) -> AccuracyError:
+    """The error for such a failure. Pyro's samplers, if they are loaded, are told to count it as a divergence."""
+    if integrator := sys.modules.get("pyro.ops.integrator"):
+        integrator.register_exception_handler("gpmanifold", _is_extreme, warn_on_overwrite=False)
+    return ExtremeParametersError(message)
+
+
+def _is_extreme(error: BaseException | None) -> bool:
+    """Pyro wraps the errors of a `log_prob` in its own."""
+    return error is not None and (isinstance(error, ExtremeParametersError) or _is_extreme(error.__cause__))
 
 
 def require_dense_block(entries: int, what: str, remedy: str) -> None:

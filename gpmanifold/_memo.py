@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
+from functools import partial
 from types import MethodType
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 
 from gpmanifold import _limits
+from gpmanifold._eager import eager
 
 Value = TypeVar("Value")
 
@@ -31,7 +33,7 @@ class Memo:
                 entry = self._entries[key] = self._entries.pop(key)
                 return entry[0]
             self._trim(self._capacity - 1)  # First, so that old and new are never held together.
-        return self._publish(key, lasting(compute), replace=False)
+        return self._publish(key, _lasting(compute), replace=False)
 
     def peek(self, key: Hashable) -> Any:
         """The result if it is kept, or None."""
@@ -39,7 +41,7 @@ class Memo:
 
     def put(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """Compute a result in place of the one that is kept. Whoever holds that one can go on using it."""
-        return self._publish(key, lasting(compute), replace=True)
+        return self._publish(key, _lasting(compute), replace=True)
 
     def _publish(self, key: Hashable, value: Any, *, replace: bool) -> Any:
         entry = value, _bytes(value, set())
@@ -65,12 +67,10 @@ class Memo:
         return Memo, (self._capacity, self._most_bytes)
 
 
-def lasting(compute: Callable[[], Value]) -> Value:
-    """A result that later calls may use: tensors made in inference mode could never enter a training step."""
-    if not torch.is_inference_mode_enabled():
-        return compute()
-    with torch.inference_mode(False), torch.no_grad():
-        return compute()
+@eager
+def _lasting(compute: Callable[[], Value]) -> Value:
+    """Tensors made in inference mode could never enter a training step."""
+    return compute()
 
 
 def _bytes(value: Any, seen: set[int]) -> int:
@@ -82,8 +82,8 @@ def _bytes(value: Any, seen: set[int]) -> int:
         return value.nbytes
     if isinstance(value, torch.Tensor):
         return value.nbytes if value.layout == torch.strided else 0
-    if isinstance(value, MethodType):
-        return _bytes(value.__self__, seen)
+    if isinstance(value, MethodType | partial):
+        return _bytes(value.args if isinstance(value, partial) else value.__self__, seen)
     parts = value if isinstance(value, tuple | list | dict) else getattr(value, "__dict__", ())
     parts = list(parts.values() if isinstance(parts, dict) else parts)
     return 0 if any(isinstance(part, Memo) for part in parts) else sum(_bytes(part, seen) for part in parts)

@@ -1,7 +1,9 @@
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 import torch
+from devices import simulated_device
 
 
 @pytest.fixture
@@ -16,3 +18,10 @@ def data_dir():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(params=["moved to", "default"])
+def device(request):
+    """A simulated device without float64. Move modules and inputs to it: the second time, it is torch's default."""
+    with simulated_device() as simulated, simulated if request.param == "default" else nullcontext():
+        yield simulated

@@ -1,6 +1,7 @@
 """The field at the vertices, as a GPyTorch prior."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import gpytorch
@@ -9,14 +10,18 @@ from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from gpmanifold._copying import copy_module, untie
+from gpmanifold._copying import copy_module, substitute, tensors_of, untie, with_children
+from gpmanifold._eager import eager, has_float64, to_format
 from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, format_of
+from gpmanifold._field.densities.given import given
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_tensor
-from gpmanifold._laplacian.laplacian import Laplacian
+from gpmanifold._laplacian.laplacian import Laplacian, metric_of
+from gpmanifold._numerics.transforms import needs_rules, with_rules
 
 
+@eager
 class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
     """The Gaussian field γ(−Δ) W at the n vertices, in the caller's order.
 
@@ -24,7 +29,8 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
     parameters. Dirichlet and unused vertices hold 0.
 
     Args:
-        domain: A `Mesh` (lumped mass, Neumann boundary) or a `Laplacian`.
+        domain: A `Mesh` (lumped mass, Neumann boundary) or a `Laplacian`. A `Metric` module of it becomes the
+            prior's `metric`, and trains with it.
         density: By default `Matern()`. It is shared, not copied.
         normalize: Divide the covariance by the density's variance in flat space, or on a graph by the mean variance.
         tol: The error allowed in covariance entries, relative to the mean variance. By default 1e-6 in float64 and
@@ -51,6 +57,11 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
         untie(self)
         self._transform = None
         self.density = self._field.adopt(density)
+        self.metric = metric_of(self._field.laplacian)
+
+    @property
+    def _now(self) -> Field:
+        return self._field.at(self._modules.get("metric"))  # type: ignore[arg-type]
 
     @property
     def _like(self) -> Tensor:
@@ -69,36 +80,44 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
     @property
     def variance(self) -> Tensor:
         """The variance at each vertex, (*batch_shape, n)."""
-        variance = self._field.variance(self.density, self._like.dtype).to(self._like.device)
+        variance = self._run(lambda prior: prior._now.variance(prior.density, prior._like.dtype)).to(self._like.device)
         return variance.expand(self.batch_shape + self.event_shape)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         """Draws (*sample_shape, *batch_shape, n), from torch's global random stream."""
         shape = (*((sample_shape,) if isinstance(sample_shape, int) else sample_shape), *self.batch_shape)
         white = torch.randn(*shape, *self.event_shape, dtype=self._like.dtype, device=self._like.device)
-        return self._field.from_white(self.density, white)
+        return self._map(Field.from_white, white, "white", -1, is_drawn=True)
 
     def from_white(self, white: Any) -> Tensor:
         """The field √C⁻ᵀ γ(S) w for standard normal w, (..., n). Leading dimensions broadcast with the batch."""
-        return self._field.from_white(self.density, self._read(white, "white", -1))
+        return self._map(Field.from_white, white, "white", -1)
 
     def covariance_matmul(self, v: Any) -> Tensor:
         """The covariance times a vector (n,), or times columns (..., n, k)."""
         v = as_tensor(v, "v")
         if v.ndim == 1:
             return self.covariance_matmul(v[:, None])[..., 0]
-        return self._field.covariance_matmul(self.density, self._read(v, "v", -2))
+        return self._map(Field.covariance_matmul, v, "v", -2)
 
     def log_prob(self, field: Any) -> Tensor:
         """The log-density of fields (..., n) over the free vertices. It raises if γ has zeros."""
-        values = self._field.log_prob(self.density, self._read(field, "field", -1))
+        values = self._map(Field.log_prob, field, "field", -1)
         return values.expand(torch.broadcast_shapes(values.shape, self._batch_shape))
+
+    def given(self, **parameters: Any) -> Self:
+        """The same prior with these tensors in place of the density's parameters, such as `kappa`, `beta` or `range`.
+
+        It is differentiable in them, and their shapes broadcast to its batch. It shares the set-up and the other
+        parameters with this prior, which stays as it is.
+        """
+        return with_children(self, density=given(self.density, parameters))
 
     def series_degree(self, *, cutoff: float | None = None) -> int:
         """The degree of the series of γ in S that meets `tol` or, given `cutoff`, has |c_K / c_max| below it."""
         if cutoff is not None and not 1e-15 <= cutoff < 1:
             raise ValueError(f"`cutoff` must be at least 1e-15 and below 1, not {cutoff}.")
-        return self._field.series_degree(self.density, self._like.dtype, cutoff)
+        return self._now.series_degree(self.density, self._like.dtype, cutoff)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         """The same prior with a larger batch. A last dimension of n is taken as the event, which Pyro passes."""
@@ -120,14 +139,36 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
     def __repr__(self) -> str:
         return f"ManifoldPrior({self._field.laplacian}, {type(self.density).__name__}({self.density.extra_repr()}))"
 
-    def _read(self, values: Any, name: str, axis: int) -> Tensor:
+    def _run(self, compute: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+        """`compute(self, *vectors)`, also under `torch.func`."""
+        if not needs_rules():
+            return compute(self, *vectors)
+        held = substitute(self, lambda tensor: tensor)  # By the backward pass, `functional_call` has swapped back.
+        own = tensors_of(held)
+
+        def plain(*tensors: Tensor) -> Tensor:
+            places = dict(zip(map(id, own), tensors, strict=False))
+            return compute(substitute(held, lambda tensor: places.get(id(tensor), tensor)), *tensors[len(own) :])
+
+        return with_rules(plain, [*own, *vectors], maps_last=bool(vectors))
+
+    def _map(self, method: Callable[..., Tensor], values: Any, name: str, axis: int, is_drawn: bool = False) -> Tensor:
+        """A method of `Field`, on vectors that run along `axis`."""
         values = as_tensor(values, name)
         if values.ndim < -axis or values.shape[axis] != self.event_shape[0] or values.is_complex():
             raise ValueError(
                 f"`{name}` must be real, with one value for each of the {self.event_shape[0]} vertices along "
                 f"dimension {axis}, but has shape {tuple(values.shape)}."
             )
-        values = values.to_dense() if values.is_floating_point() else values.to(self._like)
-        if not values.detach().sum().isfinite() and not values.isfinite().all():
-            raise ValueError(f"`{name}` has NaN or infinite values. Remove or correct them.")
-        return values
+        values = values if values.layout == torch.strided else values.to_dense()
+        values = values if values.is_floating_point() else to_format(values, self._like)
+        if needs_rules():  # So that a mapped dimension in front stays clear of the batch.
+            values = values[(None,) * (len(batch_shape_of(self.density)) - axis - values.ndim)]
+
+        def compute(prior: ManifoldPrior, vectors: Tensor) -> Tensor:
+            if not (is_drawn or vectors.detach().sum().isfinite() or vectors.isfinite().all()):
+                raise ValueError(f"`{name}` has NaN or infinite values. Remove or correct them.")
+            working = vectors if has_float64(vectors.device) else vectors.cpu()
+            return method(prior._now, prior.density, working).to(vectors.device)
+
+        return self._run(compute, values)

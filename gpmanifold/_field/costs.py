@@ -7,6 +7,7 @@ from gpmanifold import _limits
 from gpmanifold._laplacian.discretisation import Discretisation
 
 RATIONAL_TERMS = 25
+_QUICK_SECONDS = 3.5
 
 
 def _factor_entries(discretisation: Discretisation) -> float:
@@ -50,6 +51,22 @@ def rational_pass(discretisation: Discretisation, columns: int) -> float:
 
 def selected_inverses(discretisation: Discretisation) -> float:
     return 0.3 + RATIONAL_TERMS * 3 * factorisation(discretisation)
+
+
+def eigendecomposition(discretisation: Discretisation, spread: float = 1e6) -> float:
+    """Infinite past the limit, or if the stiffest cell lies so far above the rest that rounding would swamp them."""
+    if discretisation.size > _limits.EIGENBASIS_SIZE:
+        return math.inf
+    return (
+        1.2e-10 * discretisation.size**3
+        if discretisation.bound < spread * discretisation.spectrum.typical
+        else math.inf
+    )
+
+
+def is_quick(seconds: float) -> bool:
+    """Whether a set-up is worth its price even where another method would do."""
+    return seconds < _QUICK_SECONDS
 
 
 def require_affordable(seconds: float, count: int) -> None:

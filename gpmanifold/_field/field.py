@@ -1,6 +1,7 @@
 """A density on a Laplacian, with the options that the prior, the kernel and `fit` share."""
 
 import math
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
+from gpmanifold._eager import eager, to_host, untraced
 from gpmanifold._field.blocks.store import BlockStore
 from gpmanifold._field.densities.density import Function, SpectralDensity, squared
 from gpmanifold._field.densities.matern import Matern
@@ -21,8 +23,11 @@ from gpmanifold._field.log_density import log_density
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.domains import Domain
 from gpmanifold._laplacian.laplacian import as_laplacian, domain_of, metric_of
+from gpmanifold._laplacian.metrics import Metric
+from gpmanifold._memo import Memo
 
 
+@untraced
 def adopt(
     density: SpectralDensity | None,
     discretisation: Discretisation,
@@ -53,8 +58,10 @@ def gamma_of(density: SpectralDensity, store: BlockStore, *, normalize: bool = T
 
 
 class Field:
-    """It holds no parameters: each method takes the density as it is now. Vectors run over all n vertices."""
+    """It holds no parameters, so copies of its owner share it. Each method takes the density as it is now, and `at`
+    takes the metric. Vectors run over all n vertices."""
 
+    @eager
     def __init__(
         self, domain: Any, normalize: bool = True, tol: float | None = None, degree: int | None = None
     ) -> None:
@@ -67,8 +74,9 @@ class Field:
                 f"`degree` must be a whole number from 0 to the limit of {_limits.DEGREE:,}, not {degree}."
             )
         self.laplacian = as_laplacian(domain)
-        self.discretisation = self.domain.discretise(metric_of(self.laplacian))
-        self.store = BlockStore(self.discretisation)
+        with torch.no_grad():
+            self.discretisation = self.domain.discretise(metric_of(self.laplacian))
+        self.store, self._stores = BlockStore(self.discretisation), Memo(2)
         self.normalize, self.tol, self.degree = normalize, tol, degree
 
     def __deepcopy__(self, memo: dict) -> "Field":
@@ -77,6 +85,17 @@ class Field:
     @property
     def domain(self) -> Domain:
         return domain_of(self.laplacian)
+
+    @eager
+    def at(self, metric: Metric | None) -> "Field":
+        """The field for the values that its owner's metric module has now, with their graph."""
+        if metric is None:
+            return self
+        now = object.__new__(Field)
+        vars(now).update(vars(self), discretisation=self.domain.discretise(metric))
+        store = partial(BlockStore, now.discretisation)
+        now.store = store() if now.discretisation.wants_gradient else self._stores.get(now.discretisation, store)
+        return now
 
     @property
     def extent(self) -> float:
@@ -140,8 +159,8 @@ class Field:
     def log_prob(self, density: SpectralDensity, fields: Tensor) -> Tensor:
         matern = None
         if isinstance(density, Matern) and type(density).forward is Matern.forward and self.degree is None:
-            matern = density.kappa.to("cpu", torch.float64), density.beta.to("cpu", torch.float64)
-        free = self.domain.restrict(fields).to("cpu", torch.float64)
+            matern = to_host(density.kappa), to_host(density.beta)
+        free = to_host(self.domain.restrict(fields))
         return log_density(self.discretisation, self.gamma(density), free, self.tolerance(), matern).to(fields)
 
     def series_degree(self, density: SpectralDensity, dtype: torch.dtype, cutoff: float | None) -> int:

@@ -12,12 +12,10 @@ from gpmanifold._field.expansions.passes import chunks
 from gpmanifold._field.expansions.series import series_basis, shortest_series
 from gpmanifold._laplacian.discretisation import Discretisation
 
-_EIGENVALUES_SIZE = 2000
-
 
 def mean_variance(store: BlockStore, goal: Goal) -> Tensor:
     discretisation = store.discretisation
-    if discretisation.size <= _EIGENVALUES_SIZE and not discretisation.wants_gradient:
+    if costs.is_quick(costs.eigendecomposition(discretisation)) and not discretisation.wants_gradient:
         values, vectors = discretisation.eigenpairs
         return goal.function(values) @ discretisation.memo.get("mean squares", lambda: vectors.square().mean(0))
     # A well connected graph has dense factors but needs a low degree. A graph like a mesh is the opposite.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
+from gpmanifold._field import costs
 from gpmanifold._field.densities.density import Function
 from gpmanifold._field.expansions.basis import diagonal_basis, is_spectral, resolvent
 from gpmanifold._field.expansions.goal import Goal
@@ -16,7 +17,6 @@ from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import multiply
 from gpmanifold._numerics.autograd import apply_series
 
-_EIGENBASIS_SIZE = 3000
 _MOST_FACTORS = 12
 
 
@@ -31,7 +31,7 @@ def log_density(
             "the white noise of `from_white` instead."
         )
     loads = multiply(discretisation.mass, fields.reshape(-1, discretisation.size).T).T.reshape(fields.shape)
-    small = discretisation.size <= _EIGENBASIS_SIZE and discretisation.bound < 1e4 * discretisation.spectrum.typical
+    small = costs.is_quick(costs.eigendecomposition(discretisation, 1e4))
     if is_spectral(discretisation):
         basis = diagonal_basis(discretisation)
         variances = basis.entries(basis.coefficients(gamma).square())

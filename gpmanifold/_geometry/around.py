@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpmanifold._eager import eager
 from gpmanifold._geometry.checks import MOST_VERTICES, as_length, require_coordinates, warn_of_lost_resolution
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._geometry.topology import coincident, first_equal, merge
@@ -14,6 +15,7 @@ _BAND = 4  # Cells of each size, outwards, before the size doubles.
 _FUZZ = 1e-4  # In cells. Rounding, which depends on the unit and the offset, must not add a row.
 
 
+@eager
 def around(points: Any, *, edge: float | None = None, margin: float | None = None) -> Mesh:
     """A planar mesh that is fine over the points' bounding box, and coarser in a margin that keeps the boundary away.
 

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from gpmanifold._eager import eager
 from gpmanifold._inputs import as_array, as_tensor, list_rows, require_finite
 
 
+@eager
 def from_lonlat(lon: Any, lat: Any) -> torch.Tensor:
     """Points on the unit sphere, float64 (m, 3), from degrees east and north. Longitudes may have any range."""
     lon, lat = _degrees(lon, "lon"), _degrees(lat, "lat")

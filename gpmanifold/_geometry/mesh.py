@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from scipy.sparse import csr_matrix
 
+from gpmanifold._eager import eager
 from gpmanifold._geometry import checks, topology
 from gpmanifold._geometry.binning import bin_points
 from gpmanifold._geometry.cells import simplices
@@ -25,6 +26,7 @@ from gpmanifold._inputs import as_array
 _STORED = [field.name for field in dataclasses.fields(Tessellation) if field.name != "tracked"]
 
 
+@eager
 class Mesh:
     """A curve, surface or volume made of segments, triangles or tetrahedra.
 

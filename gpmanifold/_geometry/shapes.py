@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from gpmanifold._eager import eager
 from gpmanifold._geometry.checks import as_length, require_room
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_array
 
 
+@eager
 def sphere(level: int = 4, *, radius: float = 1.0) -> Mesh:
     """An icosphere of 10 * 4**level + 2 vertices. Those of each lower level come first, in the same order."""
     level, radius = _whole(level, "level", 0), as_length(radius, "radius")
@@ -32,6 +34,7 @@ def sphere(level: int = 4, *, radius: float = 1.0) -> Mesh:
     return Mesh(radius * vertices, cells)
 
 
+@eager
 def circle(count: int = 256, *, radius: float = 1.0) -> Mesh:
     """A closed curve of `count` equal segments in the plane, anticlockwise from (radius, 0)."""
     count, radius = _whole(count, "count", 3), as_length(radius, "radius")
@@ -41,6 +44,7 @@ def circle(count: int = 256, *, radius: float = 1.0) -> Mesh:
     return Mesh(radius * np.stack([np.cos(angle), np.sin(angle)], axis=1), np.stack([index, np.roll(index, -1)], 1))
 
 
+@eager
 def torus(count: int = 96, *, major_radius: float = 1.0, minor_radius: float = 0.4) -> Mesh:
     """A torus about the z axis, with `count` vertices round the axis and, round the tube, as many as suit them."""
     count = _whole(count, "count", 3)
@@ -53,6 +57,7 @@ def torus(count: int = 96, *, major_radius: float = 1.0, minor_radius: float = 0
     return _revolve(major + minor * np.cos(angle), minor * np.sin(angle), np.full(rings, count), closed=True)
 
 
+@eager
 def hyperboloid(count: int = 64) -> Mesh:
     """The surface x² + y² - z² = 1 for z in [-2, 2], with `count` vertices round its waist and about 1.3 count² in all.
 
@@ -68,6 +73,7 @@ def hyperboloid(count: int = 64) -> Mesh:
     return _revolve(radii, heights, np.round(count * radii).astype(np.int64), closed=False)
 
 
+@eager
 def rectangle(nx: int = 33, ny: int | None = None, *, bounds: Any = ((0, 1), (0, 1))) -> Mesh:
     """A grid of nx by ny vertices over ((xmin, xmax), (ymin, ymax)). A field reshapes to (ny, nx).
 
@@ -76,6 +82,7 @@ def rectangle(nx: int = 33, ny: int | None = None, *, bounds: Any = ((0, 1), (0,
     return _grid({"nx": nx, "ny": ny}, bounds)
 
 
+@eager
 def box(nx: int = 17, ny: int | None = None, nz: int | None = None, *, bounds: Any = ((0, 1), (0, 1), (0, 1))) -> Mesh:
     """A grid of nx by ny by nz vertices, with six tetrahedra to a brick. A field reshapes to (nz, ny, nx).
 

@@ -16,7 +16,14 @@ from gpmanifold._laplacian.pattern import Pattern
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._laplacian.weyl import Spectrum
 from gpmanifold._memo import Memo
-from gpmanifold._numerics.autograd import PencilEntries, apply_linear, through_numpy, with_gradient_of
+from gpmanifold._numerics.autograd import (
+    GEOMETRY,
+    PencilEntries,
+    apply_linear,
+    through_numpy,
+    with_gradient_of,
+    with_slopes,
+)
 from gpmanifold._numerics.cholesky import Analysis, Factor, NotPositiveDefinite
 from gpmanifold._numerics.pencil import DiagonalPencil, Pencil, scale_rows
 
@@ -58,7 +65,8 @@ class Discretisation:
         self.size = mass.shape[0]
         self.lumped = len(mass.columns) == self.size
         self.diagonal = len(stiffness.columns) == self.size
-        self._pencils, self._inverses, self._logdets = Memo(_KEPT_FACTORS), Memo(_KEPT_INVERSES), Memo(256)
+        self._pencils = Memo(_KEPT_FACTORS, 2 * _limits.CACHE_BYTES)
+        self._inverses, self._logdets = Memo(_KEPT_INVERSES), Memo(256)
         self.memo = Memo(16)  # For the layers above: bases that they have fitted to this spectrum.
 
     def __reduce__(self) -> tuple:
@@ -207,13 +215,28 @@ class Discretisation:
         return self._inverses.get(shift, lambda: self._factor(shift).selected_inverse().data)
 
     def logdet(self, shift: Tensor) -> Tensor:
-        """log det(C + R / shift), differentiable in all three."""
+        """log det(C + R / shift), differentiable twice in the shift, and once in the matrices."""
         key = shift.item()
         if not (self.wants_gradient or shift.requires_grad):
             return torch.tensor(self._logdets.get(key, lambda: self._factor(key).logdet), dtype=torch.float64)
         factor = self._factor(key)
         inverse = torch.from_numpy(factor.selected_inverse().data)
-        return with_gradient_of(factor.logdet, inverse @ (self._mass_on_pattern() + self.stiffness.values / shift))
+        if self.wants_gradient:
+            change = inverse @ (self._mass_on_pattern() + self.stiffness.values / shift)
+            return with_gradient_of(factor.logdet, change, GEOMETRY)
+        slope = self._logdet_slope(key, inverse.numpy())
+        return with_slopes(shift.log(), factor.logdet, slope, partial(self._logdet_curvature, key))
+
+    def _logdet_slope(self, shift: float, inverse: np.ndarray) -> float:
+        """In log(shift)."""
+        return -float(inverse @ self.stiffness.scipy.data) / shift
+
+    def _logdet_curvature(self, shift: float) -> float:
+        """It is a trace that no selected inverse holds. The slope is analytic within π of the real axis, so five-point
+        differences of it are right to about 1e-9."""
+        step, weights = 1 / 64, {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
+        shifts = {shift * math.exp(k * step): weight / step for k, weight in weights.items()}
+        return sum(w * self._logdet_slope(s, self._factor(s).selected_inverse().data) for s, w in shifts.items())
 
     def load(self, white: Tensor) -> Tensor:
         """√C white, for columns (n, k): white noise, tested against the basis."""

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpmanifold._eager import eager
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.domains import Domain, HarmonicDomain, MatrixDomain, MeshDomain, rebuild_domain
@@ -13,6 +14,7 @@ from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.metrics import Metric
 
 
+@eager
 class Laplacian:
     """A Galerkin discretisation of −Δ: a mass matrix C and a stiffness matrix R.
 

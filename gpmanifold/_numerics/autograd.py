@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from gpmanifold._eager import to_format, to_host, untraced
 from gpmanifold._numerics.pencil import Pencil
+
+GEOMETRY = "anything in the metric, the vertices or the matrices"
 
 
 class PencilEntries(NamedTuple):
@@ -26,31 +28,59 @@ def apply_series(pencil: Pencil, coefficients: Tensor, vectors: Tensor, entries:
 
 
 class _Series(torch.autograd.Function):
+    """With `_Moments`, one trilinear form in the coefficients and two vectors, so each is the other's derivative."""
+
     @staticmethod
     def forward(ctx: Any, pencil: Pencil, coefficients: Tensor, vectors: Tensor, *entries: Any) -> Tensor:
-        ctx.pencil, ctx.pattern = pencil, entries[:2]
+        ctx.pencil, ctx.entries = pencil, entries
         ctx.save_for_backward(coefficients, vectors)
         return pencil.apply(coefficients.detach(), vectors.detach())
 
     @staticmethod
-    @once_differentiable
+    @untraced
     def backward(ctx: Any, gradient: Tensor) -> tuple:
-        coefficients, vectors = (saved.detach() for saved in ctx.saved_tensors)
-        _, wants_coefficients, wants_vectors, _, _, *wants_entries = ctx.needs_input_grad
+        coefficients, vectors = ctx.saved_tensors
+        _, wants_coefficients, wants_vectors, *_ = ctx.needs_input_grad
         by_coefficients = by_vectors = None
-        by_entries = (None, None)
-        if wants_coefficients:
+        if wants_coefficients and not torch.is_grad_enabled():
             # The operator is symmetric, so one pass over the gradient serves both.
             by_coefficients, by_vectors = ctx.pencil.moments(
                 gradient, vectors, len(coefficients), coefficients if wants_vectors else None
             )
-            if coefficients.ndim == 1:
-                by_coefficients = by_coefficients.sum(1)
-        elif wants_vectors:
-            by_vectors = ctx.pencil.apply(coefficients, gradient)
-        if any(wants_entries):
-            by_entries = ctx.pencil.matrix_gradients(coefficients, gradient, vectors, *ctx.pattern)
-        return None, by_coefficients, by_vectors if wants_vectors else None, None, None, *by_entries
+        elif wants_coefficients:
+            by_coefficients = _Moments.apply(ctx.pencil, len(coefficients), gradient, vectors, *ctx.entries)
+        if wants_vectors and by_vectors is None:
+            by_vectors = _Series.apply(ctx.pencil, coefficients, gradient, *ctx.entries)
+        if by_coefficients is not None and coefficients.ndim == 1:
+            by_coefficients = by_coefficients.sum(1)
+        by_entries = _by_entries(ctx, coefficients, gradient, vectors)
+        return None, by_coefficients, by_vectors if wants_vectors else None, *by_entries
+
+
+class _Moments(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, pencil: Pencil, count: int, left: Tensor, right: Tensor, *entries: Any) -> Tensor:
+        ctx.pencil, ctx.entries = pencil, entries
+        ctx.save_for_backward(left, right)
+        return pencil.moments(left.detach(), right.detach(), count, None)[0]
+
+    @staticmethod
+    @untraced
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        left, right = ctx.saved_tensors
+        by_sides = (
+            _Series.apply(ctx.pencil, gradient, other, *ctx.entries) if is_wanted else None
+            for other, is_wanted in zip((right, left), ctx.needs_input_grad[2:4], strict=True)
+        )
+        return None, None, *by_sides, *_by_entries(ctx, gradient, left, right)
+
+
+def _by_entries(ctx: Any, *operands: Tensor) -> tuple:
+    if not any(ctx.needs_input_grad[-2:]):
+        return (None,) * 4
+    gradients = ctx.pencil.matrix_gradients(*operands, *ctx.entries[:2])
+    refusal = _Refusal.apply(GEOMETRY, *ctx.entries[2:], *operands)
+    return None, None, *(gradient + refusal for gradient in gradients)
 
 
 def apply_linear(
@@ -67,18 +97,41 @@ class _Linear(torch.autograd.Function):
         return forward(vectors.detach())
 
     @staticmethod
+    @untraced
     def backward(ctx: Any, gradient: Tensor) -> tuple:
         return _Linear.apply(gradient, *ctx.maps), None, None
 
 
 def through_numpy(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Tensor], Tensor]:
     """A float64 NumPy function as one of tensors, which keep their dtype and device."""
-    return lambda tensor: torch.from_numpy(function(tensor.to("cpu", torch.float64).numpy())).to(tensor)
+    return lambda tensor: to_format(torch.from_numpy(function(to_host(tensor).numpy())), tensor)
 
 
 def with_gradient_of(value: Tensor | float, surrogate: Tensor, what: str = "this result") -> Tensor:
     """`value`, with the gradient of `surrogate`. A second derivative raises."""
     return value + (differentiable_once(surrogate, what) - surrogate.detach())
+
+
+def with_slopes(x: Tensor, value: float, slope: float, curvature: Callable[[], float]) -> Tensor:
+    """A function of a scalar, from its value and two derivatives there. The second is computed only on need."""
+    return _Scalar.apply(x, value, lambda x: _Scalar.apply(x, slope, lambda x: _highest(x, curvature())))
+
+
+def _highest(x: Tensor, value: float) -> Tensor:
+    return value + _Refusal.apply("the gradient of `log_prob`", x)
+
+
+class _Scalar(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, value: float, slope: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.slope = slope
+        ctx.save_for_backward(x)
+        return x.new_tensor(value)
+
+    @staticmethod
+    @untraced
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        return gradient * ctx.slope(*ctx.saved_tensors), None, None
 
 
 def differentiable_once(result: Tensor, what: str = "this result") -> Tensor:
@@ -95,6 +148,7 @@ class _Once(torch.autograd.Function):
         return result.clone()
 
     @staticmethod
+    @untraced
     def backward(ctx: Any, gradient: Tensor) -> tuple:
         return gradient + _Refusal.apply(ctx.what, ctx.source) if torch.is_grad_enabled() else gradient, None
 
@@ -108,6 +162,7 @@ class _Refusal(torch.autograd.Function):
         return sources[0].new_zeros(())
 
     @staticmethod
+    @untraced
     def backward(ctx: Any, gradient: Tensor) -> tuple:
         raise NotImplementedError(
             f"gpmanifold offers no second derivatives of {ctx.what}. Take finite differences of the gradient."

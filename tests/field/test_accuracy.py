@@ -146,7 +146,7 @@ def test_the_degree_by_cutoff_follows_the_known_decay():
 
 
 def test_a_graph_is_normalised_to_mean_variance_one(method, monkeypatch):
-    monkeypatch.setattr("gpmanifold._field.graph_variance._EIGENVALUES_SIZE", 50)
+    monkeypatch.setattr("gpmanifold._limits.EIGENBASIS_SIZE", 50)
     for size in (40, 120):
         weights = sparse.random_array((size, size), density=0.04, rng=0).toarray()
         weights = weights + weights.T
@@ -193,7 +193,7 @@ def test_spherical_harmonics_give_the_legendre_series():
 @pytest.mark.parametrize("own, eigenbasis", [(False, 0), (True, 0), (True, 3000)])
 @pytest.mark.parametrize("beta", [0.7, 2.3])
 def test_log_prob(beta, own, eigenbasis, mass, monkeypatch):
-    monkeypatch.setattr("gpmanifold._field.log_density._EIGENBASIS_SIZE", eigenbasis)
+    monkeypatch.setattr("gpmanifold._limits.EIGENBASIS_SIZE", eigenbasis)
     reference = Dense(gm.Laplacian.from_mesh(uneven_sphere(2), mass=mass))
     normal = torch.distributions.MultivariateNormal(torch.zeros(162).double(), reference.matern(4.0, beta))
     fields = normal.sample((3,))

@@ -1,7 +1,9 @@
 """Blocks that do not depend on the parameters, kept from one training step to the next."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
+from gpmanifold._eager import eager
 from gpmanifold._field import costs
 from gpmanifold._field.densities.density import Function
 from gpmanifold._field.expansions.basis import Expansion, resolvent
@@ -17,6 +20,7 @@ from gpmanifold._field.expansions.rational import CutBasis, RationalBasis, choos
 from gpmanifold._field.expansions.series import shortest_series
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import Sites
+from gpmanifold._memo import Memo
 from gpmanifold._numerics.pencil import map_column_blocks
 
 _MOST_KEPT_TERMS = 72
@@ -26,61 +30,55 @@ _UNFUSED = 4
 _TERMS_AT_ONCE = 32
 
 
+@dataclass(frozen=True, eq=False)
 class KeptTerms:
     """The block of each function of a rational basis, or its diagonal if `rows` is None.
 
     They do not depend on the parameters, so a training step only has to combine them. The basis is chosen for the
-    density's neighbours too, and grows when training leaves them behind.
+    density's neighbours too. When training leaves them behind, new terms take the place of these, which never change.
     """
 
-    def __init__(self, discretisation: Discretisation, rows: Sites | None, columns: Sites) -> None:
-        self._discretisation, self._rows, self._columns = discretisation, rows, columns
-        self._shape = (len(columns),) if rows is None else (len(columns), len(rows))
-        self._stacks: dict[float, Tensor] = {}
-        self._failures = 0  # In a row. One may be a wild step; several mean a density that has no short basis.
-        self.basis: RationalBasis | None = None
+    discretisation: Discretisation
+    rows: Sites | None
+    columns: Sites
+    basis: RationalBasis | None = None
+    stacks: dict[float, Tensor] = field(default_factory=dict)
+    failures: int = 0  # In a row. One may be a wild step; several mean a density that has no short basis.
 
-    def expand(self, goal: Goal) -> Expansion | None:
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (len(self.columns),) if self.rows is None else (len(self.columns), len(self.rows))
+
+    def combine(self, coefficients: Tensor) -> Tensor:
+        """From coefficients in the basis to (*batch, rows, columns), or (*batch, columns)."""
+        stacks = [stack.flatten(1) for stack in self.stacks.values()]
+        parts = coefficients.reshape(-1, coefficients.shape[-1]).split([len(stack) for stack in stacks], -1)
+        total = parts[0] @ stacks[0]
+        for part, stack in zip(parts[1:], stacks[1:], strict=True):
+            total.addmm_(part, stack)
+        total = total.reshape(*coefficients.shape[:-1], *self._shape)
+        return total if self.rows is None else total.mT
+
+    @eager
+    def choose(self, goal: Goal) -> RationalBasis | None:
         """None if no basis both meets the goal and fits in memory."""
-        expansion = None if self.basis is None else self.basis.expand(goal)
-        if expansion is None and self._failures < _MOST_FAILURES and (basis := self._choose(goal)) is not None:
-            self._fill(basis)
-            expansion = basis.expand(goal)
-        return expansion
-
-    def combination(self) -> Callable[[Tensor], Tensor]:
-        """From coefficients in the present basis to (*batch, rows, columns), or (*batch, columns)."""
-        stacks = [stack.flatten(1) for stack in self._stacks.values()]
-
-        def combine(coefficients: Tensor) -> Tensor:
-            parts = coefficients.reshape(-1, coefficients.shape[-1]).split([len(stack) for stack in stacks], -1)
-            total = parts[0] @ stacks[0]
-            for part, stack in zip(parts[1:], stacks[1:], strict=True):
-                total.addmm_(part, stack)
-            total = total.reshape(*coefficients.shape[:-1], *self._shape)
-            return total if self._rows is None else total.mT
-
-        return combine
-
-    def _choose(self, goal: Goal) -> RationalBasis | None:
         most = _limits.DENSE_ENTRIES // max(math.prod(self._shape), 1)
-        if most < 10:
+        if most < 10 or self.failures >= _MOST_FAILURES:
             return None
         family = Goal(_neighbours(goal), goal.spectrum, goal.tol)
         attempts = [(family, self.basis.counts, _MOST_KEPT_TERMS)] if self.basis else []
         for wanted, start, limit in [*attempts, (family, None, most), (goal, None, most)]:
-            basis = choose_rational_basis(self._discretisation, wanted, start)
+            basis = choose_rational_basis(self.discretisation, wanted, start)
             if basis and sum(basis.counts.values()) <= min(limit, most) and basis.expand(goal):
                 cut = self._cut(basis, wanted)
                 if cut and cut.expand(goal):
                     return cut
-                return basis if self._discretisation.can_factor else None
-        self._failures += self.basis is None
+                return basis if self.discretisation.can_factor else None
         return None
 
     def _cut(self, basis: RationalBasis, wanted: Goal) -> CutBasis | None:
         """The basis as polynomials, if those are cheaper than its factors and solves."""
-        discretisation, columns = self._discretisation, len(self._columns)
+        discretisation, columns = self.discretisation, len(self.columns)
         factored = (2 + len(basis.counts)) * costs.factorisation(discretisation)
         factored += sum(basis.counts.values()) * costs.solve(discretisation, columns)
         most = int(factored / (_UNFUSED * costs.polynomial_step(discretisation, columns) + 2e-5))
@@ -91,20 +89,27 @@ class KeptTerms:
             else CutBasis(discretisation, wanted, basis.counts, series.coefficients.shape[-1] + 2)
         )
 
-    def _fill(self, basis: RationalBasis) -> None:
+    def useful_to(self, basis: RationalBasis) -> "KeptTerms":
+        """Only the blocks that another basis can take over."""
         counts = {} if isinstance(basis, CutBasis) else basis.counts
-        kept = {shift: stack for shift, stack in self._stacks.items() if len(stack) >= counts.get(shift, np.inf)}
-        self.basis, self._stacks = None, {}
+        stacks = {shift: stack for shift, stack in self.stacks.items() if len(stack) >= counts.get(shift, np.inf)}
+        return replace(self, basis=None, stacks=stacks)
+
+    def filled(self, basis: RationalBasis) -> "KeptTerms":
+        """From those blocks, all that the basis needs."""
         if isinstance(basis, CutBasis):
-            self._stacks[math.inf] = self._compute(math.inf, basis.mixing.shape[1], basis.mixing)
-        for shift, count in counts.items():
-            self._stacks[shift] = kept[shift][:count] if shift in kept else self._compute(shift, count)
-        self.basis, self._failures = basis, 0
+            stacks = {math.inf: self._compute(math.inf, basis.mixing.shape[1], basis.mixing)}
+        else:
+            stacks = {
+                shift: self.stacks[shift][:count] if shift in self.stacks else self._compute(shift, count)
+                for shift, count in basis.counts.items()
+            }
+        return replace(self, basis=basis, stacks=stacks, failures=0)
 
     def _compute(self, shift: float, count: int, mixing: np.ndarray | None = None) -> Tensor:
         """The blocks of a shift's terms, or of these combinations of them."""
-        pencil, columns = self._discretisation.pencil(shift), self._columns.matrix.scipy
-        rows = None if self._rows is None else self._rows.matrix.scipy[:, pencil.order]
+        pencil, columns = self.discretisation.pencil(shift), self.columns.matrix.scipy
+        rows = None if self.rows is None else self.rows.matrix.scipy[:, pencil.order]
         stack = np.zeros((count if mixing is None else len(mixing), *self._shape))
 
         def compute(block: slice) -> None:
@@ -122,8 +127,24 @@ class KeptTerms:
                 weights = mixing[:, start : start + _TERMS_AT_ONCE]
                 stack[:, block] += np.tensordot(weights, np.array(list(islice(pieces, _TERMS_AT_ONCE))), 1)
 
-        map_column_blocks(compute, len(self._columns))
+        map_column_blocks(compute, len(self.columns))
         return torch.from_numpy(stack)
+
+
+def kept_terms(
+    memo: Memo, key: Hashable, empty: Callable[[], KeptTerms], goal: Goal
+) -> tuple[KeptTerms, Expansion] | None:
+    """The memo's terms, or new ones in their place, and the goal in their basis."""
+    kept = memo.get(key, empty)
+    if kept.basis is not None and (expansion := kept.basis.expand(goal)) is not None:
+        return kept, expansion
+    if (basis := kept.choose(goal)) is None:
+        if kept.basis is None:
+            memo.put(key, partial(replace, kept, failures=kept.failures + 1))
+        return None
+    kept = memo.put(key, partial(kept.useful_to, basis))  # First, so that old and new are not held together.
+    kept, expansion = memo.put(key, partial(kept.filled, basis)), basis.expand(goal)
+    return None if expansion is None else (kept, expansion)
 
 
 def _neighbours(goal: Goal) -> Function:

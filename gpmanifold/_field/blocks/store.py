@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._field import costs
-from gpmanifold._field.blocks.kept import KeptTerms
+from gpmanifold._field.blocks.kept import KeptTerms, kept_terms
 from gpmanifold._field.blocks.variances import Poles, fit_poles
 from gpmanifold._field.densities.density import Function
 from gpmanifold._field.expansions.basis import DiagonalBasis, Expansion, diagonal_basis, is_spectral
@@ -22,7 +23,6 @@ from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._memo import Memo
 
-_EIGENBASIS_SIZE = 5000
 _ALL_VERTICES_ENTRIES = 2**20
 _AFFORDABLE_SECONDS = 60
 _STEPS_AHEAD = 100
@@ -42,7 +42,7 @@ class BlockStore:
 
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation = discretisation
-        self._kept, self._constant, self._partners = Memo(3), Memo(2), Memo(8)
+        self._kept, self._constant, self._partners = Memo(3, 2 * _limits.CACHE_BYTES), Memo(2), Memo(8)
         self._shifts: np.ndarray | None = None
 
     def __deepcopy__(self, memo: dict) -> "BlockStore":
@@ -57,7 +57,7 @@ class BlockStore:
         if (repeated and self._is_kept(rows), len(columns)) > (repeated and self._is_kept(columns), len(rows)):
             return self.block(goal, columns, rows, repeated=repeated).mT
         changes = repeated or rows.wants_gradient or columns.wants_gradient or self.discretisation.wants_gradient
-        if not changes and len(rows) * len(columns) <= _CONSTANT_ENTRIES:
+        if not changes and len(rows) * len(columns) <= _CONSTANT_ENTRIES and not goal.wants_gradient:
             key = goal.key, rows.key, columns.key
             return self._constant.get(key, lambda: self._reduced_block(goal, rows, columns, False)).clone()
         return self._reduced_block(goal, rows, columns, repeated)
@@ -78,7 +78,7 @@ class BlockStore:
         if repeated and len(columns) and not (columns.wants_gradient or discretisation.wants_gradient):
             if (block := self._kept_block(goal, rows, columns)) is not None:
                 return block
-            if discretisation.size <= _EIGENBASIS_SIZE and discretisation.bound < 1e6 * discretisation.spectrum.typical:
+            if math.isfinite(costs.eigendecomposition(discretisation)):
                 values, vectors = discretisation.eigenpairs
                 return _by_features(goal, lambda f: f(values), rows.gather(vectors), columns.gather(vectors))
             warn(
@@ -94,21 +94,23 @@ class BlockStore:
     def _kept_block(self, goal: Goal, rows: Sites, columns: Sites) -> Block | None:
         size = self.discretisation.size
         # Against fixed inducing points the rows may change at every step. Blocks for all vertices serve any rows.
-        partners: set[bytes] = self._partners.get(columns.key, set)
+        partners: frozenset[bytes] = self._partners.get(columns.key, frozenset)
         if rows.key != columns.key and len(partners) < 2:
-            partners.add(rows.key)
+            partners = self._partners.put(columns.key, lambda: partners | {rows.key})
         everywhere = rows.wants_gradient or (
             rows.key != columns.key
             and (len(partners) > 1 or size * len(columns) <= _ALL_VERTICES_ENTRIES)
             and 2 * costs.RATIONAL_TERMS * size * len(columns) <= _limits.DENSE_ENTRIES
         )
-        kept = self._kept.get(
+        found = kept_terms(
+            self._kept,
             (None if everywhere else rows.key, columns.key),
             lambda: KeptTerms(self.discretisation, self.discretisation.everywhere if everywhere else rows, columns),
+            goal,
         )
-        if (expansion := kept.expand(goal)) is None:
+        if found is None:
             return None
-        combine, gather = kept.combination(), rows if everywhere else None
+        combine, expansion, gather = found[0].combine, found[1], rows if everywhere else None
         return Block(
             _gather(gather, combine(expansion.coefficients)),
             lambda function: _gather(gather, combine(expansion.basis.coefficients(function))),
@@ -131,9 +133,9 @@ class BlockStore:
         if poles.error > max(goal.tol, enough):
             if by_passes < _AFFORDABLE_SECONDS:
                 if repeated and not sites.wants_gradient:
-                    kept = self._kept.get(("diagonal", sites.key), lambda: KeptTerms(discretisation, None, sites))
-                    if (rational := kept.expand(goal)) is not None:
-                        return kept.combination()(rational.coefficients)
+                    empty = partial(KeptTerms, discretisation, None, sites)
+                    if found := kept_terms(self._kept, ("diagonal", sites.key), empty, goal):
+                        return found[0].combine(found[1].coefficients)
                 return diagonal_by_passes(expansion, sites)
             _accept_coarse(poles, goal)
         forms, wide = sites.quadratic_forms(discretisation.stiffness.scipy)
@@ -144,8 +146,8 @@ class BlockStore:
 
     def _poles(self, goal: Goal) -> Poles:
         """The last poles while they serve: their inverses are at hand, and the result stays smooth in the goal."""
-        if self._shifts is not None:
-            poles = fit_poles(self.discretisation, goal, self._shifts)
+        if (shifts := self._shifts) is not None:
+            poles = fit_poles(self.discretisation, goal, shifts)
             if poles.error <= goal.tol:
                 return poles
         poles = fit_poles(self.discretisation, goal)

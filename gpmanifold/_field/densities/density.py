@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from itertools import chain
+from itertools import chain, product
+from operator import attrgetter
 from typing import Any
 
 import gpytorch
@@ -10,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpmanifold._copying import substitute
+from gpmanifold._eager import has_float64, to_host
 from gpmanifold._laplacian.weyl import Spectrum, weyl_constant
 from gpmanifold._limits import extreme_parameters
 
@@ -29,6 +32,8 @@ class SpectralDensity(gpytorch.Module):
 
     domain_dim: Tensor
     _format: Tensor
+    # For each parameter that was given, how many of its leading dimensions run over the members.
+    _batched: dict[str, int] = {}
 
     def __init__(self) -> None:
         super().__init__()
@@ -68,21 +73,59 @@ class SpectralDensity(gpytorch.Module):
         with torch.no_grad():
             return self._evaluate(np.ones(2)).shape[:-1]
 
+    def _givable(self) -> list[str]:
+        return [name for name, _ in self.named_parameters()] + list(self._batched)
+
+    def _give(self, values: dict[str, Tensor]) -> None:
+        for name, value in values.items():
+            own = attrgetter(name)(self).shape[self._batched.get(name, 0) :]
+            self._hold(name, value, own, name)
+
+    def _hold(self, path: str, value: Tensor, own: torch.Size, name: str) -> None:
+        """Make `value` the buffer at `path`. Its dimensions in front of the parameter's `own` are a batch."""
+        leading = max(value.ndim - len(own), 0)
+        if any(size not in (1, wanted) for size, wanted in zip(reversed(value.shape), reversed(own), strict=False)):
+            raise ValueError(f"`{name}` must end in the parameter's shape {tuple(own)}, but is {tuple(value.shape)}.")
+        parent, _, leaf = path.rpartition(".")
+        owner = self.get_submodule(parent)
+        owner._parameters.pop(leaf, None)
+        owner._buffers[leaf] = value.expand(value.shape[:leading] + own)
+        self._batched = self._batched | {path: leading}
+        require_batch([attrgetter(path)(self).shape[:count] for path, count in self._batched.items()])
+
     def _evaluate(self, eigenvalues: np.ndarray) -> Tensor:
-        """`forward` in float64, whatever the parameters are stored in."""
-        points = torch.tensor(eigenvalues, dtype=torch.float64, device=self.domain_dim.device)
-        promoted = {
-            name: tensor.double()
-            for name, tensor in chain(self.named_parameters(), self.named_buffers())
-            if tensor.is_floating_point() and tensor.numel() and tensor.dtype != torch.float64
-        }
-        values = torch.func.functional_call(self, promoted, (points,)) if promoted else self(points)
+        """A user's `forward` knows nothing of a batch that was given, so it is run for each member."""
+        if not any(self._batched.values()):
+            return self._evaluate_member(eigenvalues, {})
+        batched = [(attrgetter(path)(self), count) for path, count in self._batched.items()]
+        shape = require_batch([value.shape[:count] for value, count in batched])
+        whole = {id(value): value.expand(shape + value.shape[count:]) for value, count in batched}
+        members = [
+            self._evaluate_member(eigenvalues, {key: value[member] for key, value in whole.items()})
+            for member in product(*map(range, shape))
+        ]
+        return torch.stack(members).unflatten(0, shape)
+
+    def _evaluate_member(self, eigenvalues: np.ndarray, replacements: dict[int, Tensor]) -> Tensor:
+        """`forward` in float64, whatever the parameters are stored in, and on the host if their device has none."""
+        home = self.domain_dim.device
+        device = home if has_float64(home) else torch.device("cpu")
+        stored = chain(self.parameters(), self.buffers())
+        narrow = {id(t) for t in stored if t.is_floating_point() and t.numel() and t.dtype != torch.float64}
+
+        def promote(tensor: Tensor) -> Tensor:
+            value = replacements.get(id(tensor), tensor)
+            value = value if device == home else value.cpu()
+            return value.double() if id(tensor) in narrow else value
+
+        points = torch.tensor(eigenvalues, dtype=torch.float64, device=device)
+        values = (substitute(self, promote) if narrow or replacements or device != home else self)(points)
         if values.shape[-1:] != points.shape:
             raise ValueError(
                 f"The `density` returned shape {tuple(values.shape)} for {len(points)} eigenvalues. Its last "
                 "dimension must run over the eigenvalues."
             )
-        return values.to("cpu", torch.float64)
+        return to_host(values)
 
     def _flat_normalised(self, dim: int, spectrum: Spectrum) -> Function:
         """γ over the standard deviation of its field in flat space."""
@@ -121,6 +164,16 @@ def dim_of(density: SpectralDensity) -> int | None:
 def format_of(density: SpectralDensity) -> Tensor:
     """A tensor with the density's dtype and device, even if it has no parameters."""
     return next(density.parameters(), density._format)
+
+
+def require_batch(shapes: list[torch.Size]) -> torch.Size:
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes))
+    except ValueError:
+        raise ValueError(
+            f"The parameters have the batch shapes {[tuple(shape) for shape in shapes]}, which do not broadcast. Give "
+            "one value of each for each member."
+        ) from None
 
 
 def require_finite_density(values: Tensor, eigenvalues: np.ndarray) -> Tensor:

@@ -8,6 +8,7 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from gpmanifold._eager import to_host
 from gpmanifold._field.densities.density import Function
 from gpmanifold._field.densities.hyperpriors import PCRangePrior, attach_range_prior
 from gpmanifold._field.densities.parametric import ParametricDensity, against, log_scale
@@ -57,7 +58,7 @@ class Matern(ParametricDensity):
     def beta(self) -> Tensor:
         """β, of shape `batch_shape`."""
         # A softplus rounds to its bound, and some constraints leave the bound to the optimiser.
-        return self._get("beta").clamp_min((self._dim or 0) / 4 + 1e-6)
+        return self._get("beta").clamp_min(self._lowest("beta") + 1e-6)
 
     @beta.setter
     def beta(self, value: Any) -> None:
@@ -77,11 +78,17 @@ class Matern(ParametricDensity):
 
     @range.setter
     def range(self, value: Any) -> None:
-        self.kappa = (8 * self.nu).sqrt() / as_tensor(value, "range").to(self.nu.device)
+        self._set_range(value)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
         eigenvalues = as_tensor(eigenvalues, "eigenvalues")
         return (against(self.kappa, eigenvalues).square() + eigenvalues) ** -against(self.beta, eigenvalues)
+
+    def _from_range(self, length: Tensor) -> Tensor:
+        return (8 * self.nu).sqrt().to(length.device) / length
+
+    def _lowest(self, name: str) -> float:
+        return (self._dim or 0) / 4 if name == "beta" else 0.0
 
     def _explain_bound(self, name: str) -> str:
         return f" A field in dimension d = {self._dim} needs β > d/4." if name == "beta" and self._dim else ""
@@ -93,7 +100,7 @@ class Matern(ParametricDensity):
             if "beta" not in self._given:
                 self._start("beta", 0.5 + dim / 4 if dim else 1.0)
             if "kappa" not in self._given:
-                self._start("kappa", (8 * self.nu.detach().double()).sqrt() / length)
+                self._start("kappa", (8 * to_host(self.nu.detach())).sqrt() / length)
         self._truncate_prior("beta")
         for _, _, prior, _, _ in self.named_priors():
             if isinstance(prior, PCRangePrior):
@@ -115,7 +122,7 @@ class Matern(ParametricDensity):
     def _flat_normalised(self, dim: int, spectrum: Spectrum) -> Function:
         if type(self).forward is not Matern.forward:
             return super()._flat_normalised(dim, spectrum)
-        kappa, beta = (value.to("cpu", torch.float64)[..., None] for value in (self.kappa, self.beta))
+        kappa, beta = (to_host(value)[..., None] for value in (self.kappa, self.beta))
         # Written in λ / κ², so that no unit of length overflows.
         log_peak = (2 * beta).lgamma() - (2 * beta - dim / 2).lgamma() + dim * (math.sqrt(4 * math.pi) / kappa).log()
         return lambda eigenvalues: (log_peak / 2 - beta * (torch.tensor(eigenvalues) / kappa.square()).log1p()).exp()
@@ -159,11 +166,14 @@ class Heat(ParametricDensity):
 
     @range.setter
     def range(self, value: Any) -> None:
-        self.lengthscale = value / 2
+        self._set_range(value)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
         eigenvalues = as_tensor(eigenvalues, "eigenvalues")
         return (-against(self.lengthscale, eigenvalues).square() * eigenvalues / 4).exp()
+
+    def _from_range(self, length: Tensor) -> Tensor:
+        return length / 2
 
     def _attach(self, dim: int, length: float) -> None:
         super()._attach(dim, length)
@@ -173,5 +183,5 @@ class Heat(ParametricDensity):
     def _flat_normalised(self, dim: int, spectrum: Spectrum) -> Function:
         if type(self).forward is not Heat.forward:
             return super()._flat_normalised(dim, spectrum)
-        peak = (2 * math.pi * self.lengthscale.to("cpu", torch.float64).square()[..., None]) ** (dim / 4)
+        peak = (2 * math.pi * to_host(self.lengthscale).square()[..., None]) ** (dim / 4)
         return lambda eigenvalues: peak * self._evaluate(eigenvalues)

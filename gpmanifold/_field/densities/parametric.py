@@ -12,11 +12,13 @@ from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from gpmanifold._copying import copy_module
-from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._copying import copy_module, substitute
+from gpmanifold._eager import to_format, to_host, untraced
+from gpmanifold._field.densities.density import SpectralDensity, require_batch
 from gpmanifold._field.densities.hyperpriors import truncate
-from gpmanifold._inputs import as_array
+from gpmanifold._inputs import as_array, as_tensor, list_rows, warn
 from gpmanifold._limits import extreme_parameters
+from gpmanifold._numerics.transforms import needs_rules, with_rules
 
 
 def log_scale() -> Interval:
@@ -25,6 +27,7 @@ def log_scale() -> Interval:
 
 
 class ParametricDensity(SpectralDensity):
+    @untraced
     def __init__(self, batch_shape: Any, values: dict[str, Any], constraints: dict[str, Interval]) -> None:
         super().__init__()
         shapes = [as_array(value, name).shape for name, value in values.items() if value is not None]
@@ -38,42 +41,111 @@ class ParametricDensity(SpectralDensity):
             if value is not None:
                 self._set(name, value)
             elif constraints[name].initial_value is not None:
-                self._set(name, self._get(name))
+                self._set(name, self._get(name).detach())
             else:
                 self._start(name, 1.0)
                 del self._given[name]
 
     @property
     def batch_shape(self) -> torch.Size:
-        shapes = {getattr(self, f"raw_{name}").shape for name in self._names}
-        return shapes.pop() if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
+        held = [self._buffers.get(f"given_{name}", getattr(self, f"raw_{name}")) for name in self._names]
+        shapes = {value.shape for value in held if value is not None}
+        return shapes.pop() if len(shapes) == 1 else require_batch(list(shapes))
+
+    @property
+    def _is_built_in(self) -> bool:
+        """A subclass may bring its own `forward`, with more parameters."""
+        return type(self).forward.__module__.startswith("gpmanifold.")
 
     def _batch_shape(self) -> torch.Size:
-        return self.batch_shape
+        return self.batch_shape if self._is_built_in or not self._batched else super()._batch_shape()
 
     def _evaluate(self, eigenvalues: np.ndarray) -> Tensor:
-        return self.forward(torch.tensor(eigenvalues, device=self.domain_dim.device)).cpu()
+        if self._is_built_in:
+            return self.forward(torch.tensor(eigenvalues, device="cpu"))
+        return super()._evaluate(eigenvalues)
+
+    def _givable(self) -> list[str]:
+        others = [name for name in super()._givable() if name.partition("_")[2] not in self._names]
+        return [*self._names, "range", *others]
+
+    def _give(self, values: dict[str, Tensor]) -> None:
+        scale = self._names[0]
+        if "range" in values and scale in values:
+            raise ValueError(f"Give `{scale}` or `range`, not both: each fixes the other.")
+        for key in [*self._names, "range"]:
+            if key not in values:
+                continue
+            name, value = key, _checked(values[key], partial(self._require_allowed, key))
+            if key == "range":
+                require_batch([value.shape, *(self._get(other).shape for other in self._names[1:])])
+                name, value = scale, self._from_range(value)
+            if self._is_built_in:
+                self._buffers[f"given_{name}"] = value
+            else:
+                self._hold(f"given_{name}", value, getattr(self, f"raw_{name}").shape, key)
+            for prior in [f"{name}_prior"] + ["range_prior"] * (name == scale):
+                self._priors.pop(prior, None)
+        super()._give({name: value for name, value in values.items() if name not in (*self._names, "range")})
+        require_batch([self.batch_shape])
+
+    def _from_range(self, length: Tensor) -> Tensor:
+        """The first parameter, for this range."""
+        raise NotImplementedError
+
+    def _lowest(self, name: str) -> float:
+        return 0.0
+
+    def _require_allowed(self, name: str, value: Tensor) -> Tensor:
+        if (wrong := ~((value > self._lowest(name)) & value.isfinite()).cpu()).any():
+            where = f" in {list_rows(wrong.flatten().nonzero())}" if value.ndim else ""
+            raise extreme_parameters(
+                f"`{name}` must be finite and above {self._lowest(name):g}, but is {value.cpu()[wrong][0]:g}{where}."
+                f"{self._explain_bound(name)} Map it there, as `exp` or `softplus` does."
+            )
+        return value
 
     def _constraint(self, name: str) -> Interval:
         return getattr(self, f"raw_{name}_constraint")
 
     def _get(self, name: str) -> Tensor:
-        return self._constraint(name).transform(getattr(self, f"raw_{name}"))
+        given = self._buffers.get(f"given_{name}")
+        return self._constraint(name).transform(getattr(self, f"raw_{name}")) if given is None else given
 
+    @untraced
     def _set(self, name: str, value: Any) -> None:
-        constraint, raw = self._constraint(name), getattr(self, f"raw_{name}")
-        if not isinstance(value, Tensor):
-            value = torch.tensor(as_array(value, name))
-        value = value.to(raw.device, torch.float64)
-        lower, upper = constraint.lower_bound.clamp_min(0), constraint.upper_bound
+        if f"given_{name}" in self._buffers:
+            raise ValueError(f"`{name}` was given, so it cannot be set. Call `given` again with the new value.")
         is_sampled = isinstance(self, RandomModuleMixin)
+        self._warn_if_linked(name, value)
+        raw, value = getattr(self, f"raw_{name}"), to_host(as_tensor(value, name))
+        constraint = self._host_constraint(name)
+        lower, upper = constraint.lower_bound.clamp_min(0), constraint.upper_bound
         if not ((value > lower) & (value < upper)).all():
             raise (extreme_parameters if is_sampled else ValueError)(
                 f"`{name}` must lie strictly between {lower.max():g} and {upper.min():g}, but is "
                 f"{value.tolist()}.{self._explain_bound(name)}"
             )
-        self.initialize(**{f"raw_{name}": constraint.inverse_transform(value).to(raw.dtype)})
+        self.initialize(**{f"raw_{name}": to_format(constraint.inverse_transform(value), raw)})
         self._given[name] = value.detach().clone(), getattr(self, f"raw_{name}").detach().clone()
+
+    @untraced
+    def _set_range(self, value: Any) -> None:
+        self._warn_if_linked("range", value)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(self, RandomModuleMixin)):
+            self._set(self._names[0], self._from_range(to_host(as_tensor(value, "range"))))
+
+    def _warn_if_linked(self, name: str, value: Any) -> None:
+        is_linked = isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
+        if is_linked and not isinstance(self, RandomModuleMixin):
+            warn(
+                f"`{name}` is copied, so no gradient will reach the tensor that it came from. To keep the link, use "
+                f"`prior.given({name}=...)` or `kernel.given({name}=...)`. To copy it, pass `.detach()`."
+            )
+
+    def _host_constraint(self, name: str) -> Interval:
+        constraint = self._constraint(name)
+        return constraint if constraint.lower_bound.is_cpu else substitute(constraint, lambda bound: bound.cpu())
 
     def _explain_bound(self, name: str) -> str:
         return ""
@@ -82,15 +154,21 @@ class ParametricDensity(SpectralDensity):
         """The value as it was set, if nothing has changed the parameter since."""
         value, raw = self._given.get(name, (None, None))
         current = getattr(self, f"raw_{name}")
-        return value if raw is not None and torch.equal(raw.to(current), current) else None
+        return (
+            value
+            if raw is not None
+            and f"given_{name}" not in self._buffers
+            and torch.equal(raw.cpu().to(current.dtype), current.cpu())
+            else None
+        )
 
     def _start(self, name: str, value: float | Tensor) -> None:
         """Set a starting value, moved well inside the constraint."""
-        constraint = self._constraint(name)
+        constraint = self._host_constraint(name)
         lower, upper = constraint.lower_bound.double().clamp_min(0), constraint.upper_bound.double()
         margin = (upper - lower) / 10
         above, below = lower + torch.minimum(lower / 10, margin), torch.nan_to_num(upper - margin, nan=torch.inf)
-        self._set(name, torch.as_tensor(value, dtype=torch.float64).to(lower.device).clamp(above, below))
+        self._set(name, to_host(as_tensor(value, name)).clamp(above, below))
 
     def _add_prior(self, name: str, prior: Prior | None) -> None:
         if prior is not None:
@@ -135,7 +213,12 @@ def parameter_names(density: SpectralDensity) -> tuple[str, ...]:
 def against(parameter: Tensor, eigenvalues: Tensor) -> Tensor:
     """A parameter of shape batch_shape, ready to broadcast to (*batch_shape, *eigenvalues.shape)."""
     dtype = eigenvalues.dtype if eigenvalues.is_floating_point() else parameter.dtype
-    return parameter.to(dtype).reshape(parameter.shape + (1,) * eigenvalues.ndim)
+    return parameter.to(eigenvalues.device).to(dtype).reshape(parameter.shape + (1,) * eigenvalues.ndim)
+
+
+def _checked(value: Tensor, check: Callable[[Tensor], Tensor]) -> Tensor:
+    """Under `vmap`, values can be read only inside a rule."""
+    return with_rules(check, [value], maps_last=True) if needs_rules() else check(value)
 
 
 def _read(name: str, density: ParametricDensity) -> Tensor:

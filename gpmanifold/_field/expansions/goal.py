@@ -1,4 +1,12 @@
-"""A function of λ to approximate, and the test of whether an approximation is good enough."""
+"""A function of λ to approximate, and the test of whether an approximation is good enough.
+
+With eigenpairs (λₖ, φₖ), an error e(λ) in γ² changes the covariance of x and y by Σ e(λₖ) φₖ(x) φₖ(y). By
+Cauchy–Schwarz that is at most the largest Σ |e(λₖ)| φₖ(x)² over x. Replace |e| by its falling envelope
+ē(λ) = max |e| on [λ, bound]. Summing by parts, a falling function can only gain when the count
+N(λ) = Σ φₖ(x)² over λₖ ≤ λ is overestimated, so the sum is below ∫ ē dN for the spectrum's generous `local_count`.
+That integral is held below `tol` times the mean variance, and needs no eigenvalue. An error δ in γ itself gives
+e = δ (2γ + δ), and moves a sample by √(∫ δ̄² dN).
+"""
 
 import hashlib
 from functools import cached_property
@@ -20,9 +28,7 @@ Values = TypeVar("Values", np.ndarray, torch.Tensor)
 class Goal:
     """`function` is γ² for the kind "covariance" and γ for "sample"; "relative" asks for a relative error in it.
 
-    An error e(λ) in γ² changes a covariance entry by Σ e(λₖ) φₖ(x) φₖ(y). That is at most the integral of the
-    falling envelope of |e| against the spectrum's local count of eigenvalues, which is held below `tol` times the
-    mean variance. All arrays here are (members of the batch, nodes).
+    All arrays here are (members of the batch, nodes).
     """
 
     def __init__(
@@ -33,7 +39,8 @@ class Goal:
         kind: Literal["covariance", "sample", "relative"] = "covariance",
     ) -> None:
         self.function, self.spectrum, self.tol, self.kind = function, spectrum, tol, kind
-        self.start, self.profile = 0.0, self.values(spectrum.nodes)
+        first = self._evaluate(spectrum.nodes)
+        self.batch_shape, self.start, self.profile = first.shape[:-1], 0.0, first.reshape(-1, first.shape[-1])
         sizes = np.abs(self.profile)
         # A peak far below the lowest eigenvalue would swamp the rest in rounding, and need not be followed.
         if np.any(sizes.max(1) > 100 * sizes[:, spectrum.counts > 0].max(1)) and spectrum.gap:
@@ -45,13 +52,20 @@ class Goal:
                 "The `density` is zero, or out of floating-point range, over the whole spectrum. Check its parameters."
             )
 
-    def values(self, nodes: np.ndarray) -> np.ndarray:
+    def _evaluate(self, nodes: np.ndarray) -> np.ndarray:
         with torch.no_grad():
-            return require_finite_density(self.function(nodes), nodes).numpy().reshape(-1, len(nodes))
+            return require_finite_density(self.function(nodes), nodes).detach().numpy()
+
+    def values(self, nodes: np.ndarray) -> np.ndarray:
+        return self._evaluate(nodes).reshape(-1, len(nodes))
+
+    @property
+    def wants_gradient(self) -> bool:
+        return torch.is_grad_enabled() and self.function(self.spectrum.nodes[-1:]).requires_grad
 
     @cached_property
     def key(self) -> tuple:
-        return hashlib.blake2b(self.profile.tobytes()).digest(), self.tol, self.kind
+        return hashlib.blake2b(self.profile.tobytes()).digest(), self.batch_shape, self.tol, self.kind
 
     def first_change(self, fraction: float) -> float:
         """The least λ at which the function has moved from its value at `start` by this fraction of its size."""

@@ -1,11 +1,18 @@
 """Short series in several resolvents, fitted by least squares.
 
-The length of one series grows as a power of λmax / κ², which a single thin cell can make enormous. With shifts a
-constant factor apart, the number of terms grows as its logarithm. The shifts come from a fixed ladder, so that
-their Cholesky factors outlast changes in the parameters.
+A Chebyshev series in λ converges as fast as the nearest singularity of γ allows: one at −κ² needs a degree of about
+√(λmax / κ²), which a single thin cell can make enormous. The variable s / (λ + s) stretches the part of the spectrum
+near s instead, so a few terms in it resolve γ within a constant factor of s. Shifts that factor apart cover the
+spectrum, and the number of terms grows as log(λmax / κ²). Each term costs one solve with C + R/s.
+
+Terms of different shifts are far from orthogonal, so no transform gives their coefficients. They solve a least-squares
+problem, weighted by the error that the goal can afford at each node. Its matrix depends only on the basis, so the
+coefficients are linear in γ, and derivatives of any order pass through them. The shifts come from a fixed ladder, so
+that their Cholesky factors outlast changes in the parameters.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -25,27 +32,19 @@ _ROUNDING = 1e-14
 
 
 class RationalBasis(SeriesBasis):
-    def __init__(self, discretisation: Discretisation, goal: Goal, counts: dict[float, int]) -> None:
-        super().__init__(discretisation, goal.log_nodes(), dict(sorted(counts.items())), self._least_squares)
-        self._prepare(goal, self.terms_at(self.nodes))
-
-    def terms_at(self, nodes: np.ndarray) -> np.ndarray:
-        return np.vstack([series_terms(nodes, s, self.discretisation.bound, n) for s, n in self.counts.items()])
-
-    def _prepare(self, goal: Goal, terms: np.ndarray) -> None:
-        nodes, self._terms = self.nodes, terms
-        resolvents = np.cumsum([0, *self.counts.values()])[:-1]
-        self._positive = resolvents[terms[resolvents].min(1) > 0]
+    def __init__(
+        self, discretisation: Discretisation, goal: Goal, counts: dict[float, int], nodes: np.ndarray, terms: np.ndarray
+    ) -> None:
+        """`terms` holds each function at the nodes."""
         weights = _shared_weights(goal, nodes, goal.values(nodes))
-        norms = np.linalg.norm(self._terms * weights, axis=1, keepdims=True)
-        left, singular, right = torch.linalg.svd(torch.from_numpy(self._terms * weights / norms), full_matrices=False)
+        norms = np.linalg.norm(terms * weights, axis=1, keepdims=True)
+        left, singular, right = torch.linalg.svd(torch.from_numpy(terms * weights / norms), full_matrices=False)
         kept = singular > 1e-13 * singular[0]
-        # Kept as two factors: their product, a pseudo-inverse, would lose the fit to rounding.
-        self._analysis = right[kept].T * torch.from_numpy(weights)[:, None]
-        self._synthesis = (left[:, kept] / singular[kept] / torch.from_numpy(norms)).T
-
-    def _least_squares(self, values: Tensor) -> Tensor:
-        return values @ self._analysis @ self._synthesis
+        analysis = right[kept].T * torch.from_numpy(weights)[:, None]
+        synthesis = (left[:, kept] / singular[kept] / torch.from_numpy(norms)).T
+        super().__init__(discretisation, nodes, counts, partial(_least_squares, analysis, synthesis))
+        resolvents = np.cumsum([0, *counts.values()])[:-1]
+        self._terms, self._positive = terms, resolvents[terms[resolvents].min(1) > 0]
 
     def expand(self, goal: Goal) -> Expansion | None:
         """The goal in this basis, if that is good enough."""
@@ -79,10 +78,19 @@ class CutBasis(RationalBasis):
 
     def __init__(self, discretisation: Discretisation, goal: Goal, counts: dict[float, int], degree: int) -> None:
         series = series_basis(discretisation, degree + 1, 4 * degree + 256)
-        SeriesBasis.__init__(self, discretisation, series.nodes, counts, self._least_squares)
-        self.mixing = series.project(torch.from_numpy(self.terms_at(self.nodes))).numpy()
+        self.mixing = series.project(torch.from_numpy(_terms_at(series.nodes, counts, discretisation.bound))).numpy()
         signed = self.mixing * (-1.0) ** np.arange(degree + 1)
-        self._prepare(goal, np.fft.rfft(signed, 2 * (len(self.nodes) - 1)).real)
+        terms = np.fft.rfft(signed, 2 * (len(series.nodes) - 1)).real
+        super().__init__(discretisation, goal, counts, series.nodes, terms)
+
+
+def _terms_at(nodes: np.ndarray, counts: dict[float, int], bound: float) -> np.ndarray:
+    return np.vstack([series_terms(nodes, shift, bound, count) for shift, count in counts.items()])
+
+
+def _least_squares(analysis: Tensor, synthesis: Tensor, values: Tensor) -> Tensor:
+    """Two factors: their product, a pseudo-inverse, would lose the fit to rounding."""
+    return values @ analysis @ synthesis
 
 
 def _shared_weights(goal: Goal, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -125,7 +133,8 @@ def choose_rational_basis(
         chosen = np.vstack([chosen, first[best]])
         residual = residual - np.outer(residual @ first[best], first[best])
         if not forced and goal.excess(nodes, values, residual / (weights * importance)) <= 1:
-            basis = RationalBasis(discretisation, goal, {s: int(n) for s, n in zip(shifts, counts, strict=True) if n})
+            used = {shift: int(count) for shift, count in zip(shifts, counts, strict=True) if count}
+            basis = RationalBasis(discretisation, goal, used, nodes, _terms_at(nodes, used, discretisation.bound))
             with torch.no_grad():
                 if basis.expand(goal) is not None:
                     return basis

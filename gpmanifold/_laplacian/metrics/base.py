@@ -6,7 +6,8 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from gpmanifold._copying import copy_module, untie
+from gpmanifold._copying import copy_module, substitute, untie
+from gpmanifold._eager import to_host
 from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._inputs import as_tensor, list_rows, require_finite
 from gpmanifold._limits import extreme_parameters
@@ -44,7 +45,7 @@ def read_metric(metric: Any, mesh: Mesh) -> Tensor:
 
 def evaluate_metric(metric: Metric, mesh: Mesh) -> Tensor:
     """A module's values, in float64. Assembly finds out whether they are definite, at no cost."""
-    values = _shaped(_in_double(metric)(mesh), mesh)
+    values = _shaped(substitute(metric, _in_double)(mesh), mesh)
     if not values.detach().sum().isfinite():
         raise extreme_parameters(
             "The `metric` is NaN or infinite. Check its parameters and its `forward`; a learning rate that is too "
@@ -81,14 +82,5 @@ def _require_none(broken: Tensor) -> None:
         raise ValueError(f"`metric` is not symmetric positive definite{where}. Build it as A Aᵀ with A invertible.")
 
 
-def _in_double(value: Any) -> Any:
-    """A stand-in for a module, whose tensors are float64 functions of its own. Other threads see no change."""
-    if isinstance(value, Tensor):
-        return value.to("cpu", torch.float64 if value.is_floating_point() else None)
-    if not isinstance(value, torch.nn.Module):
-        return value
-    twin = object.__new__(type(value))
-    vars(twin).update({name: _in_double(entry) for name, entry in vars(value).items()})
-    for table in ("_parameters", "_buffers", "_modules"):
-        vars(twin)[table] = {name: _in_double(entry) for name, entry in vars(value)[table].items()}
-    return twin
+def _in_double(tensor: Tensor) -> Tensor:
+    return to_host(tensor) if tensor.is_floating_point() else tensor.cpu()

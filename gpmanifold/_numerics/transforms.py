@@ -1,0 +1,91 @@
+"""`torch.func` and forward mode, for functions that only ordinary autograd can run.
+
+Inside an autograd Function, every transform has been unwrapped. So the whole function runs there, and each rule
+hands back another such function: the backward rule its vector-Jacobian product, and the forward rule the product
+of that product, which is linear in the vector. Any nesting of transforms follows, as far as autograd itself can go.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from gpmanifold._eager import eager, is_transformed
+
+Plain = Callable[..., tuple[Tensor, ...]]
+
+
+def needs_rules() -> bool:
+    """Under a transform, or within `forward_ad.dual_level`."""
+    return is_transformed() or forward_ad._current_level >= 0
+
+
+def with_rules(function: Callable[..., Tensor], tensors: Sequence[Tensor], *, maps_last: bool = False) -> Tensor:
+    """`function(*tensors)`, which must read no other tensor that is differentiated or mapped.
+
+    `maps_last` says that a new first dimension of the last tensor becomes one of the result, so `vmap` needs no loop.
+    """
+    return _Opaque.apply(lambda *plain: (function(*plain),), maps_last, *tensors)[0]
+
+
+class _Opaque(torch.autograd.Function):
+    @staticmethod
+    @eager
+    def forward(function: Plain, maps_last: bool, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(result.clone() for result in function(*tensors))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+        ctx.function, ctx.formats = inputs[0], [(result.shape, result.dtype, result.device) for result in output]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[2:])
+        ctx.save_for_forward(*inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple:
+        wanted = ctx.needs_input_grad[2:]
+        filled = [zero if gradient is None else gradient for gradient, zero in zip(gradients, _zeros(ctx), strict=True)]
+        results = iter(_Opaque.apply(partial(_pull_back, ctx.function, wanted), False, *ctx.saved_tensors, *filled))
+        return None, None, *(next(results) if is_wanted else None for is_wanted in wanted)
+
+    @staticmethod
+    def jvp(ctx: Any, *all_tangents: Tensor | None) -> tuple:
+        tangents, zeros = all_tangents[2:], _zeros(ctx)
+        backward = partial(_pull_back, ctx.function, [tangent is not None for tangent in tangents])
+        forward = partial(_pull_back, backward, [False] * len(tangents) + [True] * len(zeros))
+        return _Opaque.apply(forward, False, *ctx.saved_tensors, *zeros, *(t for t in tangents if t is not None))
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple, function: Plain, maps_last: bool, *tensors: Tensor) -> tuple:
+        dims = in_dims[2:]
+        if maps_last and all(dim is None for dim in dims[:-1]):
+            return _Opaque.apply(function, True, *tensors[:-1], tensors[-1].movedim(dims[-1], 0)), 0
+        members = (
+            [tensor if dim is None else tensor.select(dim, member) for tensor, dim in zip(tensors, dims, strict=True)]
+            for member in range(info.batch_size)
+        )
+        results = [_Opaque.apply(function, maps_last, *member) for member in members]
+        return tuple(map(torch.stack, zip(*results, strict=True))), 0
+
+
+def _zeros(ctx: Any) -> list[Tensor]:
+    return [torch.zeros(shape, dtype=dtype, device=device) for shape, dtype, device in ctx.formats]
+
+
+def _pull_back(function: Plain, wanted: Sequence[bool], *arguments: Tensor) -> tuple[Tensor, ...]:
+    """The gradients in the wanted inputs. `arguments` are the inputs, and then a gradient for each output."""
+    is_nested = torch.is_grad_enabled()
+    with torch.enable_grad():
+        inputs = [
+            tensor.view_as(tensor) if is_nested and tensor.requires_grad else tensor.detach().requires_grad_(is_wanted)
+            for tensor, is_wanted in zip(arguments, wanted, strict=False)
+        ]
+        chosen = [tensor for tensor, is_wanted in zip(inputs, wanted, strict=True) if is_wanted]
+        pairs = zip(function(*inputs), arguments[len(wanted) :], strict=True)
+        total = sum((output * gradient).sum().cpu() for output, gradient in pairs)
+        if not (isinstance(total, Tensor) and total.requires_grad):
+            return tuple(map(torch.zeros_like, chosen))
+        return torch.autograd.grad(total, chosen, create_graph=is_nested, materialize_grads=True)
