@@ -38,3 +38,11 @@ def require_dense_block(entries: int, what: str, remedy: str) -> None:
             f"{what} would take {entries * 8 / 2**30:.1f} GiB, past the limit of "
             f"{DENSE_ENTRIES * 8 / 2**30:.0f} GiB on a dense block. {remedy}"
         )
+
+
+def require_factor(entries: float) -> None:
+    if entries > FACTOR_ENTRIES:
+        raise AccuracyError(
+            f"A sparse Cholesky factor would hold about {entries:.2g} entries, past the limit of {FACTOR_ENTRIES:,}. "
+            "Use a coarser mesh. For a field over time, fewer times also help, as do the same sites at each."
+        )

@@ -12,7 +12,16 @@ from oracles import points_on
 import gpmanifold as gm
 
 ROOT = Path(__file__).parents[1]
-LAYERS = {"_geometry": 1, "meshes": 1, "_numerics": 1, "_laplacian": 2, "_field": 3, "_inference": 4, "_face": 5}
+LAYERS = {
+    "_geometry": 1,
+    "meshes": 1,
+    "_numerics": 1,
+    "_laplacian": 2,
+    "_field": 3,
+    "_latent": 3.5,
+    "_inference": 4,
+    "_face": 5,
+}
 LAYERS |= {"_fitting": 6, "plot": 7, "__init__": 8}
 
 

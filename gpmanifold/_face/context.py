@@ -8,7 +8,7 @@ from torch import Tensor
 from gpmanifold._field.field import Field
 from gpmanifold._inference.router import Router
 from gpmanifold._inputs import require_choice
-from gpmanifold._laplacian.sites import Sites
+from gpmanifold._latent.stack import StackSites
 from gpmanifold._memo import Memo
 
 
@@ -26,18 +26,18 @@ class Context:
 
     def __init__(self, field: Field, inputs: str, max_distance: float | None, solver: str) -> None:
         require_choice(inputs, "inputs", ("coordinates", "indices"))
-        self.field, self.router = field, Router(field, solver)
+        self.field, self.router = field, Router(solver)
         self.inputs, self._max_distance = inputs, max_distance
         self._located = Memo(6)
 
     def __deepcopy__(self, memo: dict) -> "Context":
         return self
 
-    def sites(self, x: Tensor) -> Sites:
+    def sites(self, x: Tensor) -> StackSites:
         """For unbatched inputs (m, D)."""
 
-        def locate() -> Sites:
-            return self.field.domain.sites(x, self.inputs, self._max_distance)
+        def locate() -> StackSites:
+            return StackSites([self.field.domain.sites(x, self.inputs, self._max_distance)])
 
         if self.field.discretisation.wants_gradient or (x.requires_grad and torch.is_grad_enabled()):
             return locate()

@@ -75,7 +75,7 @@ class Covariance(BatchedOperator):
         return Goal(squared(self.panels.function(self.gamma[member])), field.discretisation.spectrum, field.tolerance())
 
     def _sites(self, member: tuple) -> tuple[Sites, Sites]:
-        return self.context.sites(self.x1[member]), self.context.sites(self.x2[member])
+        return self.context.sites(self.x1[member]).parts[0], self.context.sites(self.x2[member]).parts[0]
 
     def to_dense(self) -> Tensor:
         store, repeated = self.context.field.store, self.gamma.requires_grad

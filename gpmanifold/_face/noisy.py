@@ -10,9 +10,11 @@ from torch import Tensor
 
 from gpmanifold._face.batched import BatchedOperator, columns_by_member, each_member
 from gpmanifold._face.context import fingerprint
-from gpmanifold._field.densities.density import Function
 from gpmanifold._inference.system import System
 from gpmanifold._inputs import warn
+from gpmanifold._latent.changes import Freedom, OfPower
+from gpmanifold._latent.field import FieldTerm
+from gpmanifold._latent.stack import Stack
 from gpmanifold._limits import extreme_parameters
 from gpmanifold._numerics.autograd import apply_linear, with_gradient_of
 
@@ -38,17 +40,22 @@ class NoisyCovariance(AddedDiagLinearOperator):
         context, distinct, systems = covariance.context, {}, {}
         for member in product(*map(range, self.batch_shape)):
             parts = covariance.scale[member], covariance.gamma[member], covariance.x1[member], noise[member]
-            scale, gamma, x, variances = (part.detach().cpu() for part in parts)
+            scale, _, x, variances = (part.detach().cpu() for part in parts)
             if not (scale > 0 and (variances >= 0).all() and (scale + variances.sum()).isfinite()):
                 raise extreme_parameters(
                     "The kernel's scale must be positive, the noise non-negative, and both finite."
                 )
             if (key := fingerprint(*parts) if self.batch_shape else b"") not in distinct:
                 with torch.no_grad():
-                    root = covariance.panels.function(gamma * scale.double().sqrt())
-                    distinct[key] = context.router.system(root, context.sites(x), variances.double())
+                    distinct[key] = context.router.system(self._prior(member), context.sites(x), variances.double())
             systems[member] = distinct[key]
         return systems
+
+    def _prior(self, member: tuple) -> Stack:
+        covariance, noise = self._parts()
+        field, scale = covariance.context.field, covariance.scale[member].detach().cpu().double()
+        gamma = covariance.panels.function(covariance.gamma[member].detach().cpu() * scale.sqrt())
+        return Stack([FieldTerm(field.store, gamma, field.tol, noise[member].median().item(), Freedom())])
 
     def at(self, rows: Tensor) -> "NoisyCovariance":
         """For some of the observations."""
@@ -56,10 +63,10 @@ class NoisyCovariance(AddedDiagLinearOperator):
         part = covariance._getitem(rows, rows, *[slice(None)] * len(self.batch_shape))
         return NoisyCovariance(part, DiagLinearOperator(noise[..., rows]))
 
-    def _power(self, member: tuple) -> Function:
+    def _change(self, member: tuple) -> OfPower:
         covariance = self._linear_op
         gamma, scale = covariance.panels.function(covariance.gamma[member]), covariance.scale[member].cpu()
-        return lambda eigenvalues: gamma(eigenvalues).square() * scale
+        return OfPower(lambda eigenvalues: gamma(eigenvalues).square()[None] * scale)
 
     @property
     def _wants_gradient(self) -> bool:
@@ -75,7 +82,7 @@ class NoisyCovariance(AddedDiagLinearOperator):
             solution = apply_linear(system.solve, rhs)
             if not self._wants_gradient:
                 return solution
-            change = system.product(self._power(member), solution.detach())
+            change = system.product(0, self._change(member), solution.detach())[0]
             change = change + noise[member].cpu()[:, None] * solution.detach()
             return solution - apply_linear(system.solve, change - change.detach())
 
@@ -98,9 +105,9 @@ class NoisyCovariance(AddedDiagLinearOperator):
             # Terms whose first derivatives are those of the exact expressions.
             quadratic, logdets[member] = 2 * (solution * rhs).sum(0), torch.tensor(value, dtype=torch.float64)
             if self._wants_gradient:
-                trace, change, diagonal = system.slopes(self._power(member), solution)
+                (trace,), (change,) = system.slopes(0, self._change(member), solution)
                 quadratic = quadratic - (solution * (change + variances[:, None] * solution)).sum(0)
-                logdets[member] = with_gradient_of(value, trace + (diagonal * variances).sum())
+                logdets[member] = with_gradient_of(value, trace + (system.noise_slopes() * variances).sum())
             return with_gradient_of((solution * rhs.detach()).sum(0), quadratic)[None]
 
         rhs = noise.new_zeros(self.shape[-1], 0) if inv_quad_rhs is None else inv_quad_rhs
@@ -111,8 +118,9 @@ class NoisyCovariance(AddedDiagLinearOperator):
     def to_dense(self) -> Tensor:
         covariance = self._linear_op
         if isinstance(covariance, BatchedOperator) and self.shape[-1] > settings.max_cholesky_size.value():
-            first = covariance.x1[(0,) * len(self.batch_shape)].detach()
-            if not covariance.context.router.is_dense(covariance.context.sites(first)):
+            first, context = (0,) * len(self.batch_shape), covariance.context
+            sites, noise = context.sites(covariance.x1[first].detach()), self._parts()[1][first].detach().cpu()
+            if context.router.route(self._prior(first), sites, noise) != "dense":
                 warn(
                     "GPyTorch is forming the dense covariance of a large problem instead of using ManifoldKernel's "
                     "solver. Importing BoTorch has that effect. Compute the loss inside "

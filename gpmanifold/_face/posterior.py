@@ -22,7 +22,7 @@ from gpmanifold._face.covariance import Covariance
 from gpmanifold._face.noisy import NoisyCovariance
 from gpmanifold._inference.dense import DenseSystem
 from gpmanifold._inference.system import System
-from gpmanifold._laplacian.sites import Sites
+from gpmanifold._latent.stack import StackSites
 
 # Up to this many points in each member of a batch, as in Bayesian optimisation, the covariance is formed at once.
 _SMALL = 64
@@ -52,7 +52,7 @@ class Posterior(ByCholesky, BatchedOperator):
     def _transpose_nonbatch(self) -> "Posterior":
         return self
 
-    def _member(self, member: tuple) -> tuple[System, Sites]:
+    def _member(self, member: tuple) -> tuple[System, StackSites]:
         return self.systems[int(self.which[member])], self.context.sites(self.x[member])
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
@@ -64,7 +64,11 @@ class Posterior(ByCholesky, BatchedOperator):
         return DenseLinearOperator(joint[..., : rows.shape[-2], rows.shape[-2] :])
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        return columns_by_member(self.batch_shape, rhs, lambda at, v: System.posterior_product(*self._member(at), v))
+        return columns_by_member(self.batch_shape, rhs, self._product)
+
+    def _product(self, member: tuple, vectors: Tensor) -> Tensor:
+        system, targets = self._member(member)
+        return system.posterior_product(targets, vectors)
 
     def _by_system(self, compute: Any) -> Tensor:
         """`compute(system, points)` for all the members that share a system, as (members, m, D), at once."""
@@ -102,8 +106,11 @@ class Posterior(ByCholesky, BatchedOperator):
         return self._by_system(covariances)
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        draws = each_member(self.batch_shape, lambda at: System.posterior_deviations(*self._member(at), num_samples))
-        return draws.movedim(-1, 0).to(self.which).contiguous()
+        def draw(member: tuple) -> Tensor:
+            system, targets = self._member(member)
+            return system.posterior_deviations(targets, num_samples)
+
+        return each_member(self.batch_shape, draw).movedim(-1, 0).to(self.which).contiguous()
 
     def __add__(self, other: Any) -> LinearOperator:
         return NoisyPosterior(self, other) if isinstance(other, DiagLinearOperator) else super().__add__(other)
@@ -155,7 +162,7 @@ class PredictionStrategy(DefaultPredictionStrategy):
         distinct = tuple(dict.fromkeys(systems.values()))
         which = each_member(noisy.batch_shape, lambda at: torch.tensor(distinct.index(systems[at])))
         fields = columns_by_member(
-            noisy.batch_shape, residual.double()[..., None], lambda at, y: systems[at].smooth(y)[1]
+            noisy.batch_shape, residual.double()[..., None], lambda at, y: systems[at].smoothed_fields(y)[1]
         )
         return distinct, which, fields[..., 0].cpu()
 

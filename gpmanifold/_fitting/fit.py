@@ -66,7 +66,8 @@ def fit(
     if not isinstance(seed, Integral) or seed < 0:
         raise ValueError(f"`seed` must be a whole number, 0 or more, not {seed!r}.")
     field = Field(domain)
-    router = Router(field, solver, int(seed))
+    router = Router(solver, int(seed))
+    router.field = field
     data = read_data(field.domain.sites(read_points(x, inputs), inputs, max_distance), y, covariates, known_noise)
     scales = measure_scales(field, data)
     density = _start_density(field, density, scales.range, fixed or {})
@@ -111,11 +112,11 @@ def _start_density(field: Field, density: Any, length: float | None, fixed: dict
 def _optimise(router: Router, data: Data, parameters: Parameters, progress: bool | None) -> Optimum:
     from tqdm.auto import tqdm  # In a notebook, importing it looks for widgets.
 
-    def evaluate(theta: np.ndarray, least_degree: int) -> Point:
+    def evaluate(theta: np.ndarray, least_degree: tuple) -> Point:
         return Point(router, data, parameters, theta, least_degree)
 
     if not data.spread:
-        return Optimum(evaluate(parameters.read(), 1), np.zeros((len(parameters.coordinates),) * 2), False)
+        return Optimum(evaluate(parameters.read(), ()), np.zeros((len(parameters.coordinates),) * 2), False)
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     with tqdm(desc="Fitting", unit=" steps", disable=not progress) as bar:

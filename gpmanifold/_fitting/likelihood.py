@@ -13,6 +13,9 @@ from gpmanifold._fitting.data import Data
 from gpmanifold._fitting.parameters import Parameters
 from gpmanifold._inference.router import Router
 from gpmanifold._inference.system import System
+from gpmanifold._latent.changes import Freedom, OfPower
+from gpmanifold._latent.field import FieldTerm
+from gpmanifold._latent.stack import Stack, StackSites
 
 _STEP = 1e-5
 
@@ -54,7 +57,22 @@ class Point:
         parameters.write(theta)
         self._noise = parameters.scalars["noise"]
         noise = torch.from_numpy(data.known_noise + self._noise)
-        self._system: System = router.system(self._gamma(), data.sites, noise, least_degree=least_degree)
+        self._system: System = router.system(
+            Stack(
+                [
+                    FieldTerm(
+                        router.field.store,
+                        self._gamma(),
+                        None,
+                        noise.median().item(),
+                        Freedom(any(c.name not in ("kappa", "variance", "noise") for c in parameters.coordinates)),
+                    )
+                ]
+            ),
+            StackSites([data.sites]),
+            noise,
+            degrees=least_degree,
+        )
         columns, count = regression_columns(data), len(data.y)
         solution, logdet, logdet_error = self._system.evaluate(columns)
         self._design, self._regression = columns[:, 1:], Regression.from_solution(columns, solution)
@@ -63,7 +81,7 @@ class Point:
         self._scale = quadratic / count if rescale else 1.0
         self.theta = theta + math.log(self._scale) * parameters.named("variance", "noise")
         self.log_likelihood = -(quadratic / self._scale + logdet + count * math.log(2 * math.pi * self._scale)) / 2
-        self.error, self.degree = logdet_error / 2, self._system.preconditioner_degree
+        self.error, self.degree = logdet_error / 2, self._system.degrees
         self.value = self.log_likelihood + parameters.log_prior(self.theta)
         self.coefficients = data.trend[0] + self._regression.coefficients
         self.coefficient_covariance = self._regression.covariance * self._scale
@@ -91,7 +109,8 @@ class Point:
         is_noise = self._parameters.named("noise")
         # The last step is there so that the batch is never empty.
         steps = _STEP * np.vstack([np.eye(len(is_noise))[~is_noise], np.zeros((int(is_noise.all()), len(is_noise)))])
-        traces, products, diagonal = system.slopes(self._changes(steps), weights[:, None], rough=rough)
+        traces, products = system.slopes(0, OfPower(self._changes(steps)), weights[:, None], rough=rough)
+        diagonal = system.noise_slopes(rough=rough)
         count = int((~is_noise).sum())
         traces, moved = traces[:count], products[:count, :, 0].T
         if is_noise.any():

@@ -26,11 +26,11 @@ class Optimum(NamedTuple):
 def maximise(
     evaluate: Callable[[np.ndarray, int], Point], parameters: Parameters, count: int, report: Callable[[Point], None]
 ) -> Optimum:
-    point = evaluate(np.clip(parameters.read(), parameters.lower, parameters.upper), 1)
+    point = evaluate(np.clip(parameters.read(), parameters.lower, parameters.upper), ())
     report(point)
     if not len(point.theta):
         return Optimum(point, np.zeros((0, 0)), True)
-    rough = point.degree > 0
+    rough = len(point.degree) > 0
     gradient, information = point.slopes(rough)
     curvature, radius = information, 1.0
     for _ in range(MOST_STEPS):

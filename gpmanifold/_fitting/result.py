@@ -21,6 +21,9 @@ from gpmanifold._inference.router import Router
 from gpmanifold._inference.system import System
 from gpmanifold._laplacian.laplacian import domain_of
 from gpmanifold._laplacian.sites import Sites
+from gpmanifold._latent.changes import Freedom
+from gpmanifold._latent.field import FieldTerm
+from gpmanifold._latent.stack import Stack, StackSites
 from gpmanifold._likelihoods.prediction import Prediction
 
 
@@ -49,7 +52,9 @@ class Fit:
 
     def __init__(self, record: Record, router: Router | None = None) -> None:
         self._record, estimates = record, record.estimates
-        self._router = router or Router(Field(record.laplacian), record.options.solver, record.options.seed)
+        self._router = router or Router(record.options.solver, record.options.seed)
+        if router is None:
+            self._router.field = Field(record.laplacian)
         self.density = copy.deepcopy(self._router.field.adopt(record.density))
         self.variance, self.noise, self.converged = estimates.variance, estimates.noise, estimates.converged
         self.coefficients = torch.tensor(estimates.coefficients, dtype=torch.float64)
@@ -75,8 +80,16 @@ class Fit:
         data, estimates = self._record.data, self._record.estimates
         gamma = scaled_gamma(self._router, self._record.density, estimates.variance)
         noise = torch.from_numpy(data.known_noise + estimates.noise)
-        system, columns = self._router.system(gamma, data.sites, noise, repeated=False), regression_columns(data)
-        solution, fields = system.smooth(columns, 1e-4)
+        system, columns = (
+            self._router.system(
+                Stack([FieldTerm(self._router.field.store, gamma, None, noise.median().item(), Freedom(False))]),
+                StackSites([data.sites]),
+                noise,
+                repeated=False,
+            ),
+            regression_columns(data),
+        )
+        solution, fields = system.smoothed_fields(columns, 1e-4)
         regression = Regression.from_solution(columns, solution)
         fields[:, 0] -= fields[:, 1:] @ regression.coefficients
         return _Posterior(system, regression, fields)
@@ -96,7 +109,7 @@ class Fit:
         _, regression, fields = self._posterior
         design, values = data.design(covariates), sites.gather(fields)
         mean = design @ (data.trend[0] + regression.coefficients) + values[:, 0]
-        return sites, mean, (design - values[:, 1:]) @ torch.linalg.cholesky(regression.covariance)
+        return StackSites([sites]), mean, (design - values[:, 1:]) @ torch.linalg.cholesky(regression.covariance)
 
     @torch.no_grad()
     def predict(self, x: Any, *, covariates: Any = None, noise: bool = False) -> Prediction:
@@ -125,7 +138,7 @@ class Fit:
     def summary(self) -> str:
         """The estimates and their standard errors as a table, with any warnings that the fit gave."""
         record, estimates = self._record, self._record.estimates
-        route = "dense" if self._router.is_dense(record.data.sites) else "iterative"
+        route = self._posterior.system.route
         error = f" ± {self.log_likelihood_error:.2g} (Monte Carlo)" if self.log_likelihood_error else ""
         lines = [
             f"{type(self.density).__name__} field on {domain_of(record.laplacian).size:,} basis functions, "

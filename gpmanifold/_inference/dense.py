@@ -1,81 +1,128 @@
-"""The exact route: dense algebra on the observations, or on the vertices that they touch if those are fewer."""
+"""The exact route: dense algebra on the observations, or on the anchors that they depend on if those are fewer."""
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._field import costs
-from gpmanifold._field.densities.density import Function
-from gpmanifold._field.expansions.planner import pass_cost
-from gpmanifold._inference.system import Evaluation, Problem, Slopes, System
+from gpmanifold._inference.system import Evaluation, Slopes, System
 from gpmanifold._laplacian.sites import Sites
+from gpmanifold._latent.explicit import dense_root
+from gpmanifold._latent.latent import Block, Change
+from gpmanifold._latent.stack import Stack, StackSites
 
-_CROSS_ENTRIES = 2**27
+CROSS_ENTRIES = 2**26
+_FEWER_ANCHORS = 0.6
+_MOST_JOINT_TARGETS = 3000
 _SINGULAR = "The covariance of the observations is singular to rounding. Raise the noise, or merge repeated sites."
 
 
-class DenseSystem(System):
-    """The block of Σ between the anchors comes from kept terms, so no step runs a series."""
+class AnchoredBlock(NamedTuple):
+    """A term's covariance between its anchors, and the weights that make the sites of those."""
 
+    anchors: Sites
+    weights: Sites | None
+    block: Block
+
+    @classmethod
+    def of(cls, prior: Stack, sites: StackSites, repeated: bool) -> list["AnchoredBlock"]:
+        return [
+            cls(*part.reduced, term.block(part.reduced[0], repeated=repeated))
+            for term, part in zip(prior.terms, sites.parts, strict=True)
+        ]
+
+    def gather(self, values: Tensor) -> Tensor:
+        return values if self.weights is None else self.weights.gather(values)
+
+    def observe(self, blocks: Tensor, vectors: Tensor) -> Tensor:
+        """Blocks between the anchors, times vectors at the sites."""
+        return self.gather(blocks @ (vectors if self.weights is None else self.weights.scatter(vectors)))
+
+    def at_sites(self) -> Tensor:
+        return self.block.value if self.weights is None else self.weights.sandwich(self.block.value)
+
+    def pull_back(self, matrix: Tensor) -> Tensor:
+        return matrix if self.weights is None else self.weights.pull_back(matrix)
+
+
+def inner_products(blocks: Tensor, matrix: Tensor) -> Tensor:
+    """Of symmetric matrices, whose layouts therefore need not agree."""
+    first, second = ((each if each.is_contiguous() else each.mT).flatten(-2) for each in (blocks, matrix))
+    return first @ second
+
+
+class BlockSystem(System):
+    """A route that has the terms' dense blocks, and prefers them to products over many copies of a field."""
+
+    def _prior_blocks(self, targets: StackSites) -> tuple[Tensor, Tensor]:
+        if self.prior.copies == 1:
+            return super()._prior_blocks(targets)
+        return self.prior.cross(targets, targets), self.prior.cross(self.sites, targets)
+
+    def posterior_deviations(self, targets: StackSites, count: int, generator: torch.Generator | None = None) -> Tensor:
+        small = len(targets) <= _MOST_JOINT_TARGETS and len(targets) * len(self.sites) <= CROSS_ENTRIES
+        if not (small and len(targets) < count * self.prior.copies and self.prior.copies > 1) or targets.wants_gradient:
+            return super().posterior_deviations(targets, count, generator)
+        white = torch.randn(len(targets), count, dtype=torch.float64, generator=generator)
+        return dense_root(self.posterior_covariance(targets)) @ white
+
+
+class DenseSystem(BlockSystem):
+    """The blocks come from kept terms, so no step runs a series."""
+
+    route = "dense"
     _logdet: float
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._anchors = self.sites.reduced[0]
-        _limits.require_dense_block(
-            2 * costs.RATIONAL_TERMS * len(self._anchors) ** 2 // (1 + 9 * self.discretisation.diagonal),
-            f"The dense route for {len(self.sites):,} observations",
-            'Pass solver="auto" or solver="iterative".',
-        )
-        self._block = self.store.linear_block(self.power, self._anchors, self._anchors, repeated=problem.repeated)
+    def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, blocks: list[AnchoredBlock]) -> None:
+        super().__init__(prior, sites, noise)
+        self._blocks = blocks
 
-    @property
-    @abstractmethod
-    def _inverses(self) -> tuple[Tensor, Tensor]:
-        """K⁻¹ as the anchors see it, and the diagonal of K⁻¹."""
+    def reweighted(self, noise: Tensor) -> "DenseSystem":
+        return _from_blocks(self.prior, self.sites, noise, self._blocks)
 
     @abstractmethod
-    def _explained(self, cross: Tensor) -> Tensor:
-        """The variance that the data explain, given covariances (targets, anchors)."""
+    def _seen_inverse(self, term: int) -> Tensor:
+        """K⁻¹ as a term's anchors see it."""
 
-    def _observe(self, block: Tensor, vectors: Tensor) -> Tensor:
-        return block @ vectors
+    @abstractmethod
+    def _explained(self, crosses: list[Tensor]) -> Tensor:
+        """The variance that the data explain, given each term's covariances (anchors, targets)."""
 
     def evaluate(self, rhs: Tensor) -> Evaluation:
         return Evaluation(self.solve(rhs), self._logdet, 0.0)
 
-    def inverse_diagonal(self) -> Tensor:
-        return self._inverses[1]
+    def signal(self, weights: Tensor) -> Tensor:
+        return torch.stack([part.observe(part.block.value, weights) for part in self._blocks]).sum(0)
 
-    def product(self, power: Function, vectors: Tensor) -> Tensor:
-        return self._observe(self._block.of(power), vectors)
+    def product(self, term: int, change: Change, vectors: Tensor) -> Tensor:
+        return self._blocks[term].observe(self._blocks[term].block.slope(change), vectors)
 
-    def slopes(self, change: Function, vectors: Tensor, *, rough: bool = False) -> Slopes:
-        block, (inverse, diagonal) = self._block.of(change), self._inverses
-        # Both are symmetric, so their layouts need not agree.
-        flat = [(matrix if matrix.is_contiguous() else matrix.mT).flatten(-2) for matrix in (block, inverse)]
-        return Slopes(flat[0] @ flat[1], self._observe(block, vectors), diagonal)
+    def slopes(self, term: int, change: Change, vectors: Tensor, *, rough: bool = False) -> Slopes:
+        blocks = self._blocks[term].block.slope(change)
+        return Slopes(inner_products(blocks, self._seen_inverse(term)), self._blocks[term].observe(blocks, vectors))
 
-    def posterior_variance(self, targets: Sites) -> Tensor:
-        count = len(self._anchors)
-        by_solves = pass_cost(self.expansion(len(targets)), len(targets))
-        if len(targets) <= count or by_solves < 0.1:
+    def posterior_variance(self, targets: StackSites) -> Tensor:
+        terms, count = self.prior.terms, sum(len(part.anchors) for part in self._blocks)
+        few = len(targets) <= count or sum(term.product_price(len(targets)) for term in terms) < 0.1
+        if few and self.prior.copies == 1:
             return self.variance_by_solves(targets).clamp_min(0)
-        height, explained = _CROSS_ENTRIES // max(count, 1), []
-        for start in range(0, len(targets), height):
-            cross = self.store.block(self.power, targets[start : start + height], self._anchors, repeated=False)
-            explained.append(self._explained(cross))
-        return (self.store.variance(self.power, targets, enough=1e-6) - torch.cat(explained)).clamp_min(0)
+        height, explained = 2 * CROSS_ENTRIES // max(count, len(self.sites) * (len(terms) > 1), 1), []
+        for start in range(0, max(len(targets), 1), height):
+            parts = zip(terms, self._blocks, targets[start : start + height].parts, strict=True)
+            explained.append(self._explained([term.cross(part, own.anchors).T for term, own, part in parts]))
+        return (self.prior.variance(targets) - torch.cat(explained)).clamp_min(0)
 
 
 class ObservationSystem(DenseSystem):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        covariance = self._block.value
-        covariance.diagonal().add_(self.noise)
+    def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, blocks: list[AnchoredBlock]) -> None:
+        super().__init__(prior, sites, noise, blocks)
+        covariance = torch.diag(noise)
+        for part in blocks:
+            covariance += _by_rows(part.at_sites())
         self._factor, failed = torch.linalg.cholesky_ex(covariance)
         if failed:
             raise _limits.extreme_parameters(_SINGULAR)
@@ -86,32 +133,43 @@ class ObservationSystem(DenseSystem):
         return torch.linalg.solve_triangular(self._factor.T, half, upper=True)
 
     @cached_property
-    def _inverses(self) -> tuple[Tensor, Tensor]:
-        inverse = torch.cholesky_inverse(self._factor)
-        return inverse, inverse.diagonal()
+    def _inverse(self) -> Tensor:
+        return torch.cholesky_inverse(self._factor)
 
-    def _explained(self, cross: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._factor, cross.T, upper=False).square().sum(0)
+    def _seen_inverse(self, term: int) -> Tensor:
+        return self._blocks[term].pull_back(self._inverse)
+
+    def inverse_diagonal(self) -> Tensor:
+        return self._inverse.diagonal()
+
+    def _explained(self, crosses: list[Tensor]) -> Tensor:
+        first, *others = (part.gather(cross) for part, cross in zip(self._blocks, crosses, strict=True))
+        return torch.linalg.solve_triangular(self._factor, sum(others, first), upper=False).square().sum(0)
 
 
-class VertexSystem(DenseSystem):
+def _by_rows(symmetric: Tensor) -> Tensor:
+    return symmetric if symmetric.is_contiguous() else symmetric.T
+
+
+class AnchorSystem(DenseSystem):
     """With G = AᵀD⁻¹A, Woodbury's identity needs only I + GΣ, and neither G nor Σ has to be invertible."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        weights = self.sites.reduced[1]
-        assert weights is not None
-        if not self.noise.all():
+    def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, blocks: list[AnchoredBlock]) -> None:
+        super().__init__(prior, sites, noise, blocks)
+        if not noise.all():
             raise _limits.extreme_parameters(_SINGULAR)
-        self._weights, self._covariance = weights, self._block.value
-        self._gram = Sites.from_scipy(weights.weighted_gram(1 / self.noise.numpy()))
+        identity = Sites.from_scipy(sparse.eye_array(len(sites), format="csr"))
+        self._weights = StackSites([identity if part.weights is None else part.weights for part in blocks])
+        self._covariance = torch.block_diag(*(part.block.value for part in blocks))
+        self._gram = Sites.from_scipy(self._weights.weighted_gram(1 / noise.numpy()))
         matrix = self._gram.gather(self._covariance)
         matrix.diagonal().add_(1)
-        self._lu = torch.linalg.lu_factor(matrix)
-        self._logdet = (self._lu[0].diagonal().abs().log().sum() + self.noise.log().sum()).item()
-
-    def _observe(self, block: Tensor, vectors: Tensor) -> Tensor:
-        return self._weights.gather(block @ self._weights.scatter(vectors))
+        *self._lu, failed = torch.linalg.lu_factor_ex(matrix)
+        pivots = self._lu[0].diagonal()
+        swaps = (self._lu[1] != torch.arange(1, len(matrix) + 1)).sum()
+        if failed or (swaps + (pivots < 0).sum()) % 2:
+            raise _limits.extreme_parameters(_SINGULAR)
+        self._logdet = (pivots.abs().log().sum() + noise.abs().log().sum()).item()
 
     def _woodbury(self, rhs: Tensor) -> Tensor:
         loads = torch.linalg.lu_solve(*self._lu, self._weights.scatter(rhs / self.noise[:, None]))
@@ -120,25 +178,56 @@ class VertexSystem(DenseSystem):
     def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:
         # Woodbury's subtraction cancels when the noise is small. One refinement restores the digits.
         solution = self._woodbury(rhs)
-        return solution + self._woodbury(
-            rhs - self._observe(self._covariance, solution) - self.noise[:, None] * solution
-        )
+        return solution + self._woodbury(rhs - self.signal(solution) - self.noise[:, None] * solution)
 
     @cached_property
-    def _seen_inverse(self) -> Tensor:
+    def _inverse(self) -> Tensor:
         return torch.linalg.lu_solve(*self._lu, self._gram.dense())
 
+    def _seen_inverse(self, term: int) -> Tensor:
+        start = sum(len(part.anchors) for part in self._blocks[:term])
+        span = slice(start, start + len(self._blocks[term].anchors))
+        return self._inverse[span, span]
+
     @cached_property
-    def _inverses(self) -> tuple[Tensor, Tensor]:
+    def _diagonal(self) -> Tensor:
         posterior = torch.linalg.lu_solve(*self._lu, self._covariance, adjoint=True)
-        height = max(1, 2**22 // len(posterior))
+        height = max(1, 2**22 // max(len(posterior), 1))
         pieces = (self._weights[start : start + height] for start in range(0, len(self._weights), height))
         variances = torch.cat([(piece.gather(posterior) * piece.dense()).sum(1) for piece in pieces])
-        return self._seen_inverse, (1 - variances / self.noise) / self.noise
+        return (1 - variances / self.noise) / self.noise
 
-    def _explained(self, cross: Tensor) -> Tensor:
-        return (cross @ self._seen_inverse * cross).sum(1)
+    def inverse_diagonal(self) -> Tensor:
+        return self._diagonal
+
+    def _explained(self, crosses: list[Tensor]) -> Tensor:
+        cross = torch.cat(crosses)
+        return (self._inverse @ cross * cross).sum(0)
 
 
-def dense_system(problem: Problem) -> DenseSystem:
-    return ObservationSystem(problem) if problem.sites.reduced[1] is None else VertexSystem(problem)
+def anchor_count(sites: StackSites) -> int:
+    return sum(len(part.reduced[0]) for part in sites.parts)
+
+
+def dense_width(sites: StackSites) -> int:
+    """The side of the matrix that is factored."""
+    return anchor_count(sites) if anchor_count(sites) < _FEWER_ANCHORS * len(sites) else len(sites)
+
+
+def dense_entries(prior: Stack, sites: StackSites) -> float:
+    blocks = max(term.prices(part).block_entries for term, part in zip(prior.terms, sites.parts, strict=True))
+    return max(blocks, 4 * dense_width(sites) ** 2)
+
+
+def dense_system(prior: Stack, sites: StackSites, noise: Tensor, repeated: bool) -> DenseSystem:
+    _limits.require_dense_block(
+        int(dense_entries(prior, sites)),
+        f"The dense route for {len(sites):,} observations",
+        'Pass solver="auto" or solver="iterative".',
+    )
+    return _from_blocks(prior, sites, noise, AnchoredBlock.of(prior, sites, repeated))
+
+
+def _from_blocks(prior: Stack, sites: StackSites, noise: Tensor, blocks: list[AnchoredBlock]) -> DenseSystem:
+    by_anchors = dense_width(sites) < len(sites) or (noise < 0).any()
+    return (AnchorSystem if by_anchors else ObservationSystem)(prior, sites, noise, blocks)

@@ -1,7 +1,9 @@
-"""The large route: conjugate gradients on the Chebyshev covariance, preconditioned by a Markov field.
+"""The large route: conjugate gradients on K, preconditioned by the model M whose precisions are sparse.
 
-Every trace is the Markov field's own, which its factors give exactly, plus a small difference that fixed probes
-estimate.
+log det K = log det M + tr log(M⁻¹K). The factors give the first part. For probes z with covariance M, the second is the
+mean of zᵀ M⁻¹ log(K M⁻¹) z, which the iteration's own coefficients give, and it varies little because M is near K.
+Likewise tr(K⁻¹ δK) is the mean of (K⁻¹z)ᵀ δK M⁻¹z. The same expression for M is known exactly, so its error is
+subtracted, and only the difference between the two models is left to chance.
 """
 
 import math
@@ -13,167 +15,136 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._field.densities.density import Function
-from gpmanifold._field.expansions.basis import Expansion
-from gpmanifold._field.expansions.goal import Goal
-from gpmanifold._field.expansions.planner import expand
-from gpmanifold._inference.markov import Markov, build_structure
-from gpmanifold._inference.markov_design import Design, Designer
-from gpmanifold._inference.system import Evaluation, Problem, Slopes, System
-from gpmanifold._inference.whitening import lumped_noise
-from gpmanifold._laplacian.sites import Sites, multiply
-from gpmanifold._memo import Memo
-from gpmanifold._numerics.cholesky import NotPositiveDefinite
+from gpmanifold._inference.markov import Markov
+from gpmanifold._inference.sparse import DEVIATION_ERROR, SparseSystem, too_few_draws
+from gpmanifold._inference.system import Evaluation, System
+from gpmanifold._latent.latent import Change
+from gpmanifold._latent.stack import Stack, StackSites
+from gpmanifold._numerics.arnoldi import arnoldi
 from gpmanifold._numerics.conjugate_gradients import conjugate_gradients
+from gpmanifold._numerics.patterns import outer_on
 
-_EXPECTED_ITERATIONS = 8
-_DEVIATION_ERROR = 0.01
 # On a large mesh, draws are dear, and the error is an average over many independent regions.
 _LARGE, _LARGE_DEVIATION_ERROR = 50_000, 0.015
 _CLOSE_MISMATCH = 0.3
-_EXACT_TARGETS = 16
 _DRAWS_AT_ONCE = 16
 
 
-class Probed(NamedTuple):
-    probes: np.ndarray
-    preconditioned: np.ndarray
+class _Probed(NamedTuple):
+    """For the two sets of probes z and z′: K⁻¹z, M⁻¹z, M⁻¹z′, and the posterior means that z and z′ give under M."""
+
     solved: np.ndarray
+    preconditioned: np.ndarray
+    partners: np.ndarray
+    fields: tuple[np.ndarray, np.ndarray]
 
 
-class IterativeSystem(System):
-    def __init__(self, problem: Problem, structures: Memo, seed: int, least_degree: int = 1) -> None:
-        super().__init__(problem)
-        if not self.noise.all():
-            raise _limits.extreme_parameters(
-                'The iterative route needs a positive noise. Add some, or pass solver="dense".'
-            )
-        self._seed = seed
-        size = max(self.discretisation.size, len(self.sites))
-        self._probe_count = int(np.clip(2**20 // size // 16 * 16, 16, 64)) - 4  # The data fill the last four columns.
-        self._probed: Probed | None = None
-        self._designer = Designer(
-            self.discretisation, self.power, self.sites.matrix.scipy.power(2).T @ (1 / self.noise.numpy())
-        )
-        failure = _limits.AccuracyError('No preconditioner could be factored. Raise the noise, or pass solver="dense".')
-        for design in self._designer.designs(least_degree):
-            try:
-                self.markov = self._precondition(design, structures)
-            except NotPositiveDefinite:
-                continue
-            except _limits.AccuracyError as too_large:
-                failure = too_large
-                continue
-            self.preconditioner_degree = len(design.coefficients) - 1
-            return
-        raise failure
+def probe_count(size: int) -> int:
+    """The data fill four more columns."""
+    return int(np.clip(2**20 // size // 16 * 16, 16, 64)) - 4
 
-    def _precondition(self, design: Design, structures: Memo) -> Markov:
-        shape = len(design.coefficients) - 1, design.cap
-        structure = structures.get(
-            (self.sites.key, *shape), lambda: build_structure(self.discretisation, self.sites, *shape)
-        )
-        return Markov(structure, design, self.sites, self.noise.numpy())
 
-    @cached_property
-    def _covariance(self) -> Expansion:
-        return self.expansion(_EXPECTED_ITERATIONS * self._probe_count)
+class IterativeSystem(SparseSystem):
+    route = "iterative"
+    solves_cheaply = False
 
-    def prior_product(self, loads: Tensor) -> Tensor:
-        # One expansion throughout: a solve with one and a product with another would not cancel.
-        return self._covariance.multiply(loads)
+    def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, markov: Markov, probes: int, seed: int) -> None:
+        super().__init__(prior, sites, noise, markov)
+        self.is_exact, self._probe_count, self._seed = False, probes, seed
+        self._probed: _Probed | None = None
+
+    def reweighted(self, noise: Tensor) -> "IterativeSystem":
+        markov = super().reweighted(noise).markov
+        return IterativeSystem(self.prior, self.sites, noise, markov, self._probe_count, self._seed)
 
     @torch.no_grad()
     def _multiply(self, vectors: np.ndarray) -> np.ndarray:
-        product = self.sites.gather(self.fields(torch.from_numpy(vectors)))
-        return product.addcmul_(self.noise[:, None], torch.from_numpy(vectors)).numpy()
+        return self.signal(torch.from_numpy(vectors)).addcmul_(self.noise[:, None], torch.from_numpy(vectors)).numpy()
 
     def _iterate(self, rhs: np.ndarray, tolerance: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The solutions, and log(K M⁻¹): its spectral means or, with negative noise, its products."""
+        if (self.noise < 0).any():
+            return arnoldi(self._multiply, self.markov.solve, rhs, 1 / self.noise.abs().numpy(), tolerance)
         return conjugate_gradients(self._multiply, self.markov.solve, rhs, tolerance)
 
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
         return torch.from_numpy(self._iterate(rhs.detach().numpy(), tolerance)[0])
 
-    def smooth(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Tensor]:
-        # What an early stop leaves unexplained is smoothed by the Markov field, which is nearly as good at it.
-        weights = self.solve(values, tolerance)
-        fields = self.fields(weights)
-        left = values - self.sites.gather(fields) - self.noise[:, None] * weights
-        return weights, fields + torch.from_numpy(self.markov.smooth(left.numpy()))
-
     def approximate_solve(self, rhs: Tensor) -> Tensor:
-        if self.markov.design.mismatch > _CLOSE_MISMATCH:
-            return super().approximate_solve(rhs)
-        return torch.from_numpy(self.markov.solve(rhs.numpy()))
+        return self.solve(rhs, 1e-3) if self.markov.mismatch > _CLOSE_MISMATCH else super().approximate_solve(rhs)
+
+    def respond(self, pulls: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        return System.respond(self, pulls, tolerance)
+
+    def _keep(self, probes: np.ndarray, others: np.ndarray, solved: np.ndarray | None) -> _Probed:
+        def under_markov(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            fields = self.markov.smooth(columns)
+            return (columns - self.sites.matrix.scipy @ fields) / self.noise.numpy()[:, None], fields
+
+        own = under_markov(probes)
+        other = own if others is probes else under_markov(others)
+        self._probed = _Probed(own[0] if solved is None else solved, own[0], other[0], (own[1], other[1]))
+        return self._probed
 
     def evaluate(self, rhs: Tensor) -> Evaluation:
-        if self.markov.design.exact:
-            return Evaluation(torch.from_numpy(self.markov.solve(rhs.numpy())), self.markov.logdet, 0.0)
+        markov = self.markov
+        if not markov.mismatch:
+            return Evaluation(self.approximate_solve(rhs), markov.logdet, markov.logdet_error)
         count, width = self._probe_count, rhs.shape[1]
-        probes = self.markov.probes(count, self._seed)
+        probes, others = markov.probes(count, self._seed)
         # An unfinished solve biases a trace by about its tolerance times m, against a sampling error of √m.
         tolerance = 0.15 / math.sqrt(len(rhs))
         tolerances = np.repeat([min(tolerance, 1e-4 * max(1, len(rhs) / 2e4)), min(tolerance, 1e-3)], [width, count])
         solutions, logs = self._iterate(np.hstack([rhs.numpy(), probes]), tolerances)
-        self._probed = Probed(probes, self.markov.solve(probes), solutions[:, width:])
-        rests = len(rhs) * logs[width:]
+        partners = self._keep(probes, others, solutions[:, width:]).partners
+        rests = len(rhs) * logs[width:] if logs.ndim == 1 else np.einsum("ij,ij->j", partners, logs[:, width:])
         return Evaluation(
             torch.from_numpy(solutions[:, :width].copy()),
-            self.markov.logdet + float(rests.mean()),
-            float(rests.std(ddof=1)) / math.sqrt(count),
+            markov.logdet + float(rests.mean()),
+            math.hypot(markov.logdet_error, rests.std(ddof=1) / math.sqrt(count)),
         )
 
-    def _probes(self) -> Probed:
-        if self._probed is None and self.markov.design.exact:
-            probes = self.markov.probes(self._probe_count, self._seed)
-            self._probed = Probed(probes, *[self.markov.solve(probes)] * 2)
-        elif self._probed is None:
+    def _probes(self) -> _Probed:
+        if self._probed is None and self.markov.mismatch:
             self.evaluate(torch.zeros(len(self.sites), 0, dtype=torch.float64))
-        assert self._probed is not None
-        return self._probed
+        return self._probed or self._keep(*self.markov.probes(self._probe_count, self._seed), None)
 
-    def product(self, power: Function, vectors: Tensor) -> Tensor:
-        basis = self._covariance.basis
-        return self.sites.gather(Expansion(basis, basis.coefficients(power)).multiply(self.sites.scatter(vectors)))
+    @cached_property
+    def _corrected_covariance(self) -> np.ndarray:
+        """With this in place of H⁻¹, the slope of log det M comes less the probes' estimate of it."""
+        estimate = outer_on(self.markov.joint.pattern, *self._probes().fields) / self._probe_count
+        return self.markov.posterior_covariance + estimate
 
-    def slopes(self, change: Function, vectors: Tensor, *, rough: bool = False) -> Slopes:
-        probes, preconditioned, solved = self._probes()
-        basis = self._covariance.basis
-        coefficients = basis.coefficients(change)
-        # The trace is linear in the coefficients, so one pass gives it for every change at once.
-        left, right = (self.sites.scatter(torch.from_numpy(side)) for side in (solved, preconditioned))
-        trace = coefficients @ basis.moments(left, right) / probes.shape[1]
-        diagonal = np.einsum("ij,ij->i", solved, preconditioned) / probes.shape[1]
-        if not rough:
-            follows = self._designer.polynomial_change(self.markov.design.coefficients, change)
-            trace = trace + follows @ torch.from_numpy(self.markov.trace_errors(probes))
-            diagonal += self.markov.inverse_diagonal() - np.square(preconditioned).mean(1)
-        return Slopes(trace, self.product(change, vectors), torch.from_numpy(diagonal))
+    def trace(self, term: int, change: Change, *, rough: bool = False) -> Tensor:
+        probed, latent = self._probes(), self.prior.terms[term]
+        if math.isfinite(latent.rounding) and not rough:  # δK is δM, so only K⁻¹ − M⁻¹ is left to the probes.
+            solved, trace = probed.solved - probed.preconditioned, self.markov.posterior_covariance
+        else:
+            solved, trace = probed.solved, None if rough else self._corrected_covariance
+        left, right = (self.sites.parts[term].scatter(torch.from_numpy(side)) for side in (solved, probed.partners))
+        estimate = latent.slope_form(change, left, right) / self._probe_count
+        return estimate if trace is None else estimate + self._markov_trace(term, change, trace)
+
+    def noise_slopes(self, *, rough: bool = False) -> Tensor:
+        solved, preconditioned, partners, _ = self._probes()
+        estimate = np.einsum("ij,ij->i", solved if rough else solved - preconditioned, partners) / self._probe_count
+        return torch.from_numpy(estimate if rough else estimate + self.markov.inverse_diagonal())
 
     def inverse_diagonal(self) -> Tensor:
-        _, preconditioned, solved = self._probes()
-        # As a ratio of squares it is positive, and no less accurate while K is near M.
+        solved, preconditioned, *_ = self._probes()
+        # As a ratio of squares it keeps its sign, and is no less accurate while K is near M.
         ratio = np.sqrt(np.square(solved).sum(1) / np.square(preconditioned).sum(1))
-        return torch.from_numpy(self.markov.inverse_diagonal() * ratio)
-
-    def posterior_variance(self, targets: Sites) -> Tensor:
-        if len(targets) <= _EXACT_TARGETS:
-            return self.variance_by_solves(targets).clamp_min(0)
-        forms, wide = targets.quadratic_forms(self.markov.structure.pattern)
-        variance = multiply(forms, torch.from_numpy(self.markov.posterior_covariance)[:, None])[:, 0]
-        if not self.markov.design.exact:
-            variance = variance * self._variance_ratio(targets)
-        if len(wide):
-            variance = variance.index_copy(0, torch.from_numpy(wide), self.variance_by_solves(targets[wide]))
-        return variance.clamp_min(0)
+        return super().inverse_diagonal() * torch.from_numpy(ratio)
 
     @torch.no_grad()
-    def _variance_ratio(self, targets: Sites) -> Tensor:
-        """The true variance over the Markov one, from draws of both posteriors that share their random numbers."""
+    def _variance_ratio(self, targets: StackSites) -> Tensor | float:
+        """From draws of both posteriors that share their random numbers."""
+        if not self.markov.mismatch:
+            return 1.0
         generator = torch.Generator().manual_seed(self._seed)
         sums = torch.zeros(5, len(targets), dtype=torch.float64)
         for count in range(_DRAWS_AT_ONCE, _limits.PROBES + 1, _DRAWS_AT_ONCE):
-            white, errors = self._draw(_DRAWS_AT_ONCE, generator)
+            white, errors = self._white_noise(_DRAWS_AT_ONCE, generator)
             true = targets.gather(self._condition(white, errors, rough=True)).square()
             markov = targets.gather(self._condition_markov(white, errors)).square()
             sums += torch.stack([part.sum(1) for part in (true, markov, true * true, true * markov, markov * markov)])
@@ -182,23 +153,10 @@ class IterativeSystem(System):
             scatter = (sums[2] - 2 * ratio * sums[3] + ratio**2 * sums[4]) / sums[0].square()
             # The standard deviation has half the relative error, and few draws understate it.
             error = (scatter[varies].sum() / varies.sum().clamp_min(1) * count / (count - 5)).clamp_min(0).sqrt() / 2
-            if error <= (_DEVIATION_ERROR if self.discretisation.size < _LARGE else _LARGE_DEVIATION_ERROR):
+            if error <= (DEVIATION_ERROR if self.prior.size < _LARGE else _LARGE_DEVIATION_ERROR):
                 return ratio
-        raise _limits.AccuracyError(
-            f"After the limit of {_limits.PROBES} draws, the posterior standard deviations are only known to "
-            f'{error:.1%}. Pass solver="dense", or predict at up to {_EXACT_TARGETS} points at a time, which is exact.'
-        )
-
-    @cached_property
-    def _markov_root(self) -> Expansion:
-        lumped, typical = self.markov.structure.lumped, self.discretisation.spectrum.typical
-
-        def root(eigenvalues: np.ndarray) -> Tensor:
-            polynomial = np.polynomial.polynomial.polyval(eigenvalues / typical, self.markov.design.coefficients)
-            return torch.from_numpy(polynomial**-0.5)
-
-        return expand(lumped, Goal(root, lumped.spectrum, 100 * self.power.tol, "sample"), 4 * _DRAWS_AT_ONCE)
+        raise too_few_draws(float(error))
 
     def _condition_markov(self, white: Tensor, errors: Tensor) -> Tensor:
-        prior = self._markov_root.multiply(self.markov.structure.lumped.load(lumped_noise(self.discretisation, white)))
-        return prior - torch.from_numpy(self.markov.smooth((self.sites.gather(prior) + errors).numpy()))
+        prior = self.markov.prior_draws(white.numpy(), shadow=True)
+        return torch.from_numpy(prior - self.markov.smooth(self.sites.matrix.scipy @ prior + errors.numpy()))

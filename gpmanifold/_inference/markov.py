@@ -1,104 +1,151 @@
-"""The preconditioner M = A Q⁻¹ Aᵀ + D, with the sparse precision Q = √C p(S) √C in the lumped mass."""
+"""The model M = A Q⁻¹ Aᵀ + D, where Q holds each term's sparse precision.
 
+By Woodbury's identity, everything about M follows from the terms' own log-determinants and a factor of H = Q + AᵀD⁻¹A.
+"""
+
+import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy import sparse
 
 from gpmanifold import _limits
-from gpmanifold._inference.markov_design import Design
-from gpmanifold._laplacian.discretisation import Discretisation
-from gpmanifold._laplacian.matrices import Matrix, find_entries
-from gpmanifold._laplacian.pattern import analyse
+from gpmanifold._inference.crossed import CrossedAnalysis, CrossedFactor, analyse_joint
+from gpmanifold._laplacian.matrices import find_entries
 from gpmanifold._laplacian.sites import Sites
-from gpmanifold._numerics.cholesky import Analysis, Factor
+from gpmanifold._latent.effects import Effects
+from gpmanifold._latent.latent import Demand, Precision
+from gpmanifold._latent.stack import Stack
+from gpmanifold._memo import Memo
+from gpmanifold._numerics.cholesky import Analysis, NotPositiveDefinite
+from gpmanifold._numerics.patterns import on_pattern, ones
 
 MOST_PAIRS = 2**27
 
 
-class Structure(NamedTuple):
-    """All that does not change with the parameters. Every matrix is a vector of entries on one pattern."""
+class JointPattern(NamedTuple):
+    """All about H that changes with neither the parameters nor the weights."""
 
     pattern: sparse.csr_array
-    analysis: Analysis
-    powers: np.ndarray  # Row j holds √C (S / typical)^j √C.
+    analysis: Analysis | CrossedAnalysis
+    positions: list[np.ndarray]  # Of each term's entries.
     forms: sparse.csr_array  # From a matrix Z to diag(A Z Aᵀ). Its transpose makes Aᵀ diag(w) A from w.
-    lumped: Discretisation
 
 
-def build_structure(system: Discretisation, sites: Sites, degree: int, cap: float | None) -> Structure:
-    if sites.pair_count > MOST_PAIRS:
+def _joint_pattern(prior: Stack, precisions: Sequence[Precision], *sites: Sites) -> JointPattern:
+    """It also ties together what any further sites observe."""
+    if (pairs := sum(each.pair_count for each in sites)) > MOST_PAIRS:
         raise _limits.AccuracyError(
-            f"The rows of `x` tie {sites.pair_count:,} pairs of vertices together, past the iterative route's limit "
+            f"The rows of `x` tie {pairs:,} pairs of vertices together, past the iterative route's limit "
             f'of {MOST_PAIRS:,}. Pass solver="dense", or average over smaller regions.'
         )
-    stiffness = system.stiffness.scipy if cap is None or system.soften is None else system.soften(cap)
-    lumped = system
-    if cap is not None or not system.lumped:
-        mass = Matrix.from_diagonal(torch.from_numpy(system.lumped_mass))
-        lumped = Discretisation(mass, Matrix.from_scipy(stiffness), system.dim)
-    # A right angle uncouples the opposite edge up to rounding. Without it, the powers are much sparser.
-    step, root = stiffness.copy(), np.sqrt(stiffness.diagonal())
-    step.data[np.abs(step.data) < 1e-11 * np.repeat(root, np.diff(step.indptr)) * root[step.indices]] = 0
-    step.eliminate_zeros()
-    step = sparse.diags_array(1 / (system.lumped_mass * system.spectrum.typical)) @ step
-    powers = [sparse.diags_array(system.lumped_mass, format="csr")]
-    for _ in range(degree):
-        powers.append(powers[-1] @ step)
-    observed = _ones(sites.matrix.scipy)
-    pattern = sum(map(_ones, powers), _ones(stiffness)) + observed.T @ observed
-    pattern = _ones(sparse.csr_array(pattern + pattern.T))
+    _limits.require_factor(10 * sum(each.count for each in precisions))
+    places = [[part + span.start for part in each.places()] for each, span in zip(precisions, prior.spans, strict=True)]
+    pattern = sparse.csr_array((prior.size, prior.size), dtype=np.float32)
+    for rows, columns in places:
+        pattern = pattern + sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape=pattern.shape)
+    for observed in (ones(each.matrix.scipy) for each in sites):
+        pattern = pattern + observed.T @ observed
+    pattern = ones(sparse.csr_array(pattern))
     pattern.sort_indices()
-    entries = np.zeros((degree + 1, pattern.nnz))
-    for row, power in zip(entries, powers, strict=True):
-        symmetric = ((power + power.T) / 2).tocoo()
-        row[find_entries(pattern, symmetric.row, symmetric.col)] = symmetric.data
-    forms = sites.quadratic_forms(pattern, system.size)[0].scipy
-    return Structure(pattern, analyse(pattern), entries, forms, lumped)
-
-
-def _ones(matrix: sparse.csr_array) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(matrix.nnz, dtype=np.float32), matrix.indices, matrix.indptr), shape=matrix.shape)
+    effects = [span for term, span in zip(prior.terms, prior.spans, strict=True) if isinstance(term, Effects)]
+    return JointPattern(
+        pattern,
+        analyse_joint(pattern, effects),
+        [find_entries(pattern, *pair) for pair in places],
+        sites[0].quadratic_forms(pattern, prior.size)[0].scipy,
+    )
 
 
 class Markov:
-    """By Woodbury's identity, everything about M follows from factors of Q and of H = Q + AᵀD⁻¹A."""
+    def __init__(self, prior: Stack, precisions: list[Precision], joint: JointPattern, sites: Sites) -> None:
+        """`weighted` makes it usable."""
+        self.precisions, self.joint, self._prior, self._sites = precisions, joint, prior, sites
+        self._matrix, self._entries = sites.matrix.scipy, np.zeros(joint.pattern.nnz)
+        for precision, positions in zip(precisions, joint.positions, strict=True):
+            self._entries[positions] = precision.entries
 
-    def __init__(self, structure: Structure, design: Design, sites: Sites, noise: np.ndarray) -> None:
-        self.structure, self.design = structure, design
-        self._matrix, self._noise = sites.matrix.scipy, noise[:, None]
-        self._precision = design.coefficients @ structure.powers
-        self.posterior = self._factor(self._precision + structure.forms.T @ (1 / noise))
+    @classmethod
+    def choose(cls, prior: Stack, sites: Sites, noise: np.ndarray, memo: Memo, degrees: Sequence[int]) -> "Markov":
+        """With the best precisions that can be factored, and of at least these degrees if they can."""
+        observed = sites.matrix.scipy.power(2).T @ np.abs(1 / noise)
+        choices = [
+            term.precisions(Demand(observed[span], memo, degree))
+            for term, span, degree in zip(prior.terms, prior.spans, degrees or [1] * len(prior.terms), strict=True)
+        ]
+        failure = _limits.AccuracyError('No preconditioner could be factored. Raise the noise, or pass solver="dense".')
+        precisions: list = [None] * len(choices)
+        while any(offers := [next(choice, None) for choice in choices]):
+            precisions = [offer or last for offer, last in zip(offers, precisions, strict=True)]
+            if not all(precisions):
+                break
+            key = sites.key, *(each.key for each in precisions)
+            try:
+                joint = memo.get(key, lambda chosen=precisions: _joint_pattern(prior, chosen, sites))  # type: ignore[misc]
+                markov = cls(prior, precisions, joint, sites).weighted(noise)
+                markov.logdet  # noqa: B018 (the terms' own factors may fail too)
+            except NotPositiveDefinite:
+                continue
+            except _limits.AccuracyError as too_large:
+                failure = too_large
+                continue
+            return markov
+        raise failure
 
-    def _on_pattern(self, entries: np.ndarray) -> sparse.csr_array:
-        pattern = self.structure.pattern
-        return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+    def weighted(self, noise: np.ndarray) -> "Markov":
+        twin = copy.copy(self)
+        twin.__dict__.pop("posterior_covariance", None)
+        pattern, analysis, _, forms = self.joint
+        twin._noise = noise[:, None]
+        twin.posterior = analysis.factor(on_pattern(pattern, self._entries + forms.T @ (1 / noise)))
+        return twin
 
-    def _factor(self, entries: np.ndarray) -> Factor:
-        return self.structure.analysis.factor(self._on_pattern(entries))
+    def covering(self, targets: Sites) -> "Markov":
+        """The same on a pattern that holds all that the variances at the targets need."""
+        joint = _joint_pattern(self._prior, self.precisions, self._sites, targets)
+        return Markov(self._prior, self.precisions, joint, self._sites).weighted(self._noise[:, 0])
 
-    @cached_property
-    def prior(self) -> Factor:
-        return self._factor(self._precision)
+    @property
+    def mismatch(self) -> float:
+        return max(each.mismatch for each in self.precisions)
+
+    @property
+    def is_crossed(self) -> bool:
+        return isinstance(self.joint.analysis, CrossedAnalysis)
 
     @property
     def logdet(self) -> float:
-        return self.posterior.logdet - self.prior.logdet + float(np.log(self._noise).sum())
+        of_prior = sum(each.logdet for each in self.precisions)
+        return self.posterior.logdet - of_prior + float(np.log(np.abs(self._noise)).sum())
+
+    @property
+    def logdet_error(self) -> float:
+        return self.posterior.logdet_error if isinstance(self.posterior, CrossedFactor) else 0.0
 
     def smooth(self, values: np.ndarray) -> np.ndarray:
-        """The Markov field's posterior mean given these observations."""
+        """The posterior mean under M, given these observations."""
         return self.posterior.solve(self._matrix.T @ (values / self._noise))
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return (rhs - self._matrix @ self.smooth(rhs)) / self._noise
 
-    def probes(self, count: int, seed: int) -> np.ndarray:
-        """Columns with covariance M. Random signs do as well as normal numbers, and vary less."""
+    def prior_draws(self, white: np.ndarray, *, shadow: bool = False) -> np.ndarray:
+        pairs = zip(self.precisions, self._prior.spans, strict=True)
+        parts = [(each.shadow if shadow else each.root)(white[span]) for each, span in pairs]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def probes(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Two sets of columns with covariance M between them: one and the same unless some noise is negative.
+
+        Random signs do as well as normal numbers, and vary less.
+        """
         observations, size = self._matrix.shape
         signs = np.random.default_rng(seed).integers(0, 2, (size + observations, count), dtype=np.int8) * 2.0 - 1
-        return self._matrix @ self.prior.solve_root(signs[:size], transposed=True) + np.sqrt(self._noise) * signs[size:]
+        signal, errors = self._matrix @ self.prior_draws(signs[:size]), np.sqrt(np.abs(self._noise)) * signs[size:]
+        probes = signal + errors
+        return probes, signal + np.sign(self._noise) * errors if (self._noise < 0).any() else probes
 
     @cached_property
     def posterior_covariance(self) -> np.ndarray:
@@ -107,11 +154,4 @@ class Markov:
 
     def inverse_diagonal(self) -> np.ndarray:
         noise = self._noise[:, 0]
-        return (1 - self.structure.forms @ self.posterior_covariance / noise) / noise
-
-    def trace_errors(self, probes: np.ndarray) -> np.ndarray:
-        """For each coefficient of p: the derivative of log det M, less the probes' estimate of it."""
-        exact = self.structure.powers @ (self.posterior_covariance - self.prior.selected_inverse().data)
-        fields = self.smooth(probes)
-        estimates = [-np.vdot(fields, self._on_pattern(power) @ fields) for power in self.structure.powers]
-        return exact - np.array(estimates) / probes.shape[1]
+        return (1 - self.joint.forms @ self.posterior_covariance / noise) / noise

@@ -1,81 +1,55 @@
-"""What both routes offer for observations y = A z + ε, whose covariance is K = A Σ Aᵀ + diag(noise)."""
+"""What every route offers for observations y = A z + ε, whose covariance is K = A Σ Aᵀ + diag(noise).
 
-import math
+The noise is the reciprocal of a weight. Under the Laplace approximation it may be huge, and in a few rows negative, as
+long as the posterior precision Σ⁻¹ + Aᵀ diag(1 / noise) A stays positive definite.
+"""
+
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gpmanifold._field.blocks.store import BlockStore
-from gpmanifold._field.densities.density import Function, squared
-from gpmanifold._field.expansions.basis import Expansion
-from gpmanifold._field.expansions.goal import Goal
+from gpmanifold import _limits
 from gpmanifold._field.expansions.passes import chunks
-from gpmanifold._field.expansions.planner import expand
-from gpmanifold._laplacian.sites import Sites
+from gpmanifold._latent.latent import Change
+from gpmanifold._latent.stack import Stack, StackSites
 from gpmanifold._numerics.autograd import apply_linear
 
-_TIGHTEST = 1e-9
 _SAMPLE_ENTRIES = 2**24
-
-
-class Problem(NamedTuple):
-    """One unbatched model at fixed parameters. `gamma` includes the field's scale, and nothing carries gradients."""
-
-    covariances: BlockStore
-    gamma: Function
-    sites: Sites
-    noise: Tensor
-    tol: float | None
-    repeated: bool  # Whether the same sites will come again with other parameters.
+_MOST_SWEEPS = 200
 
 
 class Evaluation(NamedTuple):
     solution: Tensor
-    logdet: float
+    logdet: float  # Of |K|.
     logdet_error: float
 
 
 class Slopes(NamedTuple):
-    """For a change δ in γ², with δK = A δ(S) Aᵀ: tr(K⁻¹ δK), δK times given vectors, and diag K⁻¹."""
+    """For k changes δK: tr(K⁻¹ δK), (k,), and δK times given vectors, (k, m, columns)."""
 
     trace: Tensor
     product: Tensor
-    inverse_diagonal: Tensor
 
 
 class System(ABC):
-    """Tensors are float64 columns on the CPU. Results are differentiable in the sites that they are asked at."""
+    """Tensors are float64 columns on the CPU. Results are differentiable in the targets that they are asked at.
 
-    preconditioner_degree = 0
+    Attributes:
+        route: Its name, for people.
+        degrees: Of each term's sparse precision, if it has one.
+        is_exact: Whether the log-determinant and the traces are free of Monte Carlo error.
+        solves_cheaply: Whether a step costs much less than new weights do.
+    """
 
-    def __init__(self, problem: Problem) -> None:
-        self.store, self.gamma, self.sites, self.noise, tol, _ = problem
-        self.discretisation = self.store.discretisation
-        self.power = Goal(squared(self.gamma), self.discretisation.spectrum, tol or 1e-6)
-        if tol is None:
-            self.power.tol = self._needed_tolerance()
-        self._expansions: dict[tuple[float | None, int], Expansion] = {}
+    route: str
+    degrees: tuple[int, ...] = ()
+    is_exact = solves_cheaply = True
 
-    def _needed_tolerance(self) -> float:
-        """The series must stay well below K's smallest eigenvalues: the noise, plus the field's finest detail."""
-        model = self.discretisation.spectrum
-        finest = self.power.profile[0, model.nodes <= 3 * model.typical].min() * self.discretisation.size / model.volume
-        ratio = 1e-4 * (self.noise.median().item() + finest) / self.power.variance.item()
-        return min(1e-6, 10 ** math.floor(math.log10(max(ratio, _TIGHTEST))))
-
-    def expansion(self, columns: int, *, root_tol: float | None = None) -> Expansion:
-        """Of γ², or of γ to `root_tol`, planned for about this many columns."""
-        key = root_tol, 8 ** math.ceil(math.log(max(columns, 1), 8))
-        if key not in self._expansions:
-            target = Goal(self.gamma, self.power.spectrum, root_tol, "sample") if root_tol else self.power
-            self._expansions[key] = expand(self.discretisation, target, key[1])
-        return self._expansions[key]
-
-    def prior_product(self, loads: Tensor) -> Tensor:
-        """Σ loads."""
-        return self.expansion(loads.shape[1]).multiply(loads)
+    def __init__(self, prior: Stack, sites: StackSites, noise: Tensor) -> None:
+        self.prior, self.sites, self.noise = prior, sites, noise
 
     @abstractmethod
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
@@ -86,70 +60,127 @@ class System(ABC):
         """K⁻¹ rhs and log det K, with the latter's Monte Carlo standard error."""
 
     @abstractmethod
-    def product(self, power: Function, vectors: Tensor) -> Tensor:
-        """A power(S) Aᵀ vectors, linear and differentiable in `power`, which must resemble γ² or a slope of it."""
-
-    @abstractmethod
-    def slopes(self, change: Function, vectors: Tensor, *, rough: bool = False) -> Slopes:
-        """Linear and differentiable in `change`, which may be batched. `rough` allows noisier, cheaper traces."""
+    def slopes(self, term: int, change: Change, vectors: Tensor, *, rough: bool = False) -> Slopes:
+        """For a change in one term. `rough` allows noisier, cheaper traces."""
 
     @abstractmethod
     def inverse_diagonal(self) -> Tensor:
-        """diag K⁻¹."""
+        """diag K⁻¹, with a small relative error in each row."""
+
+    def noise_slopes(self, *, rough: bool = False) -> Tensor:
+        """diag K⁻¹ as the gradient of log det K: without bias, though single rows may be poor."""
+        return self.inverse_diagonal()
 
     @abstractmethod
-    def posterior_variance(self, targets: Sites) -> Tensor:
-        """The field's posterior variance at each target."""
+    def posterior_variance(self, targets: StackSites) -> Tensor:
+        """The posterior variance of the terms' sum at each target."""
+
+    def reweighted(self, noise: Tensor) -> "System":
+        """The same for other noise, with no new set-up. `Router.system(..., reweighted=True)` promises this."""
+        raise NotImplementedError(f"The {self.route} route needs the same noise at every time.")
+
+    def trace(self, term: int, change: Change, *, rough: bool = False) -> Tensor:
+        """tr(K⁻¹ δK) alone."""
+        return self.slopes(term, change, self.noise.new_zeros(len(self.noise), 0), rough=rough).trace
+
+    def product(self, term: int, change: Change, vectors: Tensor) -> Tensor:
+        """δK vectors alone."""
+        sites = self.sites.parts[term]
+        return sites.gather(self.prior.terms[term].slope(change, sites.scatter(vectors)))
 
     def approximate_solve(self, rhs: Tensor) -> Tensor:
         """A solve that is good enough for a curvature."""
         return self.solve(rhs, 1e-3)
 
+    def signal(self, weights: Tensor) -> Tensor:
+        """A Σ Aᵀ weights."""
+        return self.sites.gather(self.fields(weights))
+
+    def respond(self, pulls: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        """The weights K⁻¹ diag(noise) pulls and their signal, which is the posterior covariance times `pulls`."""
+        weights = self.solve(self.noise[:, None] * pulls, tolerance)
+        return weights, self.signal(weights)
+
     def fields(self, weights: Tensor) -> Tensor:
-        """Σ Aᵀ weights: for weights K⁻¹ y, the posterior mean at the vertices."""
-        return self.prior_product(self.sites.scatter(weights))
+        """Σ Aᵀ weights: for weights K⁻¹ y, the posterior mean of z."""
+        return self.prior.multiply(self.sites.scatter(weights))
 
-    def posterior_product(self, targets: Sites, vectors: Tensor) -> Tensor:
-        """The posterior covariance of the targets, times vectors."""
-        prior = self.prior_product(targets.scatter(vectors))
-        return targets.gather(prior - self.fields(apply_linear(self.solve, self.sites.gather(prior))))
-
-    def posterior_covariance(self, targets: Sites) -> Tensor:
-        priors = (self.prior_product(chunk.dense().T) for chunk in chunks(targets))
-        among, cross = zip(*((targets.gather(prior), self.sites.gather(prior)) for prior in priors), strict=True)
-        seen = torch.cat(cross, 1)
-        covariance = torch.cat(among, 1) - seen.T @ apply_linear(self.solve, seen)
-        return (covariance + covariance.T) / 2
-
-    def variance_by_solves(self, targets: Sites) -> Tensor:
-        return torch.cat([self.posterior_covariance(chunk).diagonal() for chunk in chunks(targets, most=128)])
-
-    def posterior_deviations(self, targets: Sites, count: int, generator: torch.Generator | None = None) -> Tensor:
-        """Draws from the posterior less its mean, (targets, count)."""
-        width = max(16, _SAMPLE_ENTRIES // max(self.discretisation.size, len(self.sites)))
-        pieces = [torch.zeros(len(targets), 0, dtype=torch.float64)]
-        for start in range(0, count, width):
-            white, errors = self._draw(min(width, count - start), generator)
-            pieces.append(targets.gather(self._condition(white, errors)))
-        return torch.cat(pieces, 1)
-
-    def _draw(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        """White noise at the vertices, and errors of observation."""
-        size = self.discretisation.size
-        normal = torch.randn(size + len(self.sites), count, dtype=torch.float64, generator=generator)
-        return normal[:size], normal[size:] * self.noise.sqrt()[:, None]
-
-    @torch.no_grad()
-    def _condition(self, white: Tensor, errors: Tensor, *, rough: bool = False) -> Tensor:
-        """Matheron's rule: a prior draw, less what noisy observations of it would reveal.
-
-        A `rough` draw is only good for its variance, to a few parts in a thousand.
-        """
-        root = self.expansion(white.shape[1], root_tol=100 * self.power.tol if rough else 1e-6)
-        prior = root.multiply(self.discretisation.load(white))
-        return prior - self.smooth(self.sites.gather(prior) + errors, 0.05 if rough else 1e-3)[1]
-
-    def smooth(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Tensor]:
+    def smooth(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Callable[[StackSites], Tensor]]:
         """K⁻¹ values, and the posterior mean that they give, to about this fraction of the posterior's spread."""
+        weights, fields = self.smoothed_fields(values, tolerance)
+        return weights, lambda targets: targets.gather(fields)
+
+    def smoothed_fields(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Tensor]:
+        """The same, with the mean of z itself."""
         weights = self.solve(values)
         return weights, self.fields(weights)
+
+    def posterior_fields(self, loads: Tensor) -> Tensor:
+        """The posterior covariance of z, times loads."""
+        prior = self.prior.multiply(loads)
+        return prior - self.fields(apply_linear(self.solve, self.sites.gather(prior)))
+
+    def posterior_product(self, targets: StackSites, vectors: Tensor) -> Tensor:
+        """The posterior covariance of the targets, times vectors."""
+        return targets.gather(self.posterior_fields(targets.scatter(vectors)))
+
+    def _prior_blocks(self, targets: StackSites) -> tuple[Tensor, Tensor]:
+        """The prior covariance among the targets, and from the sites to them."""
+        priors = (self.prior.multiply(chunk.dense().T) for chunk in chunks(targets))
+        among, cross = zip(*((targets.gather(prior), self.sites.gather(prior)) for prior in priors), strict=True)
+        return torch.cat(among, 1), torch.cat(cross, 1)
+
+    def posterior_covariance(self, targets: StackSites) -> Tensor:
+        among, seen = self._prior_blocks(targets)
+        covariance = among - seen.T @ apply_linear(self.solve, seen)
+        return (covariance + covariance.T) / 2
+
+    def variance_by_solves(self, targets: StackSites) -> Tensor:
+        return torch.cat([self.posterior_covariance(chunk).diagonal() for chunk in chunks(targets, most=128)])
+
+    def posterior_deviations(self, targets: StackSites, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """Draws from the posterior less its mean, (targets, count)."""
+        width = int(max(16 / self.prior.copies, 1, _SAMPLE_ENTRIES // max(self.prior.size, len(self.sites))))
+        pieces = [torch.zeros(len(targets), 0, dtype=torch.float64)]
+        for start in range(0, count, width):
+            with torch.no_grad():
+                fields = self._deviations(min(width, count - start), generator)
+            pieces.append(targets.gather(fields))
+        return torch.cat(pieces, 1)
+
+    def _deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
+        if (self.noise < 0).any():
+            return self._deviations_by_sweeps(count, generator)
+        return self._condition(*self._white_noise(count, generator))
+
+    def _white_noise(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """White noise for the terms, and errors of observation."""
+        size = self.prior.size
+        normal = torch.randn(size + len(self.sites), count, dtype=torch.float64, generator=generator)
+        return normal[:size], normal[size:] * self.noise.abs().sqrt()[:, None]
+
+    def _condition(self, white: Tensor, errors: Tensor, *, rough: bool = False) -> Tensor:
+        """Matheron's rule: a prior draw, less what noisy observations of it would reveal."""
+        prior = self.prior.draw(white, rough=rough)
+        return prior - self.smoothed_fields(self.sites.gather(prior) + errors, 0.05 if rough else 1e-3)[1]
+
+    def _deviations_by_sweeps(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Negative weights −N have no errors to draw. If P is the posterior covariance without them, the sweep
+        z ← draw(P) + P Aᵀ (N A z + √N w) has the whole posterior as its limit."""
+        negative = self.noise < 0
+        rest = self.reweighted(torch.where(negative, 1e9 * self.noise.abs(), self.noise))
+        pull = torch.where(negative, -1 / self.noise, 0.0)[:, None]
+        fields = rest._deviations(count, generator)
+        trail = fields[:, :1]  # What is left of the start.
+        start = (pull * self.sites.gather(trail).square()).sum()
+        for _ in range(_MOST_SWEEPS):
+            pulls = pull * self.sites.gather(torch.cat([trail, fields], 1))
+            pulls[:, 1:] += pull.sqrt() * torch.randn(len(pull), count, dtype=torch.float64, generator=generator)
+            trail, moved = rest.posterior_fields(self.sites.scatter(pulls)).split([1, count], 1)
+            fields = rest._deviations(count, generator) + moved
+            if (pull * self.sites.gather(trail).square()).sum() <= 1e-5 * start:
+                return fields
+        raise _limits.AccuracyError(
+            "The posterior is nearly flat between an outlier and its neighbours, so it cannot be sampled. Hold `df` "
+            "at a larger value."
+        )

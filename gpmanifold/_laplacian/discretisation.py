@@ -94,6 +94,12 @@ class Discretisation:
         tracked._detached = self.detached
         return tracked
 
+    def nudged(self, near: "Discretisation") -> "Discretisation":
+        """Values very near these, under this bound, so that one series serves both."""
+        other = Discretisation(near.mass, near.stiffness, self.dim, self._cell_bound, pattern=self.pattern, moves=True)
+        other.soften, other.bound = near.soften, self.bound
+        return other
+
     def _with_values(self, mass: Tensor, stiffness: Tensor) -> "Discretisation":
         matrices = self.mass.with_values(mass), self.stiffness.with_values(stiffness)
         other = Discretisation(
@@ -174,7 +180,8 @@ class Discretisation:
         if not self.pattern.is_definite(sparse.csr_array(stiffness + sparse.diags_array(slack + (magnitudes == 0)))):
             raise ValueError("`stiffness` has negative eigenvalues. It must discretise −Δ: check its sign.")
 
-    def _factor(self, shift: float) -> Factor:
+    def factor(self, shift: float) -> Factor:
+        """Of C + R / shift."""
         try:
             return self.analysis.factor(self._combine(1.0, 1 / shift))
         except NotPositiveDefinite as error:
@@ -192,11 +199,11 @@ class Discretisation:
     def _build_pencil(self, shift: float) -> Pencil:
         if math.isfinite(shift):
             slope = -2 * (1 + shift / self.bound)
-            solve = self._factor(shift).solve_ordered
+            solve = self.factor(shift).solve_ordered
             return Pencil(solve, self.analysis.order, self._ordered(self.mass), slope, -1 - slope)
         if self.lumped:
             return DiagonalPencil(self.lumped_mass, self.stiffness.scipy, 2 / self.bound, -1.0)
-        solve = self._factor(shift).solve_ordered
+        solve = self.factor(shift).solve_ordered
         return Pencil(solve, self.analysis.order, self._ordered(self.stiffness), 2 / self.bound, -1.0)
 
     def _mass_on_pattern(self) -> Tensor:
@@ -212,14 +219,14 @@ class Discretisation:
 
     def selected_inverse(self, shift: float) -> np.ndarray:
         """(C + R / shift)⁻¹ at the stiffness's entries."""
-        return self._inverses.get(shift, lambda: self._factor(shift).selected_inverse().data)
+        return self._inverses.get(shift, lambda: self.factor(shift).selected_inverse().data)
 
     def logdet(self, shift: Tensor) -> Tensor:
         """log det(C + R / shift), differentiable twice in the shift, and once in the matrices."""
         key = shift.item()
         if not (self.wants_gradient or shift.requires_grad):
-            return torch.tensor(self._logdets.get(key, lambda: self._factor(key).logdet), dtype=torch.float64)
-        factor = self._factor(key)
+            return torch.tensor(self._logdets.get(key, lambda: self.factor(key).logdet), dtype=torch.float64)
+        factor = self.factor(key)
         inverse = torch.from_numpy(factor.selected_inverse().data)
         if self.wants_gradient:
             change = inverse @ (self._mass_on_pattern() + self.stiffness.values / shift)

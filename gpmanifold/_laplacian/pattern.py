@@ -15,11 +15,7 @@ from gpmanifold._numerics.cholesky import Analysis, NotPositiveDefinite
 
 def analyse(pattern: sparse.csr_array) -> Analysis:
     analysis = Analysis(pattern)
-    if analysis.entries > _limits.FACTOR_ENTRIES:
-        raise _limits.AccuracyError(
-            f"A sparse Cholesky factor would hold {analysis.entries:,} entries, past the limit of "
-            f"{_limits.FACTOR_ENTRIES:,}. Use a coarser mesh."
-        )
+    _limits.require_factor(analysis.entries)
     return analysis
 
 

@@ -48,7 +48,36 @@ class Sites:
     def __getitem__(self, rows: slice | np.ndarray) -> "Sites":
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self
+        return self._select(rows)
+
+    def _select(self, rows: slice | np.ndarray) -> "Sites":
         return Sites(self.matrix.select(rows))
+
+    def _units(self, entries: np.ndarray) -> "Sites":
+        return Sites.at_vertices(entries, self.size)
+
+    @classmethod
+    def nowhere(cls, count: int, size: int) -> "Sites":
+        """Rows of zeros."""
+        return cls.from_scipy(sparse.csr_array((count, size)))
+
+    def scaled(self, factors: np.ndarray) -> "Sites":
+        """Each row times its factor."""
+        return Sites(self.matrix.with_values(self.matrix.values * torch.from_numpy(factors[self.matrix.rows])))
+
+    @property
+    def size(self) -> int:
+        """The length of the vectors that the sites observe."""
+        return self.matrix.shape[1]
+
+    @property
+    def is_selection(self) -> bool:
+        """Whether each row picks one entry."""
+        return bool((np.diff(self.matrix.indptr) == 1).all() and (self.matrix.values == 1).all())
+
+    @property
+    def is_zero(self) -> bool:
+        return not len(self.matrix.columns)
 
     @property
     def wants_gradient(self) -> bool:
@@ -73,11 +102,35 @@ class Sites:
         return np.flatnonzero(np.bincount(self.matrix.columns, minlength=1))
 
     @cached_property
+    def _firsts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each distinct row first stands, and each row's number among those. Equal rows project alike."""
+        projected = self.matrix.scipy @ np.random.default_rng(0).standard_normal((self.size, 2))
+        _, firsts, places = np.unique(projected @ [1, 1j], return_index=True, return_inverse=True)
+        order = np.argsort(firsts)
+        return firsts[order], np.argsort(order)[places]
+
+    @property
+    def distinct(self) -> tuple["Sites", np.ndarray]:
+        """The rows without their repetitions, and each row's number among them."""
+        if self.wants_gradient or len(self._firsts[0]) == len(self):
+            return self, np.arange(len(self))
+        return self._without_repetitions, self._firsts[1]
+
+    @cached_property
+    def _without_repetitions(self) -> "Sites":
+        return self[self._firsts[0]]
+
+    @cached_property
+    def _anchored(self) -> tuple["Sites", "Sites"] | None:
+        distinct, places = self.distinct
+        if 0 < len(self.support) < len(distinct):
+            return self._units(self.support), Sites(self.matrix.select(columns=self.support))
+        return None if distinct is self else (distinct, Sites.at_vertices(places, len(distinct)))
+
+    @property
     def reduced(self) -> tuple["Sites", "Sites | None"]:
-        """(anchors, weights) with A = weights · anchors, through the support if that is fewer than the sites."""
-        if not 0 < len(self.support) < len(self):
-            return self, None
-        return Sites.at_vertices(self.support, self.matrix.shape[1]), Sites(self.matrix.select(columns=self.support))
+        """(anchors, weights) with A = weights · anchors, through the support or the distinct rows if they are fewer."""
+        return self._anchored or (self, None)
 
     def dense(self) -> Tensor:
         matrix = self.matrix
@@ -103,13 +156,21 @@ class Sites:
         """Aᵀ values, for columns (m, k)."""
         return self._multiply(values, True)
 
+    def sandwich(self, blocks: Tensor) -> Tensor:
+        """A blocks Aᵀ, for symmetric blocks (*batch, n, n)."""
+        return self.gather(self.gather(blocks).mT)
+
+    def pull_back(self, weights: Tensor) -> Tensor:
+        """Aᵀ weights A, for symmetric weights (m, m)."""
+        return self.scatter(self.scatter(weights).T)
+
     def weighted_gram(self, weights: np.ndarray) -> sparse.csr_array:
         """Aᵀ diag(weights) A."""
         if self._is_dense:
             return sparse.csr_array(self.scatter(self._constant_dense * torch.from_numpy(weights)[:, None]).numpy())
         return sparse.csr_array(self.matrix.scipy.T @ (sparse.diags_array(weights) @ self.matrix.scipy))
 
-    def _pairs(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def pairs(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every ordered pair of entries within each chosen row: the row, and the two positions."""
         widths = np.diff(self.matrix.indptr).astype(np.int64) * chosen
         rows = np.repeat(np.arange(len(self)), widths**2)
@@ -119,7 +180,7 @@ class Sites:
     def quadratic_forms(self, pattern: sparse.csr_array, widest: int = _CELL_CORNERS) -> tuple[Matrix, np.ndarray]:
         """The map from a matrix Z's entries on `pattern` to diag(A Z Aᵀ), and the rows that need other entries."""
         covered = np.diff(self.matrix.indptr) <= widest
-        rows, first, second = self._pairs(covered)
+        rows, first, second = self.pairs(covered)
         positions = find_entries(pattern, self.matrix.columns[first], self.matrix.columns[second])
         covered[rows[positions < 0]] = False
         kept = covered[rows]

@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients on many columns, with the Lanczos quadrature that comes with them."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
@@ -49,6 +50,25 @@ def conjugate_gradients(
         f"Conjugate gradients did not converge in {iteration} iterations (the limit is {_limits.ITERATIONS}). "
         'The noise may be too small for so smooth a field: raise it, or pass solver="dense".'
     )
+
+
+class ProbedInverse(NamedTuple):
+    """left @ right.T is K⁻¹ on average."""
+
+    left: np.ndarray
+    right: np.ndarray
+    logdet: float
+    logdet_error: float
+
+
+def probe_inverse(multiply: Map, diagonal: np.ndarray, count: int, seed: int, tolerance: float) -> ProbedInverse:
+    """For a K that is near this diagonal. Random signs leave only the rest of it to chance."""
+    signs = np.random.default_rng(seed).integers(0, 2, (len(diagonal), count)) * 2.0 - 1
+    probes, diagonal = np.sqrt(diagonal)[:, None] * signs, diagonal[:, None]
+    solved, logs = conjugate_gradients(multiply, lambda residual: residual / diagonal, probes, tolerance)
+    rests, scale = len(diagonal) * logs, np.sqrt(count)
+    logdet = np.log(diagonal).sum() + rests.mean()
+    return ProbedInverse(solved / scale, probes / diagonal / scale, float(logdet), float(rests.std(ddof=1) / scale))
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

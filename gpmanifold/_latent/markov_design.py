@@ -13,11 +13,11 @@ from gpmanifold._field.densities.density import Function
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._laplacian.discretisation import Discretisation
 
-_HIGHEST_DEGREE = 4
+HIGHEST_DEGREE = 4
 _GOOD_MISMATCH = 0.07
 _EXACT_MISMATCH = 1e-9
 # The error that rounding may leave in the log-determinant.
-_ROUNDING_ALLOWED = 0.02
+ROUNDING_ALLOWED = 0.02
 
 
 class Design(NamedTuple):
@@ -25,32 +25,35 @@ class Design(NamedTuple):
 
     coefficients: np.ndarray
     cap: float | None
-    exact: bool
-    mismatch: float  # The root mean square of the residual in logs.
+    mismatch: float  # The root mean square of the residual in logs; 0 only if 1/p is γ².
 
 
 class Designer:
     """Fits log(1/p + floor) to log(γ² + floor). Below the floor the noise hides the field, so a misfit is harmless."""
 
-    def __init__(self, system: Discretisation, power: Goal, precision: np.ndarray) -> None:
+    def __init__(self, discretisation: Discretisation, power: Goal, precision: np.ndarray) -> None:
         """`precision` is the diagonal of AᵀD⁻¹A."""
-        self._system, self._power = system, power
-        model = system.spectrum
-        shares = np.diff(np.sqrt(model.counts), prepend=0)
-        self._nodes, self._weights = model.nodes[shares > 0], np.sqrt(shares[shares > 0] / shares.sum())
-        self._monomials = (self._nodes[:, None] / model.typical) ** np.arange(_HIGHEST_DEGREE + 1)
+        self._discretisation, self._power = discretisation, power
+        spectrum = discretisation.spectrum
+        shares = np.diff(np.sqrt(spectrum.counts), prepend=0)
+        self._nodes, self._weights = spectrum.nodes[shares > 0], np.sqrt(shares[shares > 0] / shares.sum())
+        self._monomials = (self._nodes[:, None] / spectrum.typical) ** np.arange(HIGHEST_DEGREE + 1)
         with torch.no_grad():
             self._values = self._as_lumped(power.function).numpy()
-        densest = np.quantile((precision / system.lumped_mass)[precision > 0], 0.9) if precision.any() else 1e-300
+        densest = (
+            np.quantile((precision / discretisation.lumped_mass)[precision > 0], 0.9) if precision.any() else 1e-300
+        )
         self._floor = min(1 / densest, 1e-3 * self._values.max())
 
     def _as_lumped(self, function: Function) -> Tensor:
         """A consistent mass is lighter than the lumped one on short waves, by up to a factor d + 2."""
-        system = self._system
-        if system.lumped:
+        discretisation = self._discretisation
+        if discretisation.lumped:
             return function(self._nodes)
-        lightness = 1 - (1 - 1 / (system.dim + 2)) * np.minimum(self._nodes / (2 * system.spectrum.typical), 0.9)
-        return function(np.minimum(self._nodes / lightness, system.bound)) / torch.from_numpy(lightness)
+        lightness = 1 - (1 - 1 / (discretisation.dim + 2)) * np.minimum(
+            self._nodes / (2 * discretisation.spectrum.typical), 0.9
+        )
+        return function(np.minimum(self._nodes / lightness, discretisation.bound)) / torch.from_numpy(lightness)
 
     def _residual(self, coefficients: np.ndarray) -> np.ndarray:
         inverse = 1 / (self._monomials[:, : len(coefficients)] @ coefficients)
@@ -70,50 +73,46 @@ class Designer:
             coefficients = min(trials, key=self._mismatch)
         return coefficients
 
-    def _rounding(self, coefficients: np.ndarray, cap: float | None) -> float:
-        """Rounding an entry of Q acts as a small extra precision, and moves log det Q by that times the variance."""
-        system = self._system
-        rates = np.minimum(system.stiffness.scipy.diagonal() / system.lumped_mass, cap or np.inf)
-        entries = np.polynomial.polynomial.polyval(1.5 * rates / system.spectrum.typical, coefficients)
-        return float(1e-16 * self._power.variance.item() * entries @ system.lumped_mass)
-
-    def designs(self, least_degree: int = 1) -> Iterator[Design]:
+    def designs(self, least_degree: int, dearness: float) -> Iterator[Design]:
         """The lowest degree that fits well and can be factored accurately, then ever safer ones."""
         fits: list[np.ndarray] = []
-        for degree in range(1, _HIGHEST_DEGREE + 1):
+        for degree in range(1, HIGHEST_DEGREE + 1):
             fits.append(self._fit(degree))
             if self._is_exact(fits[-1]):
                 break
         else:
             # The dearer a factor, the more iterations are worth running to keep its degree down.
-            good = _GOOD_MISMATCH * max(1, costs.factorisation(self._system) / 0.02) ** 0.25
+            good = _GOOD_MISMATCH * max(1, dearness * costs.factorisation(self._discretisation) / 0.02) ** 0.25
             enough = max(good, 1.2 * min(map(self._mismatch, fits)))
             fits = fits[: max(least_degree, next(len(fit) - 1 for fit in fits if self._mismatch(fit) <= enough))]
         for fit in fits[::-1]:
             for cap in self._caps():
-                accurate = self._rounding(fit, cap) <= _ROUNDING_ALLOWED
+                accurate = rounding_error(self._discretisation, self._power, fit, cap) <= ROUNDING_ALLOWED
                 if accurate or len(fit) == 2:
-                    yield Design(fit, cap, accurate and cap is None and self._is_exact(fit), self._mismatch(fit))
+                    exact = accurate and cap is None and self._is_exact(fit)
+                    yield Design(fit, cap, 0.0 if exact else max(self._mismatch(fit), 1e-12))
                     break
 
     def _mismatch(self, coefficients: np.ndarray) -> float:
         return float(np.linalg.norm(self._residual(coefficients)))
 
     def _is_exact(self, coefficients: np.ndarray) -> bool:
-        system, model = self._system, self._system.spectrum
+        discretisation, spectrum = self._discretisation, self._discretisation.spectrum
         inverse = 1 / np.polynomial.polynomial.polyval(
-            np.maximum(model.nodes, self._power.start) / model.typical, coefficients
+            np.maximum(spectrum.nodes, self._power.start) / spectrum.typical, coefficients
         )
         values = self._power.profile[0]
-        return system.lumped and bool(np.all(np.abs(inverse - values) <= _EXACT_MISMATCH * (values + self._floor)))
+        return discretisation.lumped and bool(
+            np.all(np.abs(inverse - values) <= _EXACT_MISMATCH * (values + self._floor))
+        )
 
     def _caps(self) -> list[float | None]:
         """Softening is for the few worst cells. If many would need it, a lower degree does better."""
-        system = self._system
-        if system.soften is None:
+        discretisation = self._discretisation
+        if discretisation.soften is None:
             return [None]
-        rates = system.stiffness.scipy.diagonal() / system.lumped_mass
-        caps = system.spectrum.typical * 10.0 ** np.arange(6, 0, -1)
+        rates = discretisation.stiffness.scipy.diagonal() / discretisation.lumped_mass
+        caps = discretisation.spectrum.typical * 10.0 ** np.arange(6, 0, -1)
         return [None, *caps[(caps < rates.max()) & (caps > np.quantile(rates, 0.97))].tolist()]
 
     def polynomial_change(self, coefficients: np.ndarray, change: Function) -> Tensor:
@@ -125,8 +124,15 @@ class Designer:
         return self._as_lumped(change) @ torch.from_numpy((np.linalg.pinv(design / norms, 1e-9) * weights).T / norms)
 
 
-def _non_negative(design: np.ndarray, goal: np.ndarray, least_constant: float) -> np.ndarray:
+def rounding_error(discretisation: Discretisation, power: Goal, coefficients: np.ndarray, cap: float | None) -> float:
+    """Rounding an entry of Q acts as a small extra precision, and moves log det Q by that times the variance."""
+    rates = np.minimum(discretisation.stiffness.scipy.diagonal() / discretisation.lumped_mass, cap or np.inf)
+    entries = np.polynomial.polynomial.polyval(1.5 * rates / discretisation.spectrum.typical, coefficients)
+    return float(1e-16 * power.variance.item() * entries @ discretisation.lumped_mass)
+
+
+def _non_negative(design: np.ndarray, wanted: np.ndarray, least_constant: float) -> np.ndarray:
     norms = np.linalg.norm(design, axis=0) + 1e-300
-    coefficients = nnls(design / norms, goal - least_constant * design[:, 0], maxiter=200)[0] / norms
+    coefficients = nnls(design / norms, wanted - least_constant * design[:, 0], maxiter=200)[0] / norms
     coefficients[0] += least_constant
     return coefficients

@@ -1,0 +1,140 @@
+"""The route for terms whose precisions are sparse: one factor and its selected inverse give everything."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpmanifold import _limits
+from gpmanifold._inference.crossed import CrossedFactor
+from gpmanifold._inference.markov import MOST_PAIRS, Markov
+from gpmanifold._inference.system import Evaluation, Slopes, System
+from gpmanifold._laplacian.sites import multiply
+from gpmanifold._latent.latent import Change
+from gpmanifold._latent.stack import Stack, StackSites
+from gpmanifold._numerics.cholesky import Factor, NotPositiveDefinite
+
+EXACT_TARGETS = 16
+DEVIATION_ERROR = 0.01
+_WIDEST_COVERED = 64
+_WORTH_A_FACTOR = 200  # Solves.
+
+
+class SparseSystem(System):
+    route = "sparse"
+
+    def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, markov: Markov) -> None:
+        super().__init__(prior, sites, noise)
+        self.markov, self.degrees = markov, tuple(each.degree for each in markov.precisions)
+        self.is_exact = not markov.is_crossed
+
+    def reweighted(self, noise: Tensor) -> "SparseSystem":
+        twin = copy.copy(self)
+        try:
+            twin.noise, twin.markov = noise, self.markov.weighted(noise.numpy())
+        except NotPositiveDefinite as error:
+            raise _limits.extreme_parameters("The posterior precision is not positive definite.") from error
+        return twin
+
+    def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
+        # Woodbury's subtraction cancels when the noise is small. One refinement restores the digits.
+        solution = self.approximate_solve(rhs)
+        if tolerance >= 1e-3 or self.markov.is_crossed:
+            return solution
+        return solution + self.approximate_solve(rhs - self.signal(solution) - self.noise[:, None] * solution)
+
+    def approximate_solve(self, rhs: Tensor) -> Tensor:
+        return torch.from_numpy(self.markov.solve(rhs.detach().numpy()))
+
+    def evaluate(self, rhs: Tensor) -> Evaluation:
+        return Evaluation(self.solve(rhs), self.markov.logdet, self.markov.logdet_error)
+
+    def respond(self, pulls: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        matrix = self.sites.matrix.scipy
+        signal = matrix @ self.markov.posterior.solve(matrix.T @ pulls.numpy())
+        return torch.from_numpy(pulls.numpy() - signal / self.noise.numpy()[:, None]), torch.from_numpy(signal)
+
+    def smoothed_fields(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Tensor]:
+        # What the solve leaves unexplained is smoothed under M, which is nearly as good at it.
+        weights = self.solve(values, tolerance)
+        fields = self.fields(weights)
+        left = values - self.sites.gather(fields) - self.noise[:, None] * weights
+        return weights, fields + torch.from_numpy(self.markov.smooth(left.numpy()))
+
+    def _markov_trace(self, term: int, change: Change, covariance: np.ndarray) -> Tensor:
+        """With H⁻¹ as the covariance, the slope of log det M."""
+        precision = self.markov.precisions[term]
+        return precision.slope(change, covariance[self.markov.joint.positions[term]]) - precision.logdet_slope(change)
+
+    def trace(self, term: int, change: Change, *, rough: bool = False) -> Tensor:
+        return self._markov_trace(term, change, self.markov.posterior_covariance)
+
+    def slopes(self, term: int, change: Change, vectors: Tensor, *, rough: bool = False) -> Slopes:
+        return Slopes(self.trace(term, change, rough=rough), self.product(term, change, vectors))
+
+    def inverse_diagonal(self) -> Tensor:
+        if self.markov.is_crossed:
+            return (1 - self._markov_variance(self.sites)[0] / self.noise) / self.noise
+        return torch.from_numpy(self.markov.inverse_diagonal())
+
+    def noise_slopes(self, *, rough: bool = False) -> Tensor:
+        return torch.from_numpy(self.markov.inverse_diagonal())
+
+    def _markov_variance(self, targets: StackSites) -> tuple[Tensor, np.ndarray]:
+        """The posterior variances under M, and the targets that are left to solves."""
+        markov = self.markov
+        forms, wide = targets.quadratic_forms(markov.joint.pattern, _WIDEST_COVERED)
+        narrow = wide[np.diff(targets.matrix.indptr)[wide] <= _WIDEST_COVERED]
+        if len(narrow) > _WORTH_A_FACTOR and targets[narrow].pair_count + self.sites.pair_count <= MOST_PAIRS:
+            markov = markov.covering(targets[narrow])
+            forms, wide = targets.quadratic_forms(markov.joint.pattern, _WIDEST_COVERED)
+
+        def variances(entries: np.ndarray) -> Tensor:
+            return multiply(forms, torch.from_numpy(entries)[:, None])[:, 0]
+
+        if isinstance(factor := markov.posterior, CrossedFactor):
+            return settled_mean(lambda seed: variances(factor.selected_inverse(seed).data)), wide
+        return variances(markov.posterior_covariance), wide
+
+    def _variance_ratio(self, targets: StackSites) -> Tensor | float:
+        """The true posterior variance over that under M."""
+        return 1.0
+
+    def posterior_variance(self, targets: StackSites) -> Tensor:
+        if len(targets) <= EXACT_TARGETS:
+            return self.variance_by_solves(targets).clamp_min(0)
+        variance, wide = self._markov_variance(targets)
+        if len(wide) < len(targets):
+            variance = variance * self._variance_ratio(targets)
+        if len(wide):
+            variance = variance.index_copy(0, torch.from_numpy(wide), self.variance_by_solves(targets[wide]))
+        return variance.clamp_min(0)
+
+    def _deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
+        if self.markov.mismatch or not isinstance(self.markov.posterior, Factor):
+            return super()._deviations(count, generator)
+        white = torch.randn(self.prior.size, count, dtype=torch.float64, generator=generator)
+        return torch.from_numpy(self.markov.posterior.solve_root(white.numpy(), transposed=True))
+
+
+def settled_mean(estimate: Callable[[int], Tensor]) -> Tensor:
+    """The mean of independent estimates of variances, from as many seeds as their square roots need."""
+    total = squares = torch.zeros((), dtype=torch.float64)
+    for count in range(1, _limits.PROBES // 16 + 1):
+        variances = estimate(count - 1)
+        total, squares = total + variances, squares + variances.detach().square()
+        varies = total.detach() != 0
+        scatter = (count * squares[varies] / total.detach()[varies].square() - 1).sum() / varies.sum().clamp_min(1)
+        error = (scatter.clamp_min(0) / max(count - 1, 1)).sqrt() / 2
+        if count > 1 and error <= DEVIATION_ERROR:
+            return total / count
+    raise too_few_draws(float(error))
+
+
+def too_few_draws(error: float) -> Exception:
+    return _limits.AccuracyError(
+        f"After the limit of {_limits.PROBES} draws, the posterior standard deviations are only known to "
+        f'{error:.1%}. Pass solver="dense", or predict at up to {EXACT_TARGETS} points at a time, which is exact.'
+    )

@@ -1,0 +1,1 @@
+"""The Gaussian vectors that a model sums: fields, effects, chains in time, and their products."""

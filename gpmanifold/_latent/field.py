@@ -1,0 +1,136 @@
+"""A density on a Laplacian as a term: products by a series, blocks from the store, and a polynomial precision."""
+
+import copy
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from gpmanifold._field import costs
+from gpmanifold._field.blocks.store import BlockStore
+from gpmanifold._field.densities.density import Function, squared
+from gpmanifold._field.expansions.basis import Expansion, SeriesBasis
+from gpmanifold._field.expansions.goal import Goal
+from gpmanifold._field.expansions.passes import block_by_passes
+from gpmanifold._field.expansions.planner import expand, pass_cost
+from gpmanifold._laplacian.discretisation import Discretisation
+from gpmanifold._laplacian.sites import Sites
+from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower
+from gpmanifold._latent.latent import Block, Demand, Latent, Precision, Prices
+from gpmanifold._latent.markov_design import ROUNDING_ALLOWED, Designer, rounding_error
+from gpmanifold._latent.polynomial import PolynomialPrecision
+from gpmanifold._latent.whole_power import MarkovField, find_whole_power
+
+_TIGHTEST = 1e-9
+_MANY_COLUMNS = 64
+
+
+class FieldTerm(Latent):
+    def __init__(self, store: BlockStore, gamma: Function, tol: float | None, noise: float, freedom: Freedom) -> None:
+        """`gamma` includes the field's scale, and nothing carries gradients. Without `tol`, one is chosen that suits
+        a typical variance of the `noise` on the observations."""
+        self.store, self.discretisation, self.gamma, self.freedom = store, store.discretisation, gamma, freedom
+        self.size = self.discretisation.size
+        self.power = Goal(squared(gamma), self.discretisation.spectrum, tol or 1e-6)
+        if tol is None:
+            self.power.tol = self._needed_tolerance(noise)
+        self._expansions: dict[tuple[float | None, int], Expansion] = {}
+        self._settled_columns = 0
+        self._whole = None if freedom.exponent else find_whole_power(self.discretisation, self.power)
+        self.rounding = math.inf
+        if self._whole is not None:
+            error = rounding_error(self.discretisation, self.power, self._whole.coefficients(self.discretisation), None)
+            self.rounding = error if error <= ROUNDING_ALLOWED else math.inf
+
+    def _needed_tolerance(self, noise: float) -> float:
+        """The series must stay well below K's smallest eigenvalues: the noise, plus the field's finest detail."""
+        spectrum = self.discretisation.spectrum
+        finest = self.power.profile[0, spectrum.nodes <= 3 * spectrum.typical].min() * self.size / spectrum.volume
+        ratio = 1e-4 * (noise + finest) / self.power.variance.item()
+        return min(1e-6, 10 ** math.floor(math.log10(max(ratio, _TIGHTEST))))
+
+    def _expansion(self, columns: int, *, root_tol: float | None = None) -> Expansion:
+        """Of γ², or of γ to `root_tol`, planned for about this many columns."""
+        columns = columns if root_tol else self._settled_columns or columns
+        key = root_tol, 8 ** math.ceil(math.log(max(columns, 1), 8))
+        if key not in self._expansions:
+            goal = Goal(self.gamma, self.power.spectrum, root_tol, "sample") if root_tol else self.power
+            with torch.no_grad():
+                self._expansions[key] = expand(self.discretisation, goal, key[1])
+        return self._expansions[key]
+
+    def _moved(self, other: Discretisation, columns: int) -> Expansion:
+        """The same series, of other matrices."""
+        basis, coefficients = self._expansion(columns)
+        if not isinstance(basis, SeriesBasis):
+            return expand(other, self.power, columns)
+        return Expansion(SeriesBasis(other, basis.nodes, basis.counts, basis.project), coefficients)
+
+    def multiply(self, loads: Tensor) -> Tensor:
+        if loads.shape[1] > _MANY_COLUMNS and not loads.requires_grad:  # Many times at few stations.
+            support = loads.any(1).nonzero()[:, 0]
+            if 2 * len(support) < loads.shape[1]:
+                units = Sites.at_vertices(support.numpy(), self.size).dense().T
+                return self._expansion(len(support)).multiply(units) @ loads[support]
+        return self._expansion(loads.shape[1]).multiply(loads)
+
+    def slope(self, change: OfPower | OfGeometry, loads: Tensor) -> Tensor:
+        if isinstance(change, OfGeometry):
+            return change.of(lambda other: self._moved(other, loads.shape[1]).multiply(loads))
+        basis = self._expansion(loads.shape[1]).basis
+        return Expansion(basis, basis.coefficients(change.function)).multiply(loads)
+
+    def slope_form(self, change: OfPower | OfGeometry, left: Tensor, right: Tensor) -> Tensor:
+        if isinstance(change, OfGeometry):
+            return change.of(lambda other: (left * self._moved(other, left.shape[1]).multiply(right)).sum())
+        # It is linear in the coefficients, so one pass gives it for every change at once.
+        basis = self._expansion(left.shape[1]).basis
+        return basis.coefficients(change.function) @ basis.moments(left, right)
+
+    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
+        root = self._expansion(white.shape[1], root_tol=100 * self.power.tol if rough else 1e-6)
+        return root.multiply(self.discretisation.load(white))
+
+    def block(self, sites: Sites, *, repeated: bool) -> Block:
+        value, of = self.store.linear_block(self.power, sites, sites, repeated=repeated and not self.freedom.geometry)
+
+        def slope(change: OfPower | OfGeometry) -> Tensor:
+            if isinstance(change, OfPower):
+                return of(change.function)
+            return change.of(lambda other: block_by_passes(self._moved(other, len(sites)), sites, sites))
+
+        return Block(value, slope)
+
+    def cross(self, rows: Sites, columns: Sites) -> Tensor:
+        return self.store.block(self.power, rows, columns, repeated=False)
+
+    def variance(self, sites: Sites) -> Tensor:
+        return self.store.variance(self.power, sites, enough=1e-6)
+
+    def precisions(self, demand: Demand) -> Iterator[Precision]:
+        designer = Designer(self.discretisation, self.power, demand.observed)
+        for design in designer.designs(demand.least_degree, demand.dearness):
+            yield PolynomialPrecision(self.discretisation, self.power, design, designer, self.freedom, demand.memo)
+
+    def prices(self, sites: Sites) -> Prices:
+        discretisation, anchors = self.discretisation, len(sites.reduced[0])
+        factor = 3 * costs.factorisation(discretisation)
+        if discretisation.diagonal:
+            return Prices(5 * anchors**2, math.inf, next_block=1e-10 * self.size * anchors**2)
+        entries = 2 * costs.RATIONAL_TERMS * anchors**2
+        if self.freedom.geometry:
+            return Prices(entries / 5, factor, passes=4 * costs.rational_pass(discretisation, anchors))
+        return Prices(entries, factor, costs.RATIONAL_TERMS * costs.solve(discretisation, anchors), 2e-9 * entries)
+
+    def product_price(self, columns: int) -> float:
+        return pass_cost(self._expansion(columns), columns)
+
+    def settled(self, columns: int) -> Latent:
+        if self._whole is not None and math.isfinite(self.rounding):
+            return MarkovField(self, self.discretisation, self._whole, self.freedom)
+        if self._settled_columns:
+            return self
+        twin = copy.copy(self)
+        twin._settled_columns = columns
+        return twin

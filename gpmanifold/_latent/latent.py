@@ -1,0 +1,146 @@
+"""All that a route knows of a term: a zero-mean Gaussian vector z with covariance Σ, at fixed parameters.
+
+Tensors are float64 columns on the CPU. A *change* is k small moves of one kind in the term's parameters, in a form
+that the term chooses. Every slope is linear and differentiable in its change, so finite differences and autograd can
+both supply one.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from gpmanifold._laplacian.sites import Sites
+from gpmanifold._memo import Memo
+
+Change = Any
+
+
+class Block(NamedTuple):
+    """A Σ Aᵀ, and the map from a change to its slopes (k, sites, sites)."""
+
+    value: Tensor
+    slope: Callable[[Change], Tensor]
+
+
+class Prices(NamedTuple):
+    """Rough seconds, by which a route is chosen."""
+
+    block_entries: float  # The numbers that are held for a dense block.
+    factor: float  # Of a sparse precision.
+    first_block: float = 0.0
+    next_block: float = 0.0  # For the same sites, with other parameters.
+    passes: float = 0.0  # Instead of those two, for a block that cannot be kept.
+
+
+class Demand(NamedTuple):
+    """What a sparse precision is wanted for."""
+
+    observed: np.ndarray  # The diagonal of AᵀWA. Where the data are weak, a misfit is harmless.
+    memo: Memo  # Outlives the parameters, for patterns.
+    least_degree: int = 1
+    dearness: float = 1.0  # The cost of the factor that it goes into, over that of its own.
+
+
+class Precision(ABC):
+    """A sparse Q that is Σ⁻¹, or near it.
+
+    Attributes:
+        key: Equal for equal patterns.
+        count: The number of entries.
+        degree: How far the pattern reaches. Asking for at least the last one keeps a search from flickering.
+        mismatch: The root mean square of log(QΣ), where that matters; 0 only if Q is Σ⁻¹.
+    """
+
+    key: Hashable
+    count: int
+    degree = 1
+    mismatch = 0.0
+
+    @abstractmethod
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each entry, in both triangles."""
+
+    @property
+    @abstractmethod
+    def entries(self) -> np.ndarray: ...
+
+    @property
+    @abstractmethod
+    def logdet(self) -> float: ...
+
+    @abstractmethod
+    def root(self, white: np.ndarray) -> np.ndarray:
+        """Columns with covariance Q⁻¹."""
+
+    def shadow(self, white: np.ndarray) -> np.ndarray:
+        """The same, and near what the term itself draws from this noise."""
+        return self.root(white)
+
+    @abstractmethod
+    def slope(self, change: Change, weights: np.ndarray) -> Tensor:
+        """⟨weights, δQ⟩, (k,), for the δQ that follows the change."""
+
+    @abstractmethod
+    def logdet_slope(self, change: Change) -> Tensor:
+        """tr(Q⁻¹ δQ), (k,), for the same δQ."""
+
+
+class Latent(ABC):
+    """Attributes:
+    size: The length of z.
+    copies: How many fields one product with Σ runs over.
+    rounding: Infinite, unless the sparse precision is Σ⁻¹ and stays so under every change. Then it is the error
+        that rounding may leave in a log-determinant.
+    """
+
+    size: int
+    copies = 1
+    rounding = 0.0
+
+    @abstractmethod
+    def multiply(self, loads: Tensor) -> Tensor:
+        """Σ loads, differentiable in them."""
+
+    @abstractmethod
+    def slope(self, change: Change, loads: Tensor) -> Tensor:
+        """δΣ loads, (k, size, columns)."""
+
+    def slope_form(self, change: Change, left: Tensor, right: Tensor) -> Tensor:
+        """tr(leftᵀ δΣ right), (k,)."""
+        return (left * self.slope(change, right)).sum((-2, -1))
+
+    @abstractmethod
+    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
+        """Columns with covariance Σ. A `rough` draw is only good for its variance, to a few parts in a thousand."""
+
+    @abstractmethod
+    def block(self, sites: Sites, *, repeated: bool) -> Block:
+        """`repeated` says that these sites will come again with other parameters."""
+
+    @abstractmethod
+    def cross(self, rows: Sites, columns: Sites) -> Tensor:
+        """The covariance between two sets of sites, differentiable in them."""
+
+    @abstractmethod
+    def variance(self, sites: Sites) -> Tensor: ...
+
+    @abstractmethod
+    def precisions(self, demand: Demand) -> Iterator[Precision]:
+        """The best sparse precision, then ever safer ones."""
+
+    @abstractmethod
+    def prices(self, sites: Sites) -> Prices: ...
+
+    def product_price(self, columns: int) -> float:
+        """Rough seconds for `multiply`."""
+        return 1e-8 * self.size * columns
+
+    def settled(self, columns: int) -> "Latent":
+        """The same term with one approximation for all products, chosen for about this many columns in all.
+
+        A solve with one approximation and a product with another would not cancel.
+        """
+        return self

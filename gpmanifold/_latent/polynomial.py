@@ -1,0 +1,95 @@
+"""The sparse precision Q = √C p(S) √C that stands in for a field's own, in the lumped mass."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpmanifold._field.expansions.basis import Expansion
+from gpmanifold._field.expansions.goal import Goal
+from gpmanifold._field.expansions.planner import expand
+from gpmanifold._laplacian.discretisation import Discretisation
+from gpmanifold._laplacian.matrices import Matrix
+from gpmanifold._laplacian.pattern import analyse
+from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower
+from gpmanifold._latent.latent import Precision
+from gpmanifold._latent.markov_design import Design, Designer
+from gpmanifold._latent.powers import powers_for
+from gpmanifold._latent.whitening import lumped_noise
+from gpmanifold._memo import Memo
+from gpmanifold._numerics.cholesky import Factor
+from gpmanifold._numerics.patterns import on_pattern, pattern_places
+
+_SHADOW_COLUMNS = 64
+
+
+class PolynomialPrecision(Precision):
+    """Its slopes only serve to take variance out of estimates, so δQ may follow a change loosely."""
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        power: Goal,
+        design: Design,
+        designer: Designer,
+        freedom: Freedom,
+        memo: Memo,
+    ) -> None:
+        self._discretisation, self._tol, self._designer, self._memo = discretisation, power.tol, designer, memo
+        self._coefficients, self.mismatch, self.degree = design.coefficients, design.mismatch, len(design[0]) - 1
+        self._powers, self.key = powers_for(discretisation, self.degree, design.cap, freedom.geometry, memo)
+        self.count = self._powers.pattern.nnz
+
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        return pattern_places(self._powers.pattern)
+
+    @cached_property
+    def entries(self) -> np.ndarray:
+        return self._coefficients @ self._powers.entries
+
+    @cached_property
+    def _factor(self) -> Factor:
+        pattern = self._powers.pattern
+        return self._memo.get(("analysis", self.key), lambda: analyse(pattern)).factor(
+            on_pattern(pattern, self.entries)
+        )
+
+    @property
+    def logdet(self) -> float:
+        return self._factor.logdet
+
+    def root(self, white: np.ndarray) -> np.ndarray:
+        return self._factor.solve_root(white, transposed=True)
+
+    @cached_property
+    def _symmetric_root(self) -> tuple[Discretisation, Expansion]:
+        lumped = own = self._discretisation
+        if self._powers.softened or not own.lumped:
+            mass = Matrix.from_diagonal(torch.from_numpy(own.lumped_mass))
+            lumped = Discretisation(mass, Matrix.from_scipy(self._powers.stiffness), own.dim)
+        coefficients, typical = self._coefficients, own.spectrum.typical
+
+        def root(eigenvalues: np.ndarray) -> Tensor:
+            return torch.from_numpy(np.polynomial.polynomial.polyval(eigenvalues / typical, coefficients) ** -0.5)
+
+        return lumped, expand(lumped, Goal(root, lumped.spectrum, 100 * self._tol, "sample"), _SHADOW_COLUMNS)
+
+    def shadow(self, white: np.ndarray) -> np.ndarray:
+        lumped, root = self._symmetric_root
+        return root.multiply(lumped.load(lumped_noise(self._discretisation, torch.from_numpy(white)))).numpy()
+
+    def slope(self, change: OfPower | OfGeometry, weights: np.ndarray) -> Tensor:
+        if isinstance(change, OfPower):
+            follows = self._designer.polynomial_change(self._coefficients, change.function)
+            return follows @ torch.from_numpy(self._powers.entries @ weights)
+        if self._powers.softened:  # The stiff cells' slopes are no guide to the softened ones'.
+            return change.of(lambda _: torch.zeros((), dtype=torch.float64))
+        return self._powers.geometry_slope(change, self._coefficients, weights)
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return self._factor.selected_inverse().data
+
+    def logdet_slope(self, change: OfPower | OfGeometry) -> Tensor:
+        return self.slope(change, self._inverse)

@@ -1,0 +1,75 @@
+"""The matrices Pⱼ = C (C⁻¹R / τ)ʲ in the lumped mass, of which every sparse precision of a field is a sum.
+
+τ is the spectrum's typical eigenvalue. All are stored on the pattern of the highest, which outlives a change of metric.
+With G = C⁻¹R / τ, Pⱼ₊₁ = Pⱼ G, so ⟨Z, δPⱼ₊₁⟩ = ⟨Z Gᵀ, δPⱼ⟩ + ⟨Pⱼ Z, δG⟩. Running that down from the highest power
+gives the gradient of ⟨Z, Σ cⱼ Pⱼ⟩ in C and R, and needs no entry outside the pattern.
+"""
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from gpmanifold._laplacian.discretisation import Discretisation
+from gpmanifold._latent.changes import OfGeometry, matrix_changes
+from gpmanifold._memo import Memo
+from gpmanifold._numerics.patterns import on_pattern, ones, product_on
+
+
+class Powers:
+    def __init__(
+        self, discretisation: Discretisation, degree: int, cap: float | None, pattern: sparse.csr_array | None
+    ) -> None:
+        """With a `cap`, the stiffest cells are softened to it. Without a `pattern`, these values decide it."""
+        self._discretisation, self.softened = discretisation, cap is not None
+        soften, mass = discretisation.soften, discretisation.lumped_mass
+        self.stiffness = discretisation.stiffness.scipy if cap is None or soften is None else soften(cap)
+        step = self.stiffness.copy()
+        rows = np.repeat(np.arange(len(mass)), np.diff(step.indptr))
+        if pattern is None:  # A right angle uncouples the opposite edge up to rounding, and the powers are sparser.
+            root = np.sqrt(step.diagonal())
+            step.data[np.abs(step.data) < 1e-11 * root[rows] * root[step.indices]] = 0
+        step.data /= (mass * discretisation.spectrum.typical)[rows]
+        if pattern is None:
+            step.eliminate_zeros()
+            pattern = _reach(step, degree, self.stiffness)
+        self.pattern, self._step = pattern, step
+        self.entries = np.empty((degree + 1, pattern.nnz))
+        self.entries[0] = product_on(
+            pattern, sparse.diags_array(mass, format="csr"), sparse.eye_array(len(mass)).tocsr()
+        )
+        for power in range(degree):
+            self.entries[power + 1] = product_on(pattern, on_pattern(pattern, self.entries[power]), step)
+
+    def geometry_slope(self, change: OfGeometry, coefficients: np.ndarray, weights: np.ndarray) -> Tensor:
+        """⟨weights, δ Σ cⱼ Pⱼ⟩ at a fixed τ."""
+        pattern, step, discretisation = self.pattern, self._step, self._discretisation
+        back, by_step, adjoint = sparse.csr_array(step.T), np.zeros(step.nnz), coefficients[-1] * weights
+        for power in range(len(coefficients) - 2, -1, -1):
+            by_step += product_on(step, on_pattern(pattern, self.entries[power]), on_pattern(pattern, adjoint))
+            adjoint = coefficients[power] * weights + product_on(pattern, on_pattern(pattern, adjoint), back)
+        mass = discretisation.lumped_mass
+        by_mass = on_pattern(pattern, adjoint).diagonal() - on_pattern(step, by_step * step.data).sum(axis=1) / mass
+        by_stiffness = by_step / np.repeat(mass * discretisation.spectrum.typical, np.diff(step.indptr))
+        of_mass, of_stiffness = matrix_changes(change)
+        return of_mass @ torch.from_numpy(by_mass) + of_stiffness @ torch.from_numpy(by_stiffness)
+
+
+def _reach(step: sparse.csr_array, degree: int, stiffness: sparse.csr_array) -> sparse.csr_array:
+    neighbours = pattern = ones(ones(step) + sparse.eye_array(step.shape[0], dtype=np.float32, format="csr"))
+    for _ in range(degree - 1):
+        pattern = ones(pattern @ neighbours)
+    pattern = ones(sparse.csr_array(pattern + pattern.T + ones(stiffness)))
+    pattern.sort_indices()
+    return pattern
+
+
+def powers_for(
+    discretisation: Discretisation, degree: int, cap: float | None, moves: bool, memo: Memo
+) -> tuple[Powers, tuple]:
+    """The powers, and a key that is equal for equal patterns."""
+    if not moves:
+        key: tuple = (discretisation, degree, cap)
+        return memo.get(key, lambda: Powers(discretisation, degree, cap, None)), key
+    key, stiffness = (discretisation.pattern.key, degree), discretisation.stiffness.scipy
+    return Powers(discretisation, degree, cap, memo.get(key, lambda: _reach(stiffness, degree, stiffness))), key

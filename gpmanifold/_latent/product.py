@@ -1,0 +1,194 @@
+"""A field for each time or replicate: Σ = T ⊗ Σₛ, with z stored time by time."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpmanifold._laplacian.matrices import Matrix
+from gpmanifold._laplacian.sites import Sites
+from gpmanifold._latent.effects import Effects
+from gpmanifold._latent.latent import Block, Change, Demand, Latent, Precision, Prices
+
+Map = Callable[[Any], Any]
+
+
+class OfTime(NamedTuple):
+    """A change in T. Any other change is one in Σₛ."""
+
+    change: Change
+
+
+class ProductSites(Sites):
+    """Each row is the Kronecker product of a row over the times and a row over space."""
+
+    def __init__(self, time: Sites, space: Sites) -> None:
+        self.time, self.space = time, space
+        first, second = time.matrix, space.matrix
+        widths = np.diff(second.indptr).astype(np.int64)
+        counts = np.diff(first.indptr) * widths
+        indptr, rows = np.concatenate([[0], np.cumsum(counts)]), np.repeat(np.arange(len(time)), counts)
+        when, where = np.divmod(np.arange(len(rows)) - indptr[rows], widths[rows])
+        when, where = when + first.indptr[rows], where + second.indptr[rows]
+        columns = first.columns[when].astype(np.int64) * second.shape[1] + second.columns[where]
+        values = first.values[torch.from_numpy(when)] * second.values[torch.from_numpy(where)]
+        super().__init__(Matrix(indptr, columns, values, (len(time), first.shape[1] * second.shape[1])))
+
+    def _select(self, rows: slice | np.ndarray) -> "ProductSites":
+        return ProductSites(self.time[rows], self.space[rows])
+
+    def _units(self, entries: np.ndarray) -> "ProductSites":
+        when, where = np.divmod(entries, self.space.size)
+        return ProductSites(Sites.at_vertices(when, self.time.size), Sites.at_vertices(where, self.space.size))
+
+
+def _over_time(apply: Map, columns: Any, times: int) -> Any:
+    """A map of columns (times, k), which may add leading dimensions, on those of a product."""
+    result = apply(columns.reshape(times, -1))
+    return result.reshape(*result.shape[:-2], *columns.shape)
+
+
+def _by_place(columns: Any, times: int) -> Any:
+    return columns.reshape(times, len(columns) // times, -1).swapaxes(0, 1).reshape(len(columns) // times, -1)
+
+
+def _over_space(apply: Map, columns: Any, times: int) -> Any:
+    result = apply(_by_place(columns, times))
+    leading = result.shape[:-2]
+    return result.reshape(*leading, result.shape[-2], times, -1).swapaxes(-3, -2).reshape(*leading, *columns.shape)
+
+
+class Product(Latent):
+    """Its sites are `ProductSites`."""
+
+    def __init__(self, time: Latent, space: Latent) -> None:
+        self.time, self.space = time, space
+        self.size, self.copies = time.size * space.size, time.size * space.copies
+        self.rounding = time.rounding + time.size * space.rounding
+
+    def _both(self, in_time: Map, in_space: Map, columns: Tensor) -> Tensor:
+        return _over_space(in_space, _over_time(in_time, columns, self.time.size), self.time.size)
+
+    def multiply(self, loads: Tensor) -> Tensor:
+        return self._both(self.time.multiply, self.space.multiply, loads)
+
+    def slope(self, change: Change, loads: Tensor) -> Tensor:
+        if not isinstance(change, OfTime):
+            return self._both(self.time.multiply, lambda columns: self.space.slope(change, columns), loads)
+        spread = _over_space(self.space.multiply, loads, self.time.size)
+        return _over_time(lambda columns: self.time.slope(change.change, columns), spread, self.time.size)
+
+    def slope_form(self, change: Change, left: Tensor, right: Tensor) -> Tensor:
+        if isinstance(change, OfTime):
+            return super().slope_form(change, left, right)
+        times = self.time.size
+        mixed = _over_time(self.time.multiply, right, times)
+        return self.space.slope_form(change, _by_place(left, times), _by_place(mixed, times))
+
+    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
+        return self._both(self.time.draw, lambda columns: self.space.draw(columns, rough=rough), white)
+
+    def block(self, sites: Sites, *, repeated: bool) -> Block:
+        assert isinstance(sites, ProductSites)
+        time, space = (whole_block(*pair, repeated) for pair in ((self.time, sites.time), (self.space, sites.space)))
+
+        def slope(change: Change) -> Tensor:
+            if isinstance(change, OfTime):
+                return time.slope(change.change) * space.value
+            return time.value * space.slope(change)
+
+        return Block(time.value * space.value, slope)
+
+    def cross(self, rows: Sites, columns: Sites) -> Tensor:
+        assert isinstance(rows, ProductSites) and isinstance(columns, ProductSites)
+        return self.time.cross(rows.time, columns.time) * self.space.cross(rows.space, columns.space)
+
+    def variance(self, sites: Sites) -> Tensor:
+        assert isinstance(sites, ProductSites)
+        distinct, places = sites.space.distinct
+        return self.time.variance(sites.time) * self.space.variance(distinct)[places]
+
+    @property
+    def _dearness(self) -> float:
+        """Times that are tied together widen the separators, until there are more of them than a separator is wide."""
+        times = self.time.size
+        return times if isinstance(self.time, Effects) else times * min(times, 2 * self.space.size**0.5) ** 1.5
+
+    def precisions(self, demand: Demand) -> Iterator[Precision]:
+        observed = demand.observed.reshape(self.time.size, -1)
+        variances = self.time.variance(Sites.at_vertices(np.arange(len(observed)), len(observed))).numpy()
+        observed = variances @ observed / np.maximum(np.count_nonzero(observed, axis=0), 1)
+        for time in self.time.precisions(demand):
+            for space in self.space.precisions(demand._replace(observed=observed, dearness=self._dearness)):
+                yield _ProductPrecision(time, space, self.time.size, self.space.size)
+
+    def prices(self, sites: Sites) -> Prices:
+        assert isinstance(sites, ProductSites)
+        space, entries = self.space.prices(sites.space), len(sites.reduced[0]) ** 2
+        return space._replace(
+            block_entries=space.block_entries + 8 * entries,
+            factor=space.factor * self._dearness + self.time.prices(sites.time).factor,
+            next_block=space.next_block + 3e-8 * entries,
+        )
+
+    def product_price(self, columns: int) -> float:
+        return self.space.product_price(columns * self.time.size)
+
+    def settled(self, columns: int) -> "Product":
+        return Product(self.time, self.space.settled(columns * self.time.size))
+
+
+def whole_block(term: Latent, sites: Sites, repeated: bool) -> Block:
+    """A term's block, computed between the anchors of the sites."""
+    anchors, weights = sites.reduced
+    block = term.block(anchors, repeated=repeated)
+    if weights is None:
+        return block
+    return Block(weights.sandwich(block.value), lambda change: weights.sandwich(block.slope(change)))
+
+
+class _ProductPrecision(Precision):
+    def __init__(self, time: Precision, space: Precision, times: int, size: int) -> None:
+        self._time, self._space, self._times, self._size = time, space, times, size
+        self.key, self.degree, self.mismatch = (time.key, space.key), space.degree, space.mismatch
+        self.count = time.count * space.count
+
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = (
+            np.add.outer(when * self._size, where).ravel()
+            for when, where in zip(self._time.places(), self._space.places(), strict=True)
+        )
+        return rows, columns
+
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._time.entries, self._space.entries
+
+    @property
+    def entries(self) -> np.ndarray:
+        return np.outer(*self._factors).ravel()
+
+    @property
+    def logdet(self) -> float:
+        return self._size * self._time.logdet + self._times * self._space.logdet
+
+    def root(self, white: np.ndarray) -> np.ndarray:
+        return _over_space(self._space.root, _over_time(self._time.root, white, self._times), self._times)
+
+    def shadow(self, white: np.ndarray) -> np.ndarray:
+        return _over_space(self._space.shadow, _over_time(self._time.root, white, self._times), self._times)
+
+    def slope(self, change: Change, weights: np.ndarray) -> Tensor:
+        time, space = self._factors
+        weights = weights.reshape(len(time), len(space))
+        if isinstance(change, OfTime):
+            return self._time.slope(change.change, weights @ space)
+        return self._space.slope(change, time @ weights)
+
+    def logdet_slope(self, change: Change) -> Tensor:
+        if isinstance(change, OfTime):
+            return self._size * self._time.logdet_slope(change.change)
+        return self._times * self._space.logdet_slope(change)

@@ -1,0 +1,152 @@
+"""Every route against dense algebra, for terms built by hand."""
+
+import numpy as np
+import pytest
+import torch
+from oracles import dense, points_on, uneven_sphere
+
+import gpmanifold as gm
+from gpmanifold._field.blocks.store import BlockStore
+from gpmanifold._field.field import adopt, gamma_of
+from gpmanifold._inference import kronecker, router
+from gpmanifold._laplacian.laplacian import domain_of
+from gpmanifold._laplacian.sites import Sites
+from gpmanifold._latent.chain import Chain
+from gpmanifold._latent.changes import Freedom, OfPower
+from gpmanifold._latent.effects import Effects
+from gpmanifold._latent.field import FieldTerm
+from gpmanifold._latent.product import OfTime, Product, ProductSites
+from gpmanifold._latent.stack import Stack, StackSites
+
+MESH = uneven_sphere(2)
+DOMAIN = domain_of(MESH)
+STORE = BlockStore(DOMAIN.discretise())
+TIMES = np.array([0.5, 1.0, 2.5, 3.0, 4.5])
+ONE = torch.ones(1, dtype=torch.float64)
+
+
+def field(kappa, beta):
+    """The term, its covariance, and a change in κ with the slope that it gives."""
+
+    def gamma(kappa):
+        return gamma_of(adopt(gm.Matern(kappa, beta).double(), STORE.discretisation).requires_grad_(False), STORE)
+
+    ends = kappa + 1e-4, kappa - 1e-4
+    above, below = map(gamma, ends)
+    change = OfPower(lambda values: (above(values) ** 2 - below(values) ** 2)[None] / 2e-4)
+    slope = (dense(MESH).matern(ends[0], beta) - dense(MESH).matern(ends[1], beta)) / 2e-4
+    return FieldTerm(STORE, gamma(kappa), None, 0.1, Freedom(False)), dense(MESH).matern(kappa, beta), [(change, slope)]
+
+
+def over_time(rate, beta):
+    space, covariance, ((change, slope),) = field(3.0, beta)
+    gaps, changes = torch.from_numpy(np.abs(TIMES[:, None] - TIMES)), []
+    if rate == "independent":
+        time, matrix = Effects(5, 1.0), torch.eye(5).double()
+    elif rate == "walk":
+        time, matrix = Chain(TIMES, None), torch.from_numpy(np.minimum(TIMES[:, None], TIMES))
+    else:
+        time, matrix = Chain(TIMES, rate), (-rate * gaps).exp()
+        changes = [(OfTime(ONE), torch.kron(-gaps * matrix, covariance.contiguous()))]
+    covariance, slope = covariance.contiguous(), slope.contiguous()
+    return Product(time, space), torch.kron(matrix, covariance), [(change, torch.kron(matrix, slope)), *changes]
+
+
+def effects(count):
+    return Effects(count, 0.4), 0.4 * torch.eye(count).double(), [(ONE, torch.eye(count).double())]
+
+
+def sites_for(parts, x, when, rng):
+    space = DOMAIN.sites(x, "coordinates", None)
+    return StackSites(
+        [
+            ProductSites(Sites.at_vertices(when, 5), space)
+            if isinstance(term, Product)
+            else Sites.at_vertices(rng.integers(term.size, size=len(x)), term.size)
+            if isinstance(term, Effects)
+            else space
+            for term, *_ in parts
+        ]
+    )
+
+
+def check(parts, solver, route, *, places=300, table=None, negative=False, loose=1.0):
+    rng = np.random.default_rng(0)
+    x, when = points_on(MESH, places), rng.integers(5, size=places)
+    noise = torch.from_numpy(rng.uniform(0.1, 0.3, places))
+    if table is not None:
+        rows = rng.permutation(5 * places)[: int(5 * places * table)]
+        x, when, noise = x[rows % places], rows // places, noise[rows % places]
+    if negative:
+        noise[::10], noise[1::10] = -8.0, 1e9
+    sites, targets = sites_for(parts, x, when, rng), sites_for(parts, points_on(MESH, 260, 1), np.arange(260) % 5, rng)
+    prior = torch.block_diag(*(part[1] for part in parts))
+    covariance = sites.sandwich(prior) + torch.diag(noise)
+    inverse, y = torch.linalg.inv(covariance), torch.from_numpy(rng.normal(size=(len(x), 2)))
+    system = router.Router(solver).system(Stack([part[0] for part in parts]), sites, noise)
+    assert system.route == route
+    solution, logdet, error = system.evaluate(y)
+    assert bool(error) != system.is_exact
+    assert logdet == pytest.approx(torch.linalg.slogdet(covariance)[1].item(), abs=4 * error + 2e-3)
+    assert torch.allclose(solution, inverse @ y, atol=0.01)
+    for term, (_, _, changes) in enumerate(parts):
+        for change, slope in changes:
+            slope, (trace, product) = sites.parts[term].sandwich(slope), system.slopes(term, change, y)
+            expected = (inverse * slope).sum().item()
+            assert trace.item() == pytest.approx(expected, rel=1e-4 if system.is_exact else 0.02 * loose)
+            assert torch.allclose(product[0], slope @ y, atol=1e-3)
+    assert system.noise_slopes().sum().item() == pytest.approx(inverse.trace().item(), rel=0.01 if error else 1e-4)
+    assert (system.inverse_diagonal() / inverse.diagonal() - 1).square().mean().sqrt() < (0.04 if error else 1e-4)
+    cross = targets.gather(sites.gather(prior).T)
+    spread = (targets.sandwich(prior) - cross @ inverse @ cross.T).diagonal().sqrt()
+    assert ((system.smooth(y)[1](targets) - cross @ inverse @ y) / spread[:, None]).abs().max() < 0.01
+    ratios = system.posterior_variance(targets).sqrt() / spread
+    assert (ratios - 1).square().mean().sqrt() < (0.015 if error else 1e-4)
+    assert (system.posterior_deviations(targets, 100) / spread[:, None]).std().item() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("negative", [False, True])
+@pytest.mark.parametrize(
+    "beta, solver, route", [(0.8, "dense", "dense"), (0.8, "iterative", "iterative"), (1.5, "iterative", "sparse")]
+)
+def test_a_sum(beta, solver, route, negative):
+    check([field(4.0, beta), field(1.5, 1.0), effects(7)], solver, route, negative=negative)
+
+
+@pytest.mark.parametrize("rate", [0.4, "walk", "independent"])
+@pytest.mark.parametrize(
+    "beta, solver, route", [(1.2, "dense", "dense"), (1.2, "iterative", "iterative"), (1.0, "iterative", "sparse")]
+)
+def test_moving_sites(rate, beta, solver, route):
+    check([over_time(rate, beta)], solver, route)
+
+
+@pytest.mark.parametrize("table, few", [(1.0, True), (0.9, True), (0.9, False)])
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_grid(table, few, shared, monkeypatch):
+    if not few:
+        monkeypatch.setattr(kronecker, "_EXACT_FLOPS", 0)
+    monkeypatch.setattr(router, "DENSE_OBSERVATIONS", 100)
+    monkeypatch.setattr(router, "_DENSE_ANCHORS", 0)
+    check([over_time(0.4, 1.2), field(2.0, 0.8)][: 1 + shared], "auto", "grid", places=60, table=table)
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("shared", [False, True])
+def test_replicates(shared, large, monkeypatch):
+    if large:
+        monkeypatch.setattr(router, "DENSE_OBSERVATIONS", 10)
+        monkeypatch.setattr(router, "_DENSE_ANCHORS", 0)
+    route = f"{'iterative' if large else 'dense'} (rotated in time)"
+    check([field(2.0, 0.8), over_time("independent", 1.2)][not shared :], "auto", route, places=80, table=1.0)
+
+
+def test_more_places_than_the_grid_takes(monkeypatch):
+    monkeypatch.setattr(router, "DENSE_OBSERVATIONS", 10)
+    monkeypatch.setattr(router, "_DENSE_ANCHORS", 0)
+    check([over_time(0.4, 1.2)], "auto", "iterative (rotated in time)", places=80, table=1.0)
+
+
+@pytest.mark.parametrize("beta, route", [(1.0, "sparse"), (0.8, "iterative")])
+def test_many_scattered_groups(beta, route):
+    check([field(4.0, beta), effects(800)], "iterative", route, places=2500)
