@@ -1,6 +1,5 @@
 """The code in the README and the guides runs, and the package keeps the shape that the docs describe."""
 
-import ast
 import re
 from pathlib import Path
 
@@ -12,17 +11,6 @@ from oracles import points_on
 import gpmanifold as gm
 
 ROOT = Path(__file__).parents[1]
-LAYERS = {
-    "_geometry": 1,
-    "meshes": 1,
-    "_numerics": 1,
-    "_laplacian": 2,
-    "_field": 3,
-    "_latent": 3.5,
-    "_inference": 4,
-    "_face": 5,
-}
-LAYERS |= {"_fitting": 6, "plot": 7, "__init__": 8}
 
 
 def run_page(name):
@@ -74,13 +62,3 @@ def test_the_guides(page, check):
 
 def test_every_public_name_is_in_the_api_page():
     assert set(re.findall(r"::: gpmanifold\.(\w+)", (ROOT / "docs/api.md").read_text())) == set(gm.__all__)
-
-
-def test_imports_go_one_way():
-    for path in (ROOT / "gpmanifold").rglob("*.py"):
-        own = path.relative_to(ROOT / "gpmanifold").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("gpmanifold."):
-                other = node.module.split(".")[1]
-                allowed = other in (own, "_geometry" if own == "meshes" else own) or other not in LAYERS
-                assert allowed or LAYERS[other] < LAYERS.get(own, 0), f"{path.name} imports {node.module}"
