@@ -1,6 +1,6 @@
 """Gaussian processes on meshes, for PyTorch and GPyTorch."""
 
-from gpmanifold import meshes, plot
+from gpmanifold import _released, meshes, plot  # noqa: F401
 from gpmanifold._face.kernel import ManifoldKernel
 from gpmanifold._face.prior import ManifoldPrior
 from gpmanifold._field.densities.density import SpectralDensity
@@ -37,3 +37,8 @@ __all__ = [
     "meshes",
     "plot",
 ]
+
+# Pickles then name the public place of each class, which does not move.
+for _name in __all__:
+    if isinstance(_public := globals()[_name], type):
+        _public.__module__ = __name__

@@ -1,3 +1,4 @@
+import copy
 import subprocess
 import sys
 
@@ -148,6 +149,46 @@ def test_correlation_of_a_fit_is_measured_along_the_mesh():
     distance, value = plot.correlation(fit, 5, ax=axes()).lines[0].get_xydata().T
     assert distance[-1] == pytest.approx(np.pi, rel=1e-3)
     np.testing.assert_allclose(value, np.cosh(np.pi - distance) / np.cosh(np.pi), atol=2e-3)
+
+
+def ellipses(ax):
+    """Each outline as steps from its centre, and the centres."""
+    outlines = np.array(ax.collections[-1].get_segments())[:, :-1]
+    return outlines - outlines.mean(1, keepdims=True), outlines.mean(1)
+
+
+def test_ellipses_lie_one_local_range_from_their_centres():
+    mesh = gm.meshes.rectangle(21)
+    metric = gm.LocalRange(mesh.vertices[:, 0], base=gm.Anisotropy(4, 30))
+    prior = copy.deepcopy(gm.ManifoldPrior(gm.Laplacian.from_mesh(mesh, metric=metric), gm.Matern(8**0.5 / 0.01, 1)))
+    prior.metric.slopes = 1
+    ax = plot.metric(prior, ax=axes())
+    steps, centres = ellipses(ax)
+    assert 20 <= len(centres) <= 40
+    along, across = steps @ [3**0.5 / 2, 0.5], steps @ [-0.5, 3**0.5 / 2]
+    np.testing.assert_allclose(np.hypot(along / 2, across * 2) / np.exp(centres[:, :1]), 0.01, rtol=1e-5)
+    image, x, _ = pixels(ax)
+    np.testing.assert_allclose(image, 0.01 * np.exp(x), rtol=0.04)
+    assert ax.get_title("right") == "ellipses: 1 × range"
+
+
+def test_ellipses_on_a_sphere_are_long_towards_the_east_and_do_not_overlap():
+    mesh = gm.meshes.sphere(3)
+    laplacian = gm.Laplacian.from_mesh(mesh, metric=gm.Anisotropy(4, directions=np.cross([0, 0, 1], mesh.vertices)))
+    ax = plot.metric(gm.ManifoldPrior(laplacian, gm.Matern(8**0.5, 1)), ax=axes(), view=(0, 0))
+    steps, centres = ellipses(ax)
+    scale = float(ax.get_title("right").split()[1])
+    np.testing.assert_allclose(steps[np.hypot(*centres.T).argmin()].max(0), [2 * scale, scale / 2], rtol=0.05)
+    assert 4 * scale < 1.2 * np.sqrt(np.pi / len(centres))
+
+
+def test_the_metric_of_a_fit_and_of_a_volume():
+    mesh, fixed = gm.meshes.box(4), {"kappa": 1.0, "beta": 1.0, "variance": 1.0, "noise": 0.1}
+    fit = gm.fit(gm.Laplacian.from_mesh(mesh, metric=np.diag([9, 4, 1])), mesh.vertices, torch.randn(64), fixed=fixed)
+    steps, _ = ellipses(plot.metric(fit, ax=axes(), view=(0, 0), scale=0.01))
+    np.testing.assert_allclose(steps.max(1) / [0.01, 0.02], 1, rtol=1e-3)
+    with pytest.raises(ValueError, match="no mesh"):
+        plot.metric(gm.ManifoldPrior(gm.Laplacian.spherical_harmonics(2)))
 
 
 def test_correlation_on_a_graph_needs_distances():

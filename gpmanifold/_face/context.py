@@ -1,6 +1,7 @@
 """What a kernel's operators share with it, and with each other."""
 
 import hashlib
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,6 +30,11 @@ class Context:
         self.field, self.router = field, Router(solver)
         self.inputs, self._max_distance = inputs, max_distance
         self._located = Memo(6)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """With its field, the arguments that build it again."""
+        return {"inputs": self.inputs, "max_distance": self._max_distance, "solver": self.router.solver}
 
     def __deepcopy__(self, memo: dict) -> "Context":
         return self

@@ -28,6 +28,13 @@ class Covariance(BatchedOperator):
         super().__init__(scale, gamma, x1, x2, context=context, panels=panels)
         self.scale, self.gamma, self.x1, self.x2, self.context, self.panels = scale, gamma, x1, x2, context, panels
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """GPyTorch's caches put this in a model's pickle. Where its solvers are exact, plain numbers serve as well."""
+        if max(self.shape[-2:]) > settings.max_cholesky_size.value():
+            return super().__reduce_ex__(protocol)
+        with torch.no_grad():
+            return DenseLinearOperator, (self.to_dense(),)
+
     def _size(self) -> torch.Size:
         return torch.Size([*self.scale.shape, self.x1.shape[-2], self.x2.shape[-2]])
 

@@ -123,6 +123,13 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
     def __deepcopy__(self, memo: dict) -> Self:
         return copy_module(self, memo)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_context": (self._context.field.options, self._context.options)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        field, options = state["_context"]
+        super().__setstate__(state | {"_context": Context(Field(**field), **options)})
+
     def __getitem__(self, index: Any) -> Self:
         return self._rebatched(lambda tensor: tensor[index]) if self.batch_shape else self
 

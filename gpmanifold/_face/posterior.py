@@ -128,8 +128,9 @@ class PredictionStrategy(DefaultPredictionStrategy):
 
     _trained: tuple[tuple[System, ...], Tensor, Tensor] | None = None
 
-    def __getstate__(self) -> dict:
-        return {**self.__dict__, "_trained": None}
+    def __reduce__(self) -> tuple:
+        """None, like a deep copy: the model makes a new one for its next prediction."""
+        return type(None), ()
 
     def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
         noisy = self.lik_train_train_covar.evaluate_kernel() if self._trained is None else None

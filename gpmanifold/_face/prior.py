@@ -17,7 +17,7 @@ from gpmanifold._field.densities.given import given
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_tensor
-from gpmanifold._laplacian.laplacian import Laplacian, metric_of
+from gpmanifold._laplacian.laplacian import Laplacian, laplacian_on, metric_of
 from gpmanifold._numerics.transforms import needs_rules, with_rules
 
 
@@ -133,8 +133,19 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
         expanded._batch_shape = shape
         return expanded
 
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
     def __deepcopy__(self, memo: dict) -> Self:
         return copy_module(self, memo)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_field": self._field.options}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_field": Field(**state["_field"])})
 
     def __repr__(self) -> str:
         return f"ManifoldPrior({self._field.laplacian}, {type(self.density).__name__}({self.density.extra_repr()}))"
@@ -172,3 +183,8 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
             return method(prior._now, prior.density, working).to(vectors.device)
 
         return self._run(compute, values)
+
+
+def laplacian_of(prior: ManifoldPrior) -> Laplacian:
+    """With the prior's own metric module, which in a copy is not the one that it was built with."""
+    return laplacian_on(prior._field.domain, getattr(prior, "metric", None))

@@ -83,6 +83,11 @@ class Field:
         return self
 
     @property
+    def options(self) -> dict[str, Any]:
+        """The arguments that build it again."""
+        return {"domain": self.laplacian, "normalize": self.normalize, "tol": self.tol, "degree": self.degree}
+
+    @property
     def domain(self) -> Domain:
         return domain_of(self.laplacian)
 

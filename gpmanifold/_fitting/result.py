@@ -19,7 +19,7 @@ from gpmanifold._fitting.record import Record
 from gpmanifold._fitting.storage import read_record, write_record
 from gpmanifold._inference.router import Router
 from gpmanifold._inference.system import System
-from gpmanifold._laplacian.laplacian import domain_of
+from gpmanifold._laplacian.laplacian import Laplacian, domain_of
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.changes import Freedom
 from gpmanifold._latent.field import FieldTerm
@@ -179,3 +179,9 @@ def _row(label: str, estimate: Any, error: Any) -> str:
         return value if isinstance(value, str) else " ".join(f"{v:.{digits}g}" for v in np.ravel(np.asarray(value)))
 
     return f"{label:<18} {show(estimate, 5):>11} {show(error, 2):>11}".rstrip()
+
+
+def field_of(fit: Fit, term: str | None) -> tuple[Laplacian, SpectralDensity]:
+    if term is not None:
+        raise ValueError("This fit has one term, with no name. Leave `term` out.")
+    return fit._record.laplacian, fit.density

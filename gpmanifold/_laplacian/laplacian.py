@@ -106,7 +106,7 @@ class Laplacian:
         return self if self._metric is None else laplacian_on(self._domain, copy.deepcopy(self._metric, memo))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"domain": self._domain.describe(), "metric": self._metric}
+        return {"domain": self._domain.describe(self._metric), "metric": self._metric}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._domain, self._metric = rebuild_domain(*state["domain"]), state["metric"]

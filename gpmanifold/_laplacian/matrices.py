@@ -175,3 +175,8 @@ def unpack_matrix(name: str, arrays: dict[str, np.ndarray]) -> sparse.csr_array:
     matrix = sparse.csr_array(tuple(parts), shape=tuple(shape))
     matrix.check_format(full_check=True)
     return matrix
+
+
+def unpack_folder(name: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays whose keys start with `name` and a slash, by the rest of their keys."""
+    return {key.removeprefix(f"{name}/"): array for key, array in arrays.items() if key.startswith(f"{name}/")}

@@ -1,7 +1,8 @@
-"""Pictures of fields and correlations. They need matplotlib, which the `plot` extra installs."""
+"""Pictures of fields, correlations and metrics. They need matplotlib, which the `plot` extra installs."""
 
 from gpmanifold.plot._correlation import correlation
 from gpmanifold.plot._field import field
+from gpmanifold.plot._metric import metric
 from gpmanifold.plot._world import world
 
-__all__ = ["correlation", "field", "world"]
+__all__ = ["correlation", "field", "metric", "world"]

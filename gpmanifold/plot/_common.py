@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._inputs import as_array, require_finite
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Scene:
         points = np.empty((0, columns)) if points is None else _read_points(points, columns)
         observed = None if observed is None else read_column(observed, "observed", len(points), "point")
         if limits is None:
-            shown = np.concatenate([values[mesh._used], [] if observed is None else observed])
+            shown = np.concatenate([values[tessellation_of(mesh).used], [] if observed is None else observed])
             low, high = (0, 1) if np.isnan(shown).all() else (np.nanmin(shown), np.nanmax(shown))
             # The rounding errors of interpolation would fill the whole scale of a constant field.
             if high - low <= 1e-12 * abs(high):

@@ -11,7 +11,9 @@ from gpmanifold._face.prior import ManifoldPrior
 from gpmanifold._fitting.result import Fit
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_array
+from gpmanifold._laplacian.laplacian import domain_of
 from gpmanifold.plot._common import get_axes, read_column, require_matplotlib
+from gpmanifold.plot._models import read_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +26,7 @@ def correlation(
     model: ManifoldPrior | Fit,
     vertex: int,
     *,
+    term: str | None = None,
     ax: "Axes | None" = None,
     distances: Any = None,
     max_distance: float | None = None,
@@ -38,6 +41,7 @@ def correlation(
     Args:
         model: A prior, or a fit, for the prior with its estimated parameters.
         vertex: The number of the vertex.
+        term: Which of a fit's several terms.
         ax: By default, the axes of a new figure.
         distances: From `vertex` to each vertex. By default, shortest paths along the mesh, whatever the metric.
         max_distance: Where to stop. By default, where the correlation has fallen below 0.01 for good.
@@ -45,15 +49,9 @@ def correlation(
         color: By default, the axes' next colour.
     """
     require_matplotlib()
-    prior = ManifoldPrior(model._record.laplacian, model.density) if isinstance(model, Fit) else model
-    if not isinstance(prior, ManifoldPrior):
-        raise ValueError(
-            f"`model` must be a ManifoldPrior or a Fit, not a {type(model).__name__}. For a kernel, pass "
-            "`ManifoldPrior(mesh, kernel.density)`."
-        )
-    if prior.batch_shape:
-        raise ValueError(f"`model` must be one prior, not a batch of shape {tuple(prior.batch_shape)}.")
-    count, mesh = prior.event_shape[0], prior._field.domain.mesh
+    laplacian, density = read_model(model, term)
+    prior = model if isinstance(model, ManifoldPrior) else ManifoldPrior(laplacian, density)
+    count, mesh = prior.event_shape[0], domain_of(laplacian).mesh
     if not isinstance(vertex, Integral) or not 0 <= vertex < count:
         raise ValueError(f"`vertex` must be a whole number from 0 to {count - 1}, not {vertex!r}.")
     if max_distance is not None and not max_distance > 0:

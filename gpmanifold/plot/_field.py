@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._geometry.topology import facet_counts
 from gpmanifold._inputs import as_array
 from gpmanifold.plot._common import Scene, get_axes, read_pair, require_resolution
@@ -51,15 +51,9 @@ def field(
     scene = Scene.read(mesh, values, points, observed, cmap, limits)
     require_resolution(resolution)
     vertices, cells = as_array(mesh.vertices, "mesh"), mesh.cells.numpy()
-    columns = vertices.shape[1]
-    if columns > 3:
-        raise ValueError(f"`mesh` has {columns} coordinates, and at most 3 can be drawn. Build one from three of them.")
-    if columns < 3 and view is not None:
-        raise ValueError(f"`view` needs a mesh with 3 coordinates, and this one has {columns}.")
-    flat = columns < 3 or (view is None and np.ptp(vertices[mesh._used, 2]) == 0)
-    camera = np.eye(columns, 3) if flat else _camera((-60, 25) if view is None else view)
+    camera, flat = camera_for(mesh, view)
     ax, vertices, places = get_axes(ax), vertices @ camera, scene.points @ camera
-    if columns == 1:
+    if mesh.vertices.shape[1] == 1:
         _draw_graph(ax, vertices[:, 0], cells, scene, point_size)
         ax.set_ylabel(label or ax.get_ylabel())
         return ax
@@ -85,6 +79,17 @@ def field(
         ax.margins(0.02)
         ax.autoscale()
     return ax
+
+
+def camera_for(mesh: Mesh, view: Any) -> tuple[np.ndarray, bool]:
+    """The map from coordinates to (right, up, towards the viewer), and whether the mesh is drawn as it lies."""
+    vertices, columns = tessellation_of(mesh).points, mesh.vertices.shape[1]
+    if columns > 3:
+        raise ValueError(f"`mesh` has {columns} coordinates, and at most 3 can be drawn. Build one from three of them.")
+    if columns < 3 and view is not None:
+        raise ValueError(f"`view` needs a mesh with 3 coordinates, and this one has {columns}.")
+    flat = columns < 3 or (view is None and np.ptp(vertices[tessellation_of(mesh).used, 2]) == 0)
+    return np.eye(columns, 3) if flat else _camera((-60, 25) if view is None else view), flat
 
 
 def _camera(view: Any) -> np.ndarray:

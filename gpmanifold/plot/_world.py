@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from gpmanifold._geometry.lonlat import from_lonlat
-from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._inputs import as_array
 from gpmanifold.plot._common import Scene, get_axes, require_resolution
 
@@ -46,7 +46,7 @@ def world(
     if not isinstance(center, Real) or not math.isfinite(center):
         raise ValueError(f"`center` must be a longitude in degrees, not {center!r}.")
     vertices = as_array(mesh.vertices, "mesh")
-    radii = np.linalg.norm(vertices[mesh._used], axis=1)
+    radii = np.linalg.norm(vertices[tessellation_of(mesh).used], axis=1)
     if mesh.dim != 2 or vertices.shape[1] != 3 or radii.min() < 0.95 * radii.max():
         raise ValueError("`mesh` must be triangles on a sphere about the origin. Draw other meshes with `field`.")
     ax, west = get_axes(ax), center - 180
@@ -57,7 +57,7 @@ def world(
     projector = mesh.projector(pixels, max_distance=math.inf).detach()
     found = projector @ torch.from_numpy(np.column_stack([scene.values, vertices]))
     # Flat triangles sag below the sphere. A pixel farther off than they can sag is over a hole.
-    sag = radii.max() - math.sqrt(max(radii.min() ** 2 - mesh._cell_sizes.max() ** 2 / 3, 0))
+    sag = radii.max() - math.sqrt(max(radii.min() ** 2 - tessellation_of(mesh).cell_sizes.max() ** 2 / 3, 0))
     covered = ((found[:, 1:] - pixels).norm(dim=1).numpy() <= 1.001 * sag).reshape(lon.shape)
     image = np.where(covered, found[:, 0].numpy().reshape(lon.shape), np.nan)
     artist = scene.draw_image(ax, image, covered, 1.0, (west, west + 360, -90, 90))

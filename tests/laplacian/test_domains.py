@@ -31,6 +31,23 @@ def test_a_domain_is_rebuilt_from_its_description(laplacian):
     assert torch.equal(gm.ManifoldPrior(rebuilt).variance, gm.ManifoldPrior(laplacian).variance)
 
 
+class FromData(gm.Metric):
+    def forward(self, mesh):
+        sizes = mesh.cell_data["size"] + mesh.point_data["size"][mesh.cells].mean(1)
+        return torch.tensor(sizes)[:, None, None] * torch.eye(2)
+
+
+def test_a_rebuilt_domain_has_all_that_its_metric_reads():
+    cells, sizes = torch.cat([MESH.cells[:1] * 0, MESH.cells, MESH.cells[:1]]), np.arange(len(MESH.cells) + 2) / 100
+    with pytest.warns(UserWarning, match="Left out"):
+        mesh = gm.Mesh(MESH.vertices, cells, point_data={"size": MESH.vertices[:, 0]}, cell_data={"size": sizes})
+    metric = gm.LocalRange(sizes, base=FromData())
+    metric.slopes = 1
+    laplacian = gm.Laplacian.from_mesh(mesh, metric=metric)
+    twin = rebuild_domain(*domain_of(laplacian).describe(metric))
+    assert torch.equal(laplacian_on(twin, metric).mass.values(), laplacian.mass.values())
+
+
 def test_a_refined_domain_gives_each_cell_its_parents_metric():
     coarse, fine = (
         gm.Mesh([[0.0], [1], [3]], [[0, 1], [1, 2]]),

@@ -15,7 +15,7 @@ from torch import Tensor
 from gpmanifold._copying import copy_module, substitute
 from gpmanifold._eager import to_format, to_host, untraced
 from gpmanifold._field.densities.density import SpectralDensity, require_batch
-from gpmanifold._field.densities.hyperpriors import truncate
+from gpmanifold._field.densities.hyperpriors import Truncated, truncate
 from gpmanifold._inputs import as_array, as_tensor, list_rows, warn
 from gpmanifold._limits import extreme_parameters
 from gpmanifold._numerics.transforms import needs_rules, with_rules
@@ -174,7 +174,7 @@ class ParametricDensity(SpectralDensity):
         if prior is not None:
             if not isinstance(prior, Prior):
                 raise ValueError(f"`{name}_prior` must be a gpytorch.priors.Prior, not a {type(prior).__name__}.")
-            self.register_prior(f"{name}_prior", prior, partial(_read, name), partial(_write, name))
+            self.register_prior(f"{name}_prior", prior, partial(read_parameter, name), partial(write_parameter, name))
             self._truncate_prior(name)
 
     def _truncate_prior(self, name: str) -> None:
@@ -184,6 +184,22 @@ class ParametricDensity(SpectralDensity):
 
     def __deepcopy__(self, memo: dict) -> Self:
         return copy_module(self, memo)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With each prior whole, and our closures as their parameter's name: pickles name nothing private."""
+        priors = {
+            key: (prior.whole if isinstance(prior, Truncated) else prior, *map(_name_of, closures))
+            for key, (prior, *closures) in self._priors.items()
+        }
+        return super().__getstate__() | {"_priors": priors}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for key, (prior, name, _) in self._priors.items():
+            if isinstance(name, str):
+                self._priors[key] = prior, partial(read_parameter, name), partial(write_parameter, name)
+        for name in self._names:
+            self._truncate_prior(name)
 
     def _apply(self, fn: Callable, recurse: bool = True) -> Self:
         # Matern(kappa=0.1).double() should hold 0.1, not what single precision made of it.
@@ -221,9 +237,13 @@ def _checked(value: Tensor, check: Callable[[Tensor], Tensor]) -> Tensor:
     return with_rules(check, [value], maps_last=True) if needs_rules() else check(value)
 
 
-def _read(name: str, density: ParametricDensity) -> Tensor:
+def read_parameter(name: str, density: ParametricDensity) -> Tensor:
     return getattr(density, name)
 
 
-def _write(name: str, density: ParametricDensity, value: Tensor) -> None:
+def write_parameter(name: str, density: ParametricDensity, value: Tensor) -> None:
     setattr(density, name, value)
+
+
+def _name_of(closure: Any) -> Any:
+    return closure.args[0] if getattr(closure, "func", None) in (read_parameter, write_parameter) else closure

@@ -36,8 +36,8 @@ class Domain(ABC):
         self.size, self.dim = mass.shape[0], discretisation.dim
 
     @abstractmethod
-    def describe(self) -> Description:
-        """What `rebuild_domain` needs."""
+    def describe(self, metric: Metric | None = None) -> Description:
+        """What `rebuild_domain` needs, for a domain on which `metric` can be evaluated again."""
 
     @abstractmethod
     def evaluate(self, points: Any, max_distance: float | None) -> Matrix:

@@ -15,7 +15,7 @@ from gpmanifold._laplacian.assembly import Assembly
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.domains.base import Description, Domain, basis_values
 from gpmanifold._laplacian.matrices import Matrix
-from gpmanifold._laplacian.metrics import Metric, evaluate_metric, read_metric
+from gpmanifold._laplacian.metrics import Metric, describe_metric, evaluate_metric, read_metric
 from gpmanifold._laplacian.pattern import Pattern
 
 
@@ -71,6 +71,12 @@ class MeshDomain(Domain):
     def matrices(self, metric: Metric | None = None) -> tuple[Matrix, Matrix]:
         return self._matrices if metric is None else self._assembly.matrices(self._evaluate_metric(metric))[:2]
 
+    def cell_metrics(self, metric: Metric | None = None) -> Tensor:
+        """(cells, D, D): the module's values, the constant ones, or the identity."""
+        values = self._metric if metric is None else self._evaluate_metric(metric)
+        values = torch.eye(self.mesh.vertices.shape[1], dtype=torch.float64) if values is None else values.detach()
+        return values.expand(len(self.mesh.cells), -1, -1)
+
     def _evaluate_metric(self, metric: Metric) -> Tensor:
         if self.stretched:
             raise ValueError("This Laplacian has a constant `metric`, and cannot follow a module as well.")
@@ -83,9 +89,19 @@ class MeshDomain(Domain):
             metric = metric[torch.tensor(parents)]
         return MeshDomain(mesh, self._mass, self._boundary, metric)
 
-    def describe(self) -> Description:
-        tensors = {"vertices": self.mesh.vertices, "cells": self.mesh.cells, "metric": self._metric}
-        arrays = {name: tensor.detach().numpy() for name, tensor in tensors.items() if tensor is not None}
+    def describe(self, metric: Metric | None = None) -> Description:
+        # Cells that were left out stay as cells of zero size, since a metric's data may have rows for them.
+        kept = tessellation_of(self.mesh).kept
+        rows = np.maximum(kept.cumsum() - 1, 0)
+        arrays = {
+            "vertices": self.mesh.vertices.detach().numpy(),
+            "cells": self.mesh.cells.numpy()[rows] * kept[:, None],
+        }
+        if self._metric is not None:
+            arrays["metric"] = self._metric.detach().numpy()
+        if metric is not None and describe_metric(metric) is None:  # The user's `forward` may read the mesh's data.
+            arrays |= {f"point_data/{name}": values for name, values in self.mesh.point_data.items()}
+            arrays |= {f"cell_data/{name}": values[rows] for name, values in self.mesh.cell_data.items()}
         return {"kind": "mesh", "mass": self._mass, "boundary": self._boundary, "metric": self.stretched}, arrays
 
     def evaluate(self, points: Any, max_distance: float | None) -> Matrix:

@@ -10,6 +10,7 @@ from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.domains.base import Description, Domain, basis_values, whole_number
 from gpmanifold._laplacian.harmonics import evaluate_harmonics, harmonic_eigenvalues
 from gpmanifold._laplacian.matrices import Matrix, is_sparse, pack_matrix, read_symmetric
+from gpmanifold._laplacian.metrics import Metric
 
 
 class MatrixDomain(Domain):
@@ -51,7 +52,7 @@ class MatrixDomain(Domain):
         )
         return cls(torch.ones(size), stiffness.to_torch(), 0)
 
-    def describe(self) -> Description:
+    def describe(self, metric: Metric | None = None) -> Description:
         mass, stiffness = self._matrices
         arrays = pack_matrix("mass", mass.scipy) | pack_matrix("stiffness", stiffness.scipy)
         return {"kind": "matrices", "dim": self.dim}, arrays
@@ -69,7 +70,7 @@ class HarmonicDomain(Domain):
         mass, stiffness = Matrix.from_diagonal(torch.ones_like(eigenvalues)), Matrix.from_diagonal(eigenvalues)
         super().__init__(mass, stiffness, Discretisation(mass, stiffness, 2))
 
-    def describe(self) -> Description:
+    def describe(self, metric: Metric | None = None) -> Description:
         return {"kind": "harmonics", "degree": self._degree}, {}
 
     def evaluate(self, points: Any, max_distance: float | None) -> Matrix:

@@ -9,7 +9,7 @@ from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._laplacian.domains.base import Domain
 from gpmanifold._laplacian.domains.meshed import MeshDomain
 from gpmanifold._laplacian.domains.meshless import HarmonicDomain, MatrixDomain
-from gpmanifold._laplacian.matrices import unpack_matrix
+from gpmanifold._laplacian.matrices import unpack_folder, unpack_matrix
 
 
 def rebuild_domain(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Domain:
@@ -17,8 +17,9 @@ def rebuild_domain(description: dict[str, Any], arrays: dict[str, np.ndarray]) -
         return HarmonicDomain(description["degree"])
     if description["kind"] == "matrices":
         return MatrixDomain(unpack_matrix("mass", arrays), unpack_matrix("stiffness", arrays), description["dim"])
+    data = {kind: unpack_folder(kind, arrays) for kind in ("point_data", "cell_data")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # They were given when the mesh was first built.
-        mesh = Mesh(arrays["vertices"], arrays["cells"])
+        mesh = Mesh(arrays["vertices"], arrays["cells"], **data)
     metric = arrays["metric"] if description["metric"] else None
     return MeshDomain(mesh, description["mass"], description["boundary"], metric)

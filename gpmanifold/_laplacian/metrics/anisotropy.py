@@ -103,6 +103,12 @@ class Anisotropy(Metric):
             self.raw_stretch.data.copy_(exact)
         return self
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_rows": self._rows and self._rows.values}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_rows": None if state["_rows"] is None else Directions(state["_rows"])})
+
     def forward(self, mesh: Mesh) -> Tensor:
         """(D, D) in the plane, and (cells, D, D) with directions."""
         stretch, space = self.raw_stretch.to("cpu", torch.float64), mesh.vertices.shape[1]

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._laplacian.matrices import unpack_folder
 from gpmanifold._laplacian.metrics.anisotropy import Anisotropy
 from gpmanifold._laplacian.metrics.base import Metric
 from gpmanifold._laplacian.metrics.local_range import LocalRange
@@ -33,7 +34,7 @@ def rebuild_metric(description: dict[str, Any], arrays: Arrays) -> Metric:
     if description["class"] == "Anisotropy":
         stretch = torch.tensor(description["stretch"], dtype=torch.float64)
         return Anisotropy(directions=arrays.get("directions")).double().initialize(raw_stretch=stretch)
-    inner = {name.removeprefix("base/"): array for name, array in arrays.items() if name.startswith("base/")}
+    inner = unpack_folder("base", arrays)
     metric = LocalRange(arrays["covariates"], base=description["base"] and rebuild_metric(description["base"], inner))
     metric.double().slopes = description["slopes"]
     return metric

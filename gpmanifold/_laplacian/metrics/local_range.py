@@ -46,6 +46,12 @@ class LocalRange(Metric):
             raise ValueError(f"`slopes` must be a finite number for each of {len(self.slopes)} columns, not {value!r}.")
         self.slopes.data.copy_(slopes)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_rows": self._rows.values}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_rows": Covariates(state["_rows"])})
+
     def forward(self, mesh: Mesh) -> Tensor:
         """(cells, D, D)."""
         scales = (-2 * (self._rows.on_cells(mesh) @ self.slopes.to("cpu", torch.float64))).exp()

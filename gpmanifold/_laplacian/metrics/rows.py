@@ -68,9 +68,6 @@ class Rows(ABC):
     def __deepcopy__(self, memo: dict) -> Self:
         return self
 
-    def __reduce__(self) -> tuple:
-        return type(self), (self.values,)
-
 
 class Covariates(Rows):
     name = "covariates"

@@ -1,0 +1,111 @@
+"""What users wrote for the release, and what they saved with it, keeps working."""
+
+import inspect
+import json
+import pickle
+import pickletools
+import tarfile
+from operator import attrgetter
+from pathlib import Path
+
+import pytest
+import released_cases as cases
+import torch
+from numpy.testing import assert_allclose
+
+import gpmanifold as gm
+
+HERE = Path(__file__).parent
+NUMBERS, SIGNATURES = (json.loads((HERE / name).read_text()) for name in ("numbers.json", "signatures.json"))
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    with tarfile.open(HERE / "files.tar.xz") as archive:
+        for entry in archive:
+            (folder / entry.name).write_bytes(archive.extractfile(entry).read())
+    return folder
+
+
+def assert_as_recorded(name, numbers, tol=1e-5):
+    for key, expected in NUMBERS[name].items():
+        assert_allclose(numbers[key], expected, rtol=tol, atol=tol, err_msg=key)
+
+
+def assert_fit_as_recorded(name, fit):
+    assert_as_recorded(f"fit_{name}", cases.fit_numbers(name, fit), 1e-3 if name == "iterative" else 1e-5)
+
+
+def repickled(thing):
+    """Through a new pickle, which may name none of our private modules."""
+    data = pickle.dumps(thing)
+    texts = {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
+    assert not {text for text in texts if text.startswith("gpmanifold.")}
+    return pickle.loads(data)
+
+
+@pytest.mark.parametrize("name", cases.FITS)
+def test_a_saved_fit_opens_and_can_be_saved_again(files, name, tmp_path):
+    options = {"density": cases.Rational()} if name == "own_density" else {}
+    fit = gm.load(files / f"fit_{name}.npz", **options)
+    assert_fit_as_recorded(name, fit)
+    fit.save(tmp_path / "again")
+    assert_fit_as_recorded(name, gm.load(tmp_path / "again", **options))
+
+
+@pytest.mark.parametrize("name", cases.PICKLED_FITS)
+def test_a_pickled_fit_opens(files, name):
+    fit = pickle.loads((files / f"fit_{name}.pickle").read_bytes())
+    assert_fit_as_recorded(name, fit)
+    assert_fit_as_recorded(name, pickle.loads(pickle.dumps(fit)))
+
+
+@pytest.mark.parametrize("name", cases.OBJECTS)
+def test_a_pickle_opens(files, name):
+    thing = pickle.loads((files / f"{name}.pickle").read_bytes())
+    assert_as_recorded(name, cases.numbers_of(thing))
+    assert_as_recorded(name, cases.numbers_of(repickled(thing)))
+
+
+@pytest.mark.parametrize("name", cases.OBJECTS)
+def test_the_same_program_gives_the_same_numbers_through_a_public_pickle(name):
+    assert_as_recorded(name, cases.numbers_of(repickled(cases.OBJECTS[name]())))
+
+
+@pytest.mark.parametrize("name", cases.STATES)
+def test_what_torch_saved_opens(files, name):
+    assert_as_recorded(name, cases.numbers_of(torch.load(files / f"{name}.pt", weights_only=False)))
+    blank = cases.OBJECTS[name.replace("trained", "fresh")]()
+    for parameter in blank.parameters():
+        parameter.data.add_(1)
+    blank.load_state_dict(torch.load(files / f"{name}.state"))
+    assert_as_recorded(name, cases.numbers_of(blank))
+
+
+def test_a_pickled_prior_trains_its_own_copy_of_the_metric():
+    metric = gm.LocalRange(cases.VERTICES, base=gm.Anisotropy(2, directions=cases.VERTICES))
+    metric.slopes = [0.3, -0.2]
+    prior = gm.ManifoldPrior(cases.on_mesh(metric=metric))
+    twin = repickled(prior)
+    assert_allclose(twin.variance.detach(), prior.variance.detach(), rtol=1e-6)
+    twin.variance.sum().backward()
+    assert twin.metric.slopes.grad.all()
+    assert metric.slopes.grad is None
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_released_call_still_binds(name):
+    """Arguments keep their names, places and defaults. New ones come with defaults."""
+    released, current = SIGNATURES[name], cases.signature_of(attrgetter(name)(gm))
+    if isinstance(released, str):
+        assert current in (released, "settable")
+        return
+    positional = [entry for entry in released if entry[1] == inspect.Parameter.POSITIONAL_OR_KEYWORD.name]
+    assert [entry[:2] for entry in current[: len(positional)]] == [entry[:2] for entry in positional]
+    now = {name: (kind, default) for name, kind, default in current}
+    for argument, _, default in released:
+        assert now.pop(argument)[1] == default or default is None, argument
+    assert all(default is not None or kind.startswith("VAR") for kind, default in now.values())
