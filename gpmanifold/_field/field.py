@@ -16,7 +16,7 @@ from gpmanifold._field.densities.density import Function, SpectralDensity, squar
 from gpmanifold._field.densities.matern import Matern
 from gpmanifold._field.expansions.basis import Expansion, SeriesBasis, is_spectral
 from gpmanifold._field.expansions.goal import Goal
-from gpmanifold._field.expansions.planner import expand
+from gpmanifold._field.expansions.planner import expand, lasting_basis
 from gpmanifold._field.expansions.series import FixedDegree, degree_by_cutoff, shortest_series
 from gpmanifold._field.graph_variance import mean_variance
 from gpmanifold._field.log_density import log_density
@@ -130,9 +130,11 @@ class Field:
         if isinstance(gamma, FixedDegree) and not is_spectral(self.discretisation):
             return gamma.root if root else gamma.square()
         function, tol = gamma if root else squared(gamma), self.tolerance(vectors.dtype)
+        columns = vectors.numel() // self.discretisation.size
+        if root and (basis := lasting_basis(self.discretisation, density, tol, columns, on_host=vectors.is_cpu)):
+            return Expansion(basis, basis.coefficients(gamma))
         goal = Goal(function, self.discretisation.spectrum, tol, "sample" if root else "covariance")
-        columns = max(vectors.numel() // self.discretisation.size, len(goal.profile))
-        return expand(self.discretisation, goal, columns, on_host=vectors.is_cpu)
+        return expand(self.discretisation, goal, max(columns, len(goal.profile)), on_host=vectors.is_cpu)
 
     def _working(self, expansion: Expansion, vectors: Tensor) -> Tensor:
         """Single precision rounds S, which moves each eigenvalue. Use it only where that stays near the tolerance."""

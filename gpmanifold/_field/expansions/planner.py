@@ -4,7 +4,9 @@ import math
 
 from gpmanifold import _limits
 from gpmanifold._field import costs
-from gpmanifold._field.expansions.basis import Expansion, SeriesBasis, diagonal_basis, is_spectral
+from gpmanifold._field.densities.cells import cell_of, corners_of
+from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._field.expansions.basis import Basis, Expansion, SeriesBasis, diagonal_basis, is_spectral
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.rational import choose_rational_basis
 from gpmanifold._field.expansions.series import shortest_series
@@ -13,6 +15,8 @@ from gpmanifold._laplacian.discretisation import Discretisation
 # Factors live on the host. Another device can only run the polynomial, and is taken to be this much faster at it.
 _DEVICE_ADVANTAGE = 30
 _MOST_IN_ONE_RESOLVENT = 20_000
+_SMALL_ENTRIES = 2**19
+_CORNER_SHARE = 0.9  # Of the tolerance. The error is smooth in the parameters, and can bulge a little between corners.
 
 
 def expand(discretisation: Discretisation, goal: Goal, columns: int, *, on_host: bool = True) -> Expansion:
@@ -20,15 +24,42 @@ def expand(discretisation: Discretisation, goal: Goal, columns: int, *, on_host:
     if is_spectral(discretisation):
         basis = diagonal_basis(discretisation)
         return Expansion(basis, basis.coefficients(goal.function))
-    step = costs.polynomial_step(discretisation, columns) / (
-        1 if on_host or not discretisation.lumped else _DEVICE_ADVANTAGE
-    )
-    break_even = min(max(int(costs.rational_pass(discretisation, columns) / step), 20), _limits.DEGREE)
-    expansion = shortest_series(discretisation, goal, min(break_even, 5000))
+    expansion = shortest_series(discretisation, goal, _break_even(discretisation, columns, on_host))
     if expansion is None and discretisation.can_factor:
         rational = discretisation.memo.get(goal.key, lambda: choose_rational_basis(discretisation, goal))
         expansion = None if rational is None else rational.expand(goal)
     return expansion or _long_series(discretisation, goal, columns)
+
+
+def _break_even(discretisation: Discretisation, columns: int, on_host: bool) -> int:
+    """The degree past which resolvents are cheaper than a polynomial."""
+    advantage = 1 if on_host or not discretisation.lumped else _DEVICE_ADVANTAGE
+    step = costs.polynomial_step(discretisation, columns) / advantage
+    return min(max(int(costs.rational_pass(discretisation, columns) / step), 20), _limits.DEGREE, 5000)
+
+
+def lasting_basis(
+    discretisation: Discretisation, density: SpectralDensity, tol: float, columns: int, *, on_host: bool = True
+) -> Basis | None:
+    """For small samples, which cost less than their planning: a series that serves all parameters near these.
+
+    It is planned for the corners of their cell in a fixed grid, so it too depends on nothing computed before.
+    """
+    if discretisation.size * columns > _SMALL_ENTRIES or discretisation.diagonal or discretisation.moves:
+        return None
+    if (cell := cell_of(density)) is None:
+        return None
+    most = _break_even(discretisation, columns, on_host)
+
+    def plan() -> Basis | None:
+        try:
+            goal = Goal(corners_of(density, cell), discretisation.spectrum, _CORNER_SHARE * tol, "sample")
+        except _limits.AccuracyError:  # Whether the density itself is out of range is for its own goal to say.
+            return None
+        series = shortest_series(discretisation, goal, most)
+        return None if series is None else series.basis
+
+    return discretisation.memo.get((type(density).forward, cell, tol, most), plan)
 
 
 def _long_series(discretisation: Discretisation, goal: Goal, columns: int) -> Expansion:

@@ -1,0 +1,34 @@
+"""A fixed grid on the parameters of the built-in densities, so that neighbours can share a plan."""
+
+import math
+from itertools import product
+
+import numpy as np
+import torch
+
+from gpmanifold._copying import substitute
+from gpmanifold._field.densities.density import Function, SpectralDensity
+from gpmanifold._field.densities.parametric import ParametricDensity, parameter_names
+
+_PER_OCTAVE = 16
+
+
+def cell_of(density: SpectralDensity) -> tuple[int, ...] | None:
+    """None for a batch, and for a user's `forward`, which may do anything between two corners."""
+    if not (isinstance(density, ParametricDensity) and density._is_built_in) or density.batch_shape:
+        return None
+    with torch.no_grad():
+        values = [getattr(density, name).item() for name in parameter_names(density)]
+    if not all(1e-100 < value < 1e100 for value in values):
+        return None
+    return tuple(math.floor(_PER_OCTAVE * math.log2(value)) for value in values)
+
+
+def corners_of(density: SpectralDensity, cell: tuple[int, ...]) -> Function:
+    """γ / γ(0) at each corner of the cell, as a batch."""
+    corners = torch.tensor(list(product(*((low, low + 1) for low in cell))), dtype=torch.float64) / _PER_OCTAVE
+    twin = substitute(density, lambda tensor: tensor)
+    for name, powers in zip(parameter_names(density), corners.T, strict=True):
+        twin._buffers[f"given_{name}"] = powers.exp2()
+    peaks = twin._evaluate(np.zeros(1))
+    return lambda eigenvalues: twin._evaluate(eigenvalues) / peaks
