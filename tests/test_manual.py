@@ -51,7 +51,7 @@ def test_the_start_page():
     "page, check",
     [
         ("meshes", lambda names: names["mesh"].measure == pytest.approx(1)),
-        ("priors", lambda names: names["stretch"].grad.isfinite().all()),
+        ("priors", lambda names: names["stretch"].grad.isfinite().all() and names["stretch"].grad.abs().min() > 1e-5),
         ("gpytorch", lambda names: (names["posterior"].mean - (4 * names["mesh"].vertices[:, 0]).sin()).std() < 0.2),
         ("fitting", lambda names: names["fit"].coefficients[1].item() == pytest.approx(0.5, abs=0.05)),
     ],

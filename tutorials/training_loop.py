@@ -131,5 +131,78 @@ axes[1].legend(frameon=False)
 figure.savefig(output / "training_parameters.png", dpi=100, bbox_inches="tight")
 
 # %% [markdown]
+# ## A network that infers κ and β
+#
+# `prior.given` puts tensors in place of the density's parameters, one set for each member of a batch. So every field
+# that this network sees has its own κ and β, and it learns to read them off. It sees how much of the field lies at
+# each of several scales, which repeated averaging over neighbours separates.
+
+# %%
+ball = gm.meshes.sphere(2 if QUICK else 3)
+family = gm.ManifoldPrior(ball).double()
+low, high = torch.tensor([[0.7, 0.7], [1.8, 1.5]], dtype=torch.float64)  # Of log κ and β.
+near = (torch.cdist(ball.vertices, ball.vertices).argsort(dim=1).argsort(dim=1) < 7).double()
+smoothers = torch.stack([torch.linalg.matrix_power(near / 7, power) for power in (0, 1, 2, 4, 8, 16)])
+
+
+def prior_at(parameters):
+    return family.given(kappa=parameters[:, 0].exp(), beta=parameters[:, 1])
+
+
+def draw(count):
+    parameters = low + (high - low) * torch.rand(count, 2)
+    return prior_at(parameters).sample(), parameters
+
+
+def scales(fields):
+    smooth = fields @ smoothers.mT
+    return torch.cat([smooth.diff(dim=0), smooth[-1:]]).square().mean(-1).log().T
+
+
+reader = nn.Sequential(nn.BatchNorm1d(6), nn.Linear(6, 64), nn.GELU(), nn.Linear(64, 2)).double()
+steps = 60 if QUICK else 800
+optimizer = torch.optim.Adam(reader.parameters())
+schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, max_lr=3e-2, total_steps=steps)
+for _ in range(steps):
+    fields, parameters = draw(32 if QUICK else 64)
+    loss = nn.functional.mse_loss(reader(scales(fields)), (parameters - low) / (high - low))
+    optimizer.zero_grad()
+    loss.backward()
+    optimizer.step()
+    schedule.step()
+
+# %% [markdown]
+# On new fields, we set it beside maximum likelihood. `log_prob` has exact second derivatives, so a few Newton steps
+# from the network's answer find each field's maximum. The likelihood uses the whole field, but unlike the network it
+# does not know the interval that the parameters came from.
+
+# %%
+fields, truth = draw(12 if QUICK else 200)
+with torch.no_grad():
+    inferred = low + (high - low) * reader.eval()(scales(fields))
+likeliest = inferred
+for _ in range(5):
+    point = likeliest.clone().requires_grad_()
+    (slope,) = torch.autograd.grad(prior_at(point).log_prob(fields).sum(), point, create_graph=True)
+    hessians = torch.stack([torch.autograd.grad(part.sum(), point, retain_graph=True)[0] for part in slope.T], 1)
+    values, vectors = torch.linalg.eigh(hessians)
+    newton = (vectors / values.abs()[:, None] @ vectors.mT @ slope.detach()[..., None])[..., 0]  # Always uphill.
+    likeliest = likeliest + newton / (newton.norm(dim=1, keepdim=True) / 0.2).clamp_min(1)
+
+guesses = {"network": inferred, "maximum likelihood": likeliest, "constant guess": (low + high) / 2}
+errors = {name: (guess - truth).square().mean(0).sqrt() for name, guess in guesses.items()}
+for name, error in errors.items():
+    print(f"Root mean square error of the {name}: log kappa {error[0]:.3f}, beta {error[1]:.3f}")
+
+figure, axes = plt.subplots(1, 2, figsize=(8, 2.9), layout="constrained")
+for column, (ax, title) in enumerate(zip(axes, ["log κ", "β"], strict=True)):
+    for name in ("network", "maximum likelihood"):
+        ax.scatter(truth[:, column], guesses[name][:, column], s=8, label=name)
+    ax.axline((1, 1), slope=1, color="black", linestyle=":")
+    ax.set(xlabel="true", ylabel="inferred", title=title)
+axes[1].legend(frameon=False)
+figure.savefig(output / "training_inference.png", dpi=100, bbox_inches="tight")
+
+# %% [markdown]
 # If you observe the Gaussian field itself, its likelihood is more precise: use `prior.log_prob` for whole fields, and
 # `gm.fit` or `gm.ManifoldKernel` for noisy values at some points.

@@ -148,7 +148,8 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
         super().__setstate__(state | {"_field": Field(**state["_field"])})
 
     def __repr__(self) -> str:
-        return f"ManifoldPrior({self._field.laplacian}, {type(self.density).__name__}({self.density.extra_repr()}))"
+        parts = "".join(f", {type(part).__name__}({part.extra_repr()})" for part in self.children())
+        return f"ManifoldPrior({self._field.laplacian}{parts})"
 
     def _run(self, compute: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
         """`compute(self, *vectors)`, also under `torch.func`."""

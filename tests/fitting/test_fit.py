@@ -165,6 +165,7 @@ def test_the_summary_names_everything():
     summary = fitted().summary()
     for word in ("kappa", "beta", "ν", "range", "variance", "noise", "intercept", "covariate 1", "converged"):
         assert word in summary
+    assert "not converged" not in summary
     assert fitted().range == pytest.approx(np.sqrt(8 * (2 * fitted().beta - 1)) / fitted().kappa)
 
 

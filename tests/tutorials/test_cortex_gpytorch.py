@@ -8,6 +8,8 @@ def test_cortex_gpytorch(run_tutorial, tmp_path):
     assert result["log_likelihood"] == pytest.approx(-212.2, abs=0.5)
     assert result["rmse"] == pytest.approx(0.361, abs=0.01)
     assert result["model"].mean_module.constant.item() == pytest.approx(result["train_y"].mean().item())
+    density = result["model"].covar_module.base_kernel.density
+    assert abs(density.kappa.item() / 0.1 - 1) > 0.1 and abs(density.beta.item() - 1) > 0.05  # Training moved them.
     assert result["stddev"][result["train"]].mean() < 0.7 * result["stddev"][result["test"]].mean()
     for name in ["cortex"]:
         assert plt.imread(tmp_path / "output" / f"{name}.png")[..., :3].std() > 0.05

@@ -8,5 +8,8 @@ def test_training_loop(run_tutorial, tmp_path):
     assert result["best_error"] < result["network_error"] < 0.2
     assert result["kappa"] == pytest.approx(result["true_kappa"], rel=0.15)
     assert result["beta"] == pytest.approx(result["true_beta"], rel=0.1)
-    for name in ["training_network", "training_parameters"]:
+    errors = result["errors"]
+    assert (errors["network"] < 0.7 * errors["constant guess"]).all()
+    assert (errors["maximum likelihood"] < 0.5 * errors["constant guess"]).all() and result["newton"].abs().max() < 0.01
+    for name in ["training_network", "training_parameters", "training_inference"]:
         assert plt.imread(tmp_path / "output" / f"{name}.png")[..., :3].std() > 0.05
