@@ -232,7 +232,8 @@ class Discretisation:
             change = inverse @ (self._mass_on_pattern() + self.stiffness.values / shift)
             return with_gradient_of(factor.logdet, change, GEOMETRY)
         slope = self._logdet_slope(key, inverse.numpy())
-        return with_slopes(shift.log(), factor.logdet, slope, partial(self._logdet_curvature, key))
+        curvature = partial(self._logdets.get, (key, "curvature"), partial(self._logdet_curvature, key))
+        return with_slopes(shift.log(), factor.logdet, slope, curvature)
 
     def _logdet_slope(self, shift: float, inverse: np.ndarray) -> float:
         """In log(shift)."""
@@ -243,7 +244,7 @@ class Discretisation:
         differences of it are right to about 1e-9."""
         step, weights = 1 / 64, {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
         shifts = {shift * math.exp(k * step): weight / step for k, weight in weights.items()}
-        return sum(w * self._logdet_slope(s, self._factor(s).selected_inverse().data) for s, w in shifts.items())
+        return sum(w * self._logdet_slope(s, self.factor(s).selected_inverse().data) for s, w in shifts.items())
 
     def load(self, white: Tensor) -> Tensor:
         """√C white, for columns (n, k): white noise, tested against the basis."""

@@ -140,10 +140,10 @@ def test_small_steps_share_a_plan_and_leave_no_trace(monkeypatch):
     plans, shortest = [], planner.shortest_series
     monkeypatch.setattr(planner, "shortest_series", lambda *arguments: plans.append(1) or shortest(*arguments))
     prior, white = gm.ManifoldPrior(MESH).double(), torch.randn(162, dtype=torch.float64)
-    for step in range(20):
-        field = prior.given(kappa=3.1 + step / 1000, beta=0.9 - step / 2000).from_white(white)
+    for kappa, beta in np.linspace([3.1, 0.9], [3.119, 0.8905], 20):
+        field = prior.given(kappa=kappa, beta=beta).from_white(white)
     assert len(plans) == 1
-    assert torch.equal(field, gm.ManifoldPrior(MESH).double().given(kappa=3.119, beta=0.8905).from_white(white))
+    assert torch.equal(field, gm.ManifoldPrior(MESH).double().given(kappa=kappa, beta=beta).from_white(white))
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-8])
