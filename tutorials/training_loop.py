@@ -138,7 +138,7 @@ figure.savefig(output / "training_parameters.png", dpi=100, bbox_inches="tight")
 # each of several scales, which repeated averaging over neighbours separates.
 
 # %%
-ball = gm.meshes.sphere(2 if QUICK else 3)
+ball = gm.meshes.sphere(3)
 family = gm.ManifoldPrior(ball).double()
 low, high = torch.tensor([[0.7, 0.7], [1.8, 1.5]], dtype=torch.float64)  # Of log κ and β.
 near = (torch.cdist(ball.vertices, ball.vertices).argsort(dim=1).argsort(dim=1) < 7).double()
@@ -181,7 +181,7 @@ fields, truth = draw(12 if QUICK else 200)
 with torch.no_grad():
     inferred = low + (high - low) * reader.eval()(scales(fields))
 likeliest = inferred
-for _ in range(5):
+for _ in range(6):
     point = likeliest.clone().requires_grad_()
     (slope,) = torch.autograd.grad(prior_at(point).log_prob(fields).sum(), point, create_graph=True)
     hessians = torch.stack([torch.autograd.grad(part.sum(), point, retain_graph=True)[0] for part in slope.T], 1)
