@@ -18,10 +18,16 @@ Module = TypeVar("Module", bound=torch.nn.Module)
 _IMMUTABLE = frozenset({type(None), bool, int, float, str, torch.Size, FunctionType, BuiltinFunctionType})
 
 
-def untie(module: gpytorch.Module) -> None:
-    """Hold a new module weakly in the hook that GPyTorch gave it, so that it and its factors are freed at once."""
-    module._load_state_dict_pre_hooks.clear()
-    module._register_load_state_dict_pre_hook(gpytorch.Module._load_state_hook_ignore_shapes, with_module=True)
+class Untied(gpytorch.Module):
+    """GPyTorch hooks a method of each module into that module. Without this cycle, its factors are freed at once."""
+
+    def _register_load_state_dict_pre_hook(self, hook: Callable, with_module: bool = False) -> Any:
+        is_own = hook == self._load_state_hook_ignore_shapes
+        return None if is_own else super()._register_load_state_dict_pre_hook(hook, with_module)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._load_state_hook_ignore_shapes(*args)
+        super()._load_from_state_dict(*args)
 
 
 def copy_module(module: Module, memo: dict) -> Module:

@@ -58,14 +58,14 @@ def _find(path: str) -> Any:
 
 
 for _path, _names in _NAMES.items():
-    vars(_find(_path)).update(_names | vars(_find(_path)))
+    _find(_path).__dict__.update(_names | vars(_find(_path)))
 
 
 def _rebuilds(kind: Any, is_released: Callable[[State], bool]) -> Callable:
     """Have an instance of `kind` that is handed a released state pass it to the decorated function."""
 
     def install(rebuild: Callable[[Any, State], None]) -> None:
-        current = getattr(kind, "__setstate__", lambda self, state: vars(self).update(state))
+        current = getattr(kind, "__setstate__", lambda self, state: self.__dict__.update(state))
         kind.__setstate__ = lambda self, state: (rebuild if is_released(state) else current)(self, state)
 
     return install
@@ -99,17 +99,17 @@ def _laplacian(self: Laplacian, state: State) -> None:
         domain = HarmonicDomain(state["_harmonic_degree"])
     else:
         domain = MatrixDomain(state["_mass"].scipy, state["_stiffness"].scipy, state["_discretisation"].dim)
-    vars(self).update(vars(laplacian_on(domain)))
+    self.__dict__.update(vars(laplacian_on(domain)))
 
 
 @_rebuilds(ManifoldPrior, lambda state: _is_released_field(state.get("_field")))
 def _prior(self: ManifoldPrior, state: State) -> None:
-    vars(self).update(vars(ManifoldPrior(**_field_options(state.pop("_field")))) | state)
+    self.__dict__.update(vars(ManifoldPrior(**_field_options(state.pop("_field")))) | state)
 
 
 @_rebuilds(ManifoldKernel, lambda state: _is_released_context(state.get("_context")))
 def _kernel(self: ManifoldKernel, state: State) -> None:
-    vars(self).update(vars(ManifoldKernel(**_kernel_options(state.pop("_context")))) | state)
+    self.__dict__.update(vars(ManifoldKernel(**_kernel_options(state.pop("_context")))) | state)
 
 
 class _Tabulated(SpectralDensity):

@@ -10,7 +10,7 @@ from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from gpmanifold._copying import copy_module, substitute, tensors_of, untie, with_children
+from gpmanifold._copying import Untied, copy_module, substitute, tensors_of, with_children
 from gpmanifold._eager import eager, has_float64, to_format
 from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, format_of
 from gpmanifold._field.densities.given import given
@@ -22,7 +22,7 @@ from gpmanifold._numerics.transforms import needs_rules, with_rules
 
 
 @eager
-class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
+class ManifoldPrior(gpytorch.priors.Prior, Untied):
     """The Gaussian field γ(−Δ) W at the n vertices, in the caller's order.
 
     Its covariance is √C⁻ᵀ γ²(S) √C⁻¹ with S = √C⁻¹ R √C⁻ᵀ. Everything is differentiable in the density's
@@ -54,7 +54,6 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
         gpytorch.Module.__init__(self)
         self._field = Field(domain, normalize, tol, degree)
         Distribution.__init__(self, event_shape=torch.Size([self._field.domain.size]), validate_args=False)
-        untie(self)
         self._transform = None
         self.density = self._field.adopt(density)
         self.metric = metric_of(self._field.laplacian)
@@ -135,7 +134,7 @@ class ManifoldPrior(gpytorch.priors.Prior, gpytorch.Module):
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(self.__dict__)
         return twin
 
     def __deepcopy__(self, memo: dict) -> Self:

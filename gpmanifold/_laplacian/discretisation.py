@@ -14,7 +14,7 @@ from gpmanifold import _limits
 from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.pattern import Pattern
 from gpmanifold._laplacian.sites import Sites
-from gpmanifold._laplacian.weyl import Spectrum
+from gpmanifold._laplacian.weyl import Spectrum, perron_bound
 from gpmanifold._memo import Memo
 from gpmanifold._numerics.autograd import (
     GEOMETRY,
@@ -119,7 +119,7 @@ class Discretisation:
     @_shared
     def bound(self) -> float:
         """A number that no eigenvalue exceeds."""
-        bound = _perron_bound(self.stiffness.scipy, self.lumped_mass)
+        bound = perron_bound(self.stiffness.scipy, self.lumped_mass)
         if self._cell_bound is not None:
             bound = min(bound, self._cell_bound) * (1 if self.lumped else self.dim + 2)
         elif not self.lumped and bound:
@@ -261,15 +261,3 @@ class Discretisation:
 
     def _mass_root(self, **options: Any) -> Callable[[Tensor], Tensor]:
         return through_numpy(lambda vectors: self.mass_factor.multiply_root(vectors, **options))
-
-
-def _perron_bound(stiffness: sparse.csr_array, mass: np.ndarray) -> float:
-    """For any positive x, max (|C⁻¹R| x) / x bounds the spectrum. Gershgorin's x = 1 is improved by a few products."""
-    magnitudes, weights, bound = abs(stiffness), np.ones(len(mass)), math.inf
-    for _ in range(6):
-        product = magnitudes @ weights / mass
-        bound = min(bound, float(np.max(product / weights)))
-        if not bound:
-            break
-        weights = product / product.max() + 1e-30
-    return bound

@@ -85,3 +85,15 @@ def _lowest_eigenvalue(mass: np.ndarray, stiffness: sparse.csr_array) -> float:
         shape, _ = cg(stiffness, mass, rtol=0.05, maxiter=200, M=sparse.diags_array(1 / diagonal))
         quotient = shape @ (stiffness @ shape) / (shape**2 @ mass)
     return float(np.nanmin([max(quotient, 0.0), constant / mass.sum()]))
+
+
+def perron_bound(stiffness: sparse.csr_array, mass: np.ndarray) -> float:
+    """For any positive x, max (|C⁻¹R| x) / x bounds the spectrum. Gershgorin's x = 1 is improved by a few products."""
+    magnitudes, weights, bound = abs(stiffness), np.ones(len(mass)), math.inf
+    for _ in range(6):
+        product = magnitudes @ weights / mass
+        bound = min(bound, float(np.max(product / weights)))
+        if not bound:
+            break
+        weights = product / product.max() + 1e-30
+    return bound

@@ -1,6 +1,7 @@
 import copy
 import gc
 import json
+import pickle
 import weakref
 
 import numpy as np
@@ -106,3 +107,12 @@ def test_a_laplacian_is_freed_without_the_garbage_collector(kind):
         assert [reference() for reference in step()] == [None] * 3
     finally:
         gc.enable()
+
+
+def test_a_prior_outlives_the_one_it_was_made_from():
+    laplacian = gm.Laplacian.from_mesh(MESH, metric=gm.LocalRange(MESH.vertices))
+    for prior in (gm.ManifoldPrior(laplacian).expand((3,)), gm.ManifoldPrior(laplacian).given(kappa=[1.0, 2, 3])):
+        twin = pickle.loads(pickle.dumps(copy.deepcopy(prior)))
+        twin.load_strict_shapes(False)
+        twin.load_state_dict(prior.state_dict() | {"metric.slopes": torch.ones(5)})
+        assert (twin.batch_shape, twin.metric.slopes.shape) == ((3,), (5,))

@@ -12,6 +12,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from gpmanifold._eager import to_format, to_host
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_tensor
 from gpmanifold._laplacian.metrics.base import Metric
@@ -36,7 +37,7 @@ class Anisotropy(Metric):
         self._rows = None if directions is None else Directions(directions)
         self.register_parameter("raw_stretch", torch.nn.Parameter(torch.zeros(2 if directions is None else 1)))
         self._angle = 0.0  # As it was set: a ratio of 1 would forget it.
-        self._given = self.raw_stretch.detach().double()
+        self._given = to_host(self.raw_stretch.detach())
         if angle is not None:
             self.angle = angle
         if ratio is not None:
@@ -86,7 +87,7 @@ class Anisotropy(Metric):
         self._set(size * torch.stack([(angle * math.pi / 90).cos(), (angle * math.pi / 90).sin()]))
 
     def _set(self, stretch: Tensor) -> None:
-        self.initialize(raw_stretch=stretch.to(self.raw_stretch))
+        self.initialize(raw_stretch=to_format(stretch, self.raw_stretch))
         self._given = stretch.detach()
 
     def _exact(self) -> Tensor:
@@ -111,7 +112,7 @@ class Anisotropy(Metric):
 
     def forward(self, mesh: Mesh) -> Tensor:
         """(D, D) in the plane, and (cells, D, D) with directions."""
-        stretch, space = self.raw_stretch.to("cpu", torch.float64), mesh.vertices.shape[1]
+        stretch, space = to_host(self.raw_stretch), mesh.vertices.shape[1]
         if mesh.dim == 1:
             raise ValueError("An Anisotropy needs a surface or a volume, and `mesh` is a curve. Use `LocalRange`.")
         if self._rows is not None:
@@ -134,7 +135,7 @@ class Anisotropy(Metric):
 
 
 def _number(value: Any, name: str) -> Tensor:
-    number = as_tensor(value, name).to("cpu", torch.float64)
+    number = to_host(as_tensor(value, name))
     if number.numel() != 1 or not number.isfinite():
         raise ValueError(f"`{name}` must be one finite number, not {value!r}.")
     return number.reshape(())

@@ -2,27 +2,22 @@
 
 from typing import Any, Self
 
-import gpytorch
 import torch
 from torch import Tensor
 
-from gpmanifold._copying import copy_module, substitute, untie
+from gpmanifold._copying import Untied, copy_module, substitute
 from gpmanifold._eager import to_host
 from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._inputs import as_tensor, list_rows, require_finite
 from gpmanifold._limits import extreme_parameters
 
 
-class Metric(gpytorch.Module):
+class Metric(Untied):
     """A Riemannian metric g with parameters, for `Laplacian.from_mesh(mesh, metric=...)`.
 
-    A step v has length √(vᵀ g v), so the field varies faster where g is large. A subclass defines
-    `forward(self, mesh)` in torch. It is called with the module's tensors in float64 on the CPU, like `mesh.vertices`.
+    A step v has length √(vᵀ g v), so the field varies faster where g is large. This is a GPyTorch module, whose
+    subclass defines `forward(self, mesh)` in torch. That sees its tensors in float64 on the CPU, like `mesh.vertices`.
     """
-
-    def __init__(self) -> None:
-        super().__init__()
-        untie(self)
 
     def forward(self, mesh: Mesh) -> Tensor:
         """A symmetric positive definite (D, D) matrix, or one for each row of `mesh.cells`."""
@@ -60,7 +55,7 @@ def _shaped(metric: Any, mesh: Mesh) -> Tensor:
     metric = as_tensor(metric, "metric")
     if metric.is_complex():
         raise ValueError(f"`metric` must hold real numbers, not {metric.dtype}.")
-    metric = metric.to("cpu", torch.float64)
+    metric = to_host(metric)
     count, space, kept = len(mesh.cells), mesh.vertices.shape[1], tessellation_of(mesh).kept
     if len(kept) > count and metric.shape == (len(kept), space, space):  # For the cells as given.
         metric = metric[torch.tensor(kept)]

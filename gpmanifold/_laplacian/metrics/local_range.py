@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpmanifold._eager import to_format, to_host
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_tensor
 from gpmanifold._laplacian.metrics.base import Metric, evaluate_metric
@@ -44,7 +45,7 @@ class LocalRange(Metric):
         slopes = as_tensor(value, name).detach()
         if slopes.shape not in ((), self.slopes.shape) or not slopes.isfinite().all():
             raise ValueError(f"`slopes` must be a finite number for each of {len(self.slopes)} columns, not {value!r}.")
-        self.slopes.data.copy_(slopes)
+        self.slopes.data.copy_(to_format(slopes, self.slopes))
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_rows": self._rows.values}
@@ -54,7 +55,7 @@ class LocalRange(Metric):
 
     def forward(self, mesh: Mesh) -> Tensor:
         """(cells, D, D)."""
-        scales = (-2 * (self._rows.on_cells(mesh) @ self.slopes.to("cpu", torch.float64))).exp()
+        scales = (-2 * (self._rows.on_cells(mesh) @ to_host(self.slopes))).exp()
         base = torch.eye(mesh.vertices.shape[1]) if self.base is None else evaluate_metric(self.base, mesh)
         return scales[:, None, None] * base
 
