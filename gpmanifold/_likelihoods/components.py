@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -11,12 +11,25 @@ from torch.special import log_ndtr, ndtri
 
 from gpmanifold._likelihoods.counts import Poisson
 from gpmanifold._likelihoods.likelihood import Likelihood, Response
-from gpmanifold._likelihoods.quadrature import FOCUS_STEPS, NORMAL_STEPS, bisect, blocks, expect, panels, steps_to
+from gpmanifold._likelihoods.quadrature import (
+    FOCUS_STEPS,
+    NORMAL_STEPS,
+    bisect,
+    blocks,
+    expect,
+    expect_by_parts,
+    panels,
+    steps_to,
+)
 from gpmanifold._likelihoods.wrapped import Wrapped
 
 
 def normal_log_density(z: Tensor) -> Tensor:
     return -(z.square() + math.log(2 * math.pi)) / 2
+
+
+def _at_rows(method: Any, response: Response, eta: Tensor, rows: Tensor) -> Tensor:
+    return method(eta, response.at(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,14 +144,20 @@ class Observation(Mean):
         return Response(y, self.exposure[rows], self.trials[rows])
 
     def survival(self, values: Tensor, rows: Tensor) -> Tensor:
-        response, stddev = self._response(values, rows), self.stddev[rows]
+        likelihood, stddev = self.likelihood, self.stddev[rows]
         # Under a log link, the CRPS comes from around half a standard deviation per unit of them.
-        steps = steps_to(min(stddev.max().item() / 2 + 4, 36)) if self.likelihood.link == "log" else NORMAL_STEPS
-
-        def given(eta: Tensor, places: Tensor) -> Tensor:
-            return self.likelihood.survival(eta, response.at(places))
-
-        return expect(given, self.centre[rows], stddev, *self.likelihood.focus(response), steps).clamp(0, 1)
+        steps = steps_to(min(stddev.max().item() / 2 + 4, 36)) if likelihood.link == "log" else NORMAL_STEPS
+        response, result = self._response(values, rows), torch.empty_like(values)
+        focus, width = likelihood.focus(response)
+        wide = (stddev > 0.75 * width) & (likelihood.log_slope is not None)
+        for chosen in (wide, ~wide):
+            if not chosen.any():
+                continue
+            given = partial(_at_rows, likelihood.survival, response.at(chosen))
+            layout = (self.centre[rows[chosen]], stddev[chosen], focus[chosen], width[chosen], steps)
+            slope = partial(_at_rows, likelihood.log_slope, response.at(chosen))
+            result[chosen] = expect_by_parts(given, slope, *layout) if chosen is wide else expect(given, *layout)
+        return result.clamp(0, 1)
 
     def log_density(self, y: Tensor, rows: Tensor) -> Tensor:
         likelihood = Poisson() if self.likelihood.name == "point_process" else self.likelihood
@@ -158,9 +177,10 @@ class Observation(Mean):
             near = [peak[part, None] + sharpness[part, None].rsqrt() * FOCUS_STEPS, NORMAL_STEPS.expand(len(part), -1)]
             edges = torch.cat([*near, focus[part, None] + width[part, None] * FOCUS_STEPS], 1)
             low, high = marks[part].aminmax(dim=1, keepdim=True)
-            places, z, terms = panels(edges.clamp(low - 8.2, high + 8.2))
+            places, z, lengths = panels(edges.clamp(low - 8.2, high + 8.2))
             own = part[places, None]
-            terms = (terms + likelihood.kernel(centre[own] + stddev[own] * z, response.at(own))).logsumexp(1)
+            terms = likelihood.kernel(centre[own] + stddev[own] * z, response.at(own))
+            terms = (terms + lengths.log() + normal_log_density(z)).logsumexp(1)
             top = torch.full_like(y[part], -1e300).scatter_reduce(0, places, terms, "amax")
             values[part] += top + torch.zeros_like(top).index_add(0, places, (terms - top[places]).exp()).log()
         return values

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpmanifold._inputs import refuse_rows
 from gpmanifold._likelihoods.likelihood import Likelihood, Limit, Response
-from gpmanifold._likelihoods.special import draw_gamma, excess, on_tensors, stirling
+from gpmanifold._likelihoods.special import draw_gamma, excess, gamma_survival, on_tensors, stirling
 
 
 def _spread(values: Tensor) -> float:
@@ -30,8 +30,13 @@ class _Additive(Likelihood):
     def start(self, response: Response, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
         return self.with_values(noise=_spread(response.y - offset) / 4), response.y.clone()
 
+    def log_slope(self, eta: Tensor, response: Response) -> Tensor:
+        return self.kernel(eta, response)
+
     def focus(self, response: Response) -> tuple[Tensor, Tensor]:
-        return response.y, torch.full_like(response.y, math.sqrt(self._values["noise"]))
+        # Heavy tails come with a sharper peak.
+        width = math.sqrt(self._values["noise"] * min(self._values.get("df", 3) / 3, 1))
+        return response.y, torch.full_like(response.y, width)
 
 
 class Gaussian(_Additive):
@@ -135,7 +140,11 @@ class Gamma(Likelihood):
 
     def survival(self, eta: Tensor, response: Response) -> Tensor:
         shape = self._values["shape"]
-        return on_tensors(special.gammaincc, shape, shape * response.y / self.mean(eta, response.exposure))
+        return gamma_survival(shape, shape * response.y / self.mean(eta, response.exposure))
+
+    def log_slope(self, eta: Tensor, response: Response) -> Tensor:
+        gap = (response.y / response.exposure).log() - eta
+        return self._values["shape"] * (gap - gap.expm1())
 
     def focus(self, response: Response) -> tuple[Tensor, Tensor]:
         shape = self._values["shape"]

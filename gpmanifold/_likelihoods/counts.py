@@ -77,6 +77,10 @@ class Poisson(_Counts):
     def survival(self, eta: Tensor, response: Response) -> Tensor:
         return on_tensors(special.gammainc, response.y + 1, self.mean(eta, response.exposure))
 
+    def log_slope(self, eta: Tensor, response: Response) -> Tensor:
+        gap = eta + (response.exposure / (response.y + 1)).log()
+        return (response.y + 1) * (gap - gap.expm1())
+
     def focus(self, response: Response) -> tuple[Tensor, Tensor]:
         return ((response.y + 0.5) / response.exposure).log(), (response.y + 1).rsqrt()
 
@@ -129,6 +133,9 @@ class NegativeBinomial(_Counts):
     def survival(self, eta: Tensor, response: Response) -> Tensor:
         return _logistic_survival(self._odds(eta, response), response.y + 1, self._values["size"])
 
+    def log_slope(self, eta: Tensor, response: Response) -> Tensor:
+        return _logistic_kernel(self._odds(eta, response), response.y + 1, self._values["size"])
+
     def focus(self, response: Response) -> tuple[Tensor, Tensor]:
         y, size = response.y, self._values["size"]
         return ((y + 0.5) * min(size, 1) / response.exposure).log(), (1 / (y + 1) + 1 / size).sqrt().clamp_max(1)
@@ -161,6 +168,9 @@ class Binomial(_Counts):
 
     def survival(self, eta: Tensor, response: Response) -> Tensor:
         return _logistic_survival(eta, response.y + 1, response.trials - response.y)
+
+    def log_slope(self, eta: Tensor, response: Response) -> Tensor:
+        return _logistic_kernel(eta, response.y + 1, response.trials - response.y)
 
     def focus(self, response: Response) -> tuple[Tensor, Tensor]:
         hits, misses = response.y + 0.5, response.trials - response.y + 0.5

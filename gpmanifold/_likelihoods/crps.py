@@ -62,7 +62,7 @@ def mean_crps(
             return math.inf
 
     rows, start, end, first, last = map(torch.cat, zip(*found, strict=True))
-    whole = None
+    whole, unit = None, int(discrete)
     for _ in range(1200):
         length, (left, right) = end - start, errors(rows, start, first, last)
         middle = (start + length / 2).floor() if discrete else start + length / 2
@@ -71,8 +71,8 @@ def mean_crps(
         between[bent] = survival(middle[bent], rows[bent])
         slope, half = (right - left) / length.clamp_min(1e-300), middle - start
         bow = torch.where(bent, ((errors(rows, start, between)[0] - left) / half - slope) * length / (half - length), 0)
-        sums = length * (left + slope * (length - discrete) / 2 - bow * (length - discrete / length.clamp_min(1)) / 6)
-        going = bent & (length > 2 * discrete)
+        sums = length * (left + slope * (length - unit) / 2 - bow * (length - unit / length.clamp_min(1)) / 6)
+        going = bent & (length > 2 * unit)
         if whole is not None:
             change = sums.view(2, -1).sum(0) - whole
             going &= (change.abs() > tolerance).repeat(2)

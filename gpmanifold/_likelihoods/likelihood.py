@@ -39,11 +39,13 @@ class Likelihood(ABC):
         module: The user's GPyTorch likelihood, if this wraps one.
         discrete: Whether new observations are whole numbers.
         support: The ends of their range, for one trial.
+        log_slope: If it is known, the log of the slope of `survival` in η, up to modest terms that are free of η.
     """
 
     name: str
     link: str
     module: Any = None
+    log_slope: Any = None
     discrete = False
     support = (0.0, math.inf)
     defaults: ClassVar[dict[str, float]] = {}

@@ -1,8 +1,8 @@
 """Integrals over a normal linear predictor, of functions that may change on a far shorter scale than it does.
 
-Where the normal is the narrower, Gauss–Hermite's rule serves. Elsewhere the line is cut into panels, at multiples of
-the normal's standard deviation and at growing multiples of the function's own width about its focus, and each panel
-gets Gauss–Legendre's rule.
+Where the normal is the narrower, Gauss–Hermite's rule serves, and where it is a little wider, the trapezoid rule.
+Elsewhere the line is cut into panels, at multiples of the normal's standard deviation and at growing multiples of the
+function's own width about its focus, and each panel gets Gauss–Legendre's rule.
 """
 
 import math
@@ -12,13 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_BLOCK = 2048
+_BLOCK = 1024
 _LEGENDRE = tuple(map(torch.from_numpy, np.polynomial.legendre.leggauss(5)))
-# The largest ratio of the normal's width to the function's, for each number of nodes.
-_HERMITE = [
+# The largest ratio of the normal's width to the function's that a rule serves, its nodes, and their weights.
+_PLAIN = [
     (ratio, *map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(count)))
-    for ratio, count in ((0.2, 5), (0.45, 9), (0.75, 16), (1.1, 28))
+    for ratio, count in ((0.2, 5), (0.45, 9), (0.75, 16))
 ]
+for _ratio in (1.1, 1.6, 2.3, 3.3):
+    _nodes = torch.linspace(-7, 7, int(20 * _ratio) + 2, dtype=torch.float64)
+    _PLAIN.append((_ratio, _nodes, (-_nodes.square() / 2).exp()))
 
 
 def _both_ways(*steps: float) -> Tensor:
@@ -33,7 +36,7 @@ _LINK_STEPS = 2.5 * torch.arange(-16, 17, dtype=torch.float64)
 
 def steps_to(reach: float) -> Tensor:
     """The normal's steps, continued to at least this many standard deviations."""
-    more = torch.arange(8.2, max(reach, 8.2), 1.5, dtype=torch.float64) + 1.5
+    more = torch.arange(7.2, reach + 1, dtype=torch.float64) if reach > 7 else NORMAL_STEPS[:0]
     return torch.cat([NORMAL_STEPS, more, -more])
 
 
@@ -47,33 +50,36 @@ def bisect(falling: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, steps
 
 
 def panels(edges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """From (m, e) edges in standard deviations: each panel's row, and its nodes and their normal log weights."""
+    """From (m, e) edges: each panel's row, and its nodes and their weights."""
     edges = edges.sort(1).values
     rows, places = (edges.diff(dim=1) > 0).nonzero(as_tuple=True)
     low, high = edges[rows, places, None], edges[rows, places + 1, None]
     z = (low + high) / 2 + (high - low) / 2 * _LEGENDRE[0]
-    return rows, z, ((high - low) / 2 * _LEGENDRE[1]).log() - (z.square() + math.log(2 * math.pi)) / 2
+    return rows, z, (high - low) / 2 * _LEGENDRE[1]
 
 
 def blocks(rows: Tensor, size: int = _BLOCK) -> tuple[Tensor, ...]:
     return rows.split(size) if len(rows) else ()
 
 
+def _edges(mean: Tensor, stddev: Tensor, focus: Tensor, width: Tensor, steps: Tensor, link: bool) -> Tensor:
+    scale = stddev[:, None]
+    edges = [steps.expand(len(mean), -1), ((focus - mean)[:, None] + width[:, None] * FOCUS_STEPS) / scale]
+    if link and (scale > 2).any():
+        edges.append(torch.where(scale > 2, _LINK_STEPS / scale, 0))
+    return torch.cat(edges, 1).nan_to_num(0).clamp(steps.min(), steps.max())
+
+
 def _rules(mean: Tensor, stddev: Tensor, focus: Tensor, width: Tensor, steps: Tensor) -> Iterator[tuple[Tensor, ...]]:
     left = torch.ones_like(mean, dtype=torch.bool)
-    for ratio, z, weights in _HERMITE:
+    for ratio, z, weights in _PLAIN:
         chosen = left & (stddev <= ratio * width)
         left &= ~chosen
-        for rows in blocks(chosen.nonzero()[:, 0], 4 * _BLOCK):
-            yield rows, z, weights.expand(len(rows), -1) / weights.sum()
+        for rows in blocks(chosen.nonzero()[:, 0]):
+            yield rows, z, weights.expand(len(rows), -1)
     for rows in blocks(left.nonzero()[:, 0]):
-        scale = stddev[rows, None]
-        near = ((focus - mean)[rows, None] + width[rows, None] * FOCUS_STEPS) / scale
-        edges = [steps.expand(len(rows), -1), near]
-        if (scale > 2).any():
-            edges.append(torch.where(scale > 2, _LINK_STEPS / scale, 0))
-        places, z, weights = panels(torch.cat(edges, 1).nan_to_num(0).clamp(steps.min(), steps.max()))
-        yield rows[places], z, weights.exp()
+        places, z, lengths = panels(_edges(mean[rows], stddev[rows], focus[rows], width[rows], steps, True))
+        yield rows[places], z, lengths * (-z.square() / 2).exp()
 
 
 def expect(
@@ -92,3 +98,25 @@ def expect(
         total.index_add_(-1, rows, sums)
         mass.index_add_(0, rows, weights.sum(-1))
     return total / mass
+
+
+def expect_by_parts(
+    function: Callable[[Tensor, Tensor], Tensor],
+    log_slope: Callable[[Tensor, Tensor], Tensor],
+    mean: Tensor,
+    stddev: Tensor,
+    focus: Tensor,
+    width: Tensor,
+    steps: Tensor,
+) -> Tensor:
+    """As `expect`, for a costly rising function with a cheap slope, whose log is given up to a constant of each row."""
+    values = torch.empty_like(mean)
+    for rows in blocks(torch.arange(len(mean)), _BLOCK // 2):
+        places, z, lengths = panels(_edges(mean[rows], stddev[rows], focus[rows], width[rows], steps, False))
+        own = rows[places, None]
+        slopes = log_slope(mean[own] + stddev[own] * z, own).clamp_min(-600).exp() * lengths
+        sums = torch.stack([(slopes * (z / math.sqrt(2)).erfc()).sum(1) / 2, slopes.sum(1)])
+        part, whole = sums.new_zeros(2, len(rows)).index_add_(1, places, sums)
+        ends = function(mean[rows, None] + stddev[rows, None] * torch.stack(steps.aminmax()), rows[:, None])
+        values[rows] = torch.lerp(ends[:, 0], ends[:, 1], part / whole)
+    return values

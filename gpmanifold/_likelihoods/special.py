@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 
@@ -27,6 +28,15 @@ def excess(d: Tensor) -> Tensor:
 def on_tensors(function: Callable[..., np.ndarray], *arguments: Any) -> Tensor:
     """A function of SciPy's, where torch lacks it or has fewer digits."""
     return torch.as_tensor(function(*(torch.as_tensor(a, dtype=torch.float64).detach().numpy() for a in arguments)))
+
+
+def gamma_survival(shape: Any, x: Tensor) -> Tensor:
+    """SciPy's own is many times slower where x is near 1."""
+    shape, x = torch.broadcast_tensors(torch.as_tensor(shape, dtype=torch.float64), x)
+    values, small = torch.empty_like(x), x < 1.1
+    values[small] = 1 - on_tensors(special.gammainc, shape[small], x[small])
+    values[~small] = on_tensors(special.gammaincc, shape[~small], x[~small])
+    return values
 
 
 def draw_gamma(shape: Tensor) -> Tensor:

@@ -8,20 +8,28 @@ and s(x) = log x! − x log x + x, that value is
 
 in which nothing large cancels. The terms form a bell about λ, of variance λ/(1 + α). Once it is wide, and clear of 0,
 the sum equals the integral to rounding, and so does a sum with a longer step: the cost does not grow with λ.
+
+The distribution function is a like sum, of incomplete gamma functions, and predictions need millions of its values.
+It is tabulated once for each power, as one matrix product. For large λ a saddle point is as good: both hold to 1e-6.
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
-from scipy import special
+from scipy import ndimage, sparse, special
 from torch import Tensor
 
 from gpmanifold._likelihoods.counts import rough_log
 from gpmanifold._likelihoods.likelihood import Likelihood, Limit, Response
-from gpmanifold._likelihoods.special import draw_gamma, draw_poisson, excess, on_tensors, stirling
+from gpmanifold._likelihoods.quadrature import bisect
+from gpmanifold._likelihoods.special import draw_gamma, draw_poisson, excess, gamma_survival, on_tensors, stirling
 
 _BLOCK = 2048
+# The table's step and first column, and the λ (2 − p) at which it ends.
+_STEP, _LOWEST, _SADDLE = 0.07, -15.0, 200
 
 
 def _rest(j: Tensor, alpha: float) -> Tensor:
@@ -53,17 +61,24 @@ def _log_series(rate: Tensor, alpha: float) -> Tensor:
     return torch.cat([rate[:0], *sums])[places]
 
 
-def _survival(rate: Tensor, scaled: Tensor, alpha: float) -> Tensor:
-    """Σⱼ P(N = j) P(a gamma variable of shape jα is above `scaled`), to 1e-9."""
-    total, rows = torch.zeros_like(rate), torch.arange(len(rate))
-    step = torch.where(rate > 30, (rate / (1 + alpha)).sqrt().floor().clamp_min(1), 1)
-    j = (rate - 6.5 * rate.sqrt()).floor().clamp_min(1)
-    while len(rows):
-        weight = step * (-j * excess((rate / j).log()) - stirling(j)).exp()
-        total[rows] += weight * on_tensors(special.gammaincc, j * alpha, scaled)
-        going = (j < rate) | (weight * rate > 1e-9 * j)
-        rows, j, step, rate, scaled = (part[going] for part in (rows, j + step, step, rate, scaled))
-    return total
+def _stretch(log_x: Tensor) -> Tensor:
+    """A coordinate in which every gamma distribution function changes on a scale of about 1."""
+    return 2 * (log_x / 2).exp() + 2 * log_x.asinh()
+
+
+@lru_cache(maxsize=32)
+def _table(alpha: float) -> np.ndarray:
+    """Spline coefficients of P(y > t | y > 0), over √λ and the stretch of t in units of the gamma's scale."""
+    rate = (_STEP * torch.arange((_SADDLE * (1 + 1 / alpha)) ** 0.5 / _STEP + 12).double()).square().clamp_min(1e-30)
+    stride = torch.where(rate > 50, (rate / (1 + alpha)).log2().div(2).floor().clamp_min(0).exp2(), 1)
+    first, reach = ((rate - 8 * rate.sqrt()) / stride).floor().clamp_min(1), 16 * rate.sqrt() + 12
+    j = stride[:, None] * (first[:, None] + torch.arange(int((reach / stride).max())))
+    weights = (-j * excess((rate[:, None] / j).log()) - stirling(j)).softmax(1)
+    j, places = j.unique(return_inverse=True)
+    mixing = sparse.csr_array((weights.ravel(), places.ravel(), np.arange(len(rate) + 1) * weights.shape[1]))
+    grid = torch.arange(_LOWEST, _stretch((2 * alpha * rate[-1] + 50).log()).item(), _STEP, dtype=torch.float64)
+    log_x = bisect(lambda log_x: grid - _stretch(log_x), 0 * grid - 2000, 0 * grid + 30, 55)
+    return ndimage.spline_filter(mixing @ gamma_survival(alpha * j[:, None], log_x.exp()).numpy())
 
 
 class Tweedie(Likelihood):
@@ -118,14 +133,27 @@ class Tweedie(Likelihood):
         return torch.where(count > 0, draw_gamma(count.clamp_min(1) * self._alpha) * mean / (rate * self._alpha), 0)
 
     def survival(self, eta: Tensor, response: Response) -> Tensor:
-        eta, y, exposure, kernel = torch.broadcast_tensors(eta, *response[:2], self.kernel(eta, response))
-        log_mean = eta + exposure.log()
-        rate, ratio = self._rate(log_mean), (y.log() - log_mean).exp()
-        # exp(kernel) bounds the smaller tail, and at a huge rate the signed root of the deviance is normal.
-        values = torch.special.ndtr((1 - ratio).sign() * (-2 * kernel).clamp_min(0).sqrt())
-        near = (y > 0) & (kernel > -30) & (rate < 1e12) & (rate > 0)
-        values[near] = _survival(rate[near], (self._alpha * rate * ratio)[near], self._alpha).clamp_max(1)
-        return torch.where(y > 0, values, -(-rate).expm1())
+        power, alpha, log_mean = self._values["power"], self._alpha, eta + response.exposure.log()
+        rate, gap = torch.broadcast_tensors(self._rate(log_mean), log_mean - response.y.log())
+        values = -(-rate).expm1()
+        far = (rate * (2 - power) > _SADDLE) & (response.y > 0)
+        near = ~far & (response.y > 0)
+        places = torch.stack([rate[near].sqrt(), _stretch((alpha * rate[near]).log() - gap[near]) - _LOWEST]) / _STEP
+        table = _table(alpha)
+        places[1].clamp_(0, table.shape[1] - 1)
+        values[near] *= torch.from_numpy(ndimage.map_coordinates(table, places, mode="mirror", prefilter=False))
+        # Barndorff-Nielsen's r*, from the signed root of the deviance and Wald's statistic, both over `size`.
+        gap = gap[far].clamp(-30, 30)
+        size = (rate[far] * (2 - power) * ((power - 2) * gap).exp()).sqrt()
+        root = (
+            gap.sign()
+            * (2 * (excess((1 - power) * gap) / (power - 1) + excess((2 - power) * gap) / (2 - power))).sqrt()
+        )
+        skew = torch.where(
+            gap.abs() > 1e-6, (((1 - power) * gap).expm1() / (1 - power) / root).log() / root, -power / 6
+        )
+        values[far] = on_tensors(special.ndtr, size * root + skew / size)
+        return values.clamp(0, 1)
 
     def focus(self, response: Response) -> tuple[Tensor, Tensor]:
         dispersion, power = self._values.values()

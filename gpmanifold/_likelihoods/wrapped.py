@@ -160,8 +160,8 @@ class Wrapped(Likelihood):
         @torch.no_grad()
         def rise(eta: Tensor) -> Tensor:
             step = 1e-6 * (1 + eta.abs())
-            return self.kernel(eta + step, response) - self.kernel(eta - step, response)
+            return self.kernel(torch.stack([eta - step, eta + step]), response).diff(dim=0)[0]
 
-        peak = bisect(rise, -reach, reach, 30)
+        peak = bisect(rise, -reach, reach, 30 if self.support[0] == -math.inf else 16)
         width = self.derivatives(peak, response)[1].abs().rsqrt().nan_to_num(1, 1)
         return peak, width if self.support[0] == -math.inf else width.clamp_max(0.5)
