@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 
 _LIBRARIES = ("gpmanifold", "gpytorch", "linear_operator", "torch", "functools", "contextlib")
 
@@ -43,6 +44,13 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
     coordinates = np.full((len(points), values.shape[1]), np.nan)
     coordinates[rows] = values
     return coordinates
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether this is a sparse matrix of SciPy, torch or torch_sparse."""
+    if isinstance(value, torch.Tensor):
+        return value.layout != torch.strided
+    return sparse.issparse(value) or hasattr(type(value), "sparse_sizes")
 
 
 def is_missing(value: Any) -> bool:

@@ -76,7 +76,7 @@ class Mean:
         if isinstance(likelihood, Wrapped):
             # A mean that grows as exp(η) has its variance from two standard deviations per unit of them.
             steps = steps_to(7 + 2 * min(self.stddev.max().item(), 15)) if likelihood.support[0] == 0 else NORMAL_STEPS
-            shift, square, noise = expect(terms, self.centre, self.stddev, zeros, zeros + 0.7, steps)
+            shift, square, noise = expect(terms, self.centre, self.stddev, zeros, zeros + 0.35, steps)
         else:
             shift, square, noise = expect(terms, self.centre, self.stddev, zeros, zeros + 1.5)
         variance = (square - shift.square()).clamp_min(0)
@@ -103,7 +103,9 @@ class Mean:
         """The inverse of `at`."""
         if (link := self.likelihood.link) == "own":
             ends = torch.full_like(values, 12)
-            return bisect(lambda z: self._sign * (values - self.at(z, rows)), -ends, ends, 45)
+            z = bisect(lambda z: self._sign * (values - self.at(z, rows)), -ends, ends, 18)
+            below, above = self.at(torch.stack([z - 1e-4, z + 1e-4]), rows)
+            return z + 1e-4 * ((2 * values - below - above) / (above - below)).nan_to_num(0).clamp(-1, 1)
         share = values / (self.exposure * self.trials)[rows]
         eta = share.log() if link == "log" else share.logit() if link == "logit" else values
         return (eta - self.centre[rows]) / self.stddev[rows].clamp_min(1e-300)
@@ -149,7 +151,8 @@ class Observation(Mean):
         steps = steps_to(min(stddev.max().item() / 2 + 4, 36)) if likelihood.link == "log" else NORMAL_STEPS
         response, result = self._response(values, rows), torch.empty_like(values)
         focus, width = likelihood.focus(response)
-        wide = (stddev > 0.75 * width) & (likelihood.log_slope is not None)
+        # A slope that is too narrow falls between floats.
+        wide = (stddev > 0.75 * width) & (width > 1e-9 * focus.abs()) & (likelihood.log_slope is not None)
         for chosen in (wide, ~wide):
             if not chosen.any():
                 continue

@@ -13,8 +13,12 @@ from torch import Tensor
 
 from gpmanifold._limits import AccuracyError
 
-# What a panel may be wrong by, as a share of the mean score. Simpson's rule is far better than this estimate.
+# What halving may change in a panel, as a share of the mean score. What is left is several times smaller.
 _TOLERANCE = 1e-3
+
+
+def _errors(cut: Tensor, start: Tensor, *tails: Tensor) -> list[Tensor]:
+    return [torch.where(start < cut, 1 - tail, tail).square() for tail in tails]
 
 
 def mean_crps(
@@ -36,14 +40,11 @@ def mean_crps(
     at_cut = above.gather(1, (edges == cut[seen, None]).int().argmax(1, keepdim=True))[:, 0]
     total = ((y - inside).abs()[seen] + (inside - cut)[seen] * (1 - 2 * at_cut)).sum().item()
 
-    def errors(rows: Tensor, start: Tensor, *tails: Tensor) -> list[Tensor]:
-        return [torch.where(start < cut[rows], 1 - tail, tail).square() for tail in tails]
-
     # A panel is its row, its two ends, and the survival function at them.
     columns = (seen[:, None].expand_as(edges)[:, 1:], edges[:, :-1], edges[:, 1:], above[:, :-1], above[:, 1:])
     found = [tuple(column[fresh[:, 1:]] for column in columns)]
     rows, start, end, first, last = found[0]
-    least = (torch.minimum(*errors(rows, start, first, last)) * (end - start)).sum()
+    least = (torch.minimum(*_errors(cut[rows], start, first, last)) * (end - start)).sum()
     tolerance = _TOLERANCE * (least + at_cut.minimum(1 - at_cut).square().sum() * discrete).item() / len(seen)
     for side, place in ((-1, 0), (1, -1)):
         rows, start, first = seen, edges[:, place], above[:, place]
@@ -61,25 +62,39 @@ def mean_crps(
         else:
             return math.inf
 
-    rows, start, end, first, last = map(torch.cat, zip(*found, strict=True))
-    whole, unit = None, int(discrete)
+    panels = [torch.cat(column) for column in zip(*found, strict=True)]
+    return (total + _integrate(panels, survival, cut, support[0], discrete, tolerance, len(seen))) / len(seen)
+
+
+def _integrate(
+    panels: list[Tensor], survival: Callable, cut: Tensor, low: Tensor, discrete: bool, tolerance: float, count: int
+) -> float:
+    rows, start, end, first, last = panels
+    whole, unit, total = None, int(discrete), 0.0
     for _ in range(1200):
-        length, (left, right) = end - start, errors(rows, start, first, last)
-        middle = (start + length / 2).floor() if discrete else start + length / 2
+        length, (left, right) = end - start, _errors(cut[rows], start, first, last)
+        tolerance = max(tolerance, _TOLERANCE * (total + (left.minimum(right) * length).sum().item()) / count)
+        # No parabola fits a panel that spans a large ratio: it is split evenly in the log, whatever its estimate.
+        ratio = (end - low[rows] + unit) / (start - low[rows] + unit)
+        long = (ratio > 4) & ((left - right).abs() * length > tolerance / 4)
+        middle = start + length / torch.where(long, 1 + ratio.nan_to_num(posinf=50).sqrt(), 2)
+        middle = middle.floor() if discrete else middle
         bent = (middle > start) & (middle < end) & ((left - right).abs() * length > tolerance / 100)
         between = (first + last) / 2
         between[bent] = survival(middle[bent], rows[bent])
         slope, half = (right - left) / length.clamp_min(1e-300), middle - start
-        bow = torch.where(bent, ((errors(rows, start, between)[0] - left) / half - slope) * length / (half - length), 0)
+        bow = torch.where(
+            bent, ((_errors(cut[rows], start, between)[0] - left) / half - slope) * length / (half - length), 0
+        )
         sums = length * (left + slope * (length - unit) / 2 - bow * (length - unit / length.clamp_min(1)) / 6)
         going = bent & (length > 2 * unit)
         if whole is not None:
             change = sums.view(2, -1).sum(0) - whole
-            going &= (change.abs() > tolerance).repeat(2)
+            going &= long | (change.abs() > tolerance).repeat(2)
         total += sums[~going].sum().item()
         if not going.any():
-            return total / len(seen)
+            return total
         halves = ((rows, rows), (start, middle), (middle, end), (first, between), (between, last))
         rows, start, end, first, last = (torch.cat([one[going], two[going]]) for one, two in halves)
-        whole = sums[going]
+        whole = torch.where(long, math.inf, sums)[going]
     raise AccuracyError("The integral of the CRPS did not converge. Use `log_score`, or samples.")

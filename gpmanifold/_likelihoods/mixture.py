@@ -145,7 +145,7 @@ class Mixture:
             return self._parts[0].quantile(probability)
         goal = ndtri(torch.tensor(probability, dtype=torch.float64)).item()
         (low, high), (centre, slope) = (end.clone() for end in self.support), self._rough
-        result, rows = high, (self.survival(low) > 1 - probability).nonzero()[:, 0]
+        rows = (self.survival(low) > 1 - probability).nonzero()[:, 0]
         result, low, high, slope = low.clone(), low[rows], high[rows], slope[rows]
         guess, before, missed = centre[rows] + goal * slope, slope * math.nan, slope * math.nan
         for turn in range(400):

@@ -93,7 +93,10 @@ class Prediction:
         return (self._observed(y) - self.mean).square().nanmean().sqrt().item()
 
     def crps(self, y: Any) -> float:
-        """The mean continuous ranked probability score, in the units of `y`. Lower is better."""
+        """The mean continuous ranked probability score, in the units of `y`. Lower is better.
+
+        Unless the prediction is normal, it is a quadrature, good to about 0.1%.
+        """
         return self._distribution.crps(self._observed(y))
 
     def log_score(self, y: Any) -> float:

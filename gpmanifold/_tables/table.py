@@ -5,11 +5,9 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
-import torch
 from narwhals.dependencies import is_pandas_like_dataframe, is_pyarrow_table
-from scipy import sparse
 
-from gpmanifold._inputs import as_array
+from gpmanifold._inputs import as_array, is_sparse
 from gpmanifold._tables.columns import declared_levels, in_days, plain_values
 
 
@@ -31,14 +29,8 @@ def is_table(x: Any) -> bool:
 
 
 def column_names(x: Any) -> list[str] | None:
-    pairs = None if _is_map(x) else _pairs(x)
+    pairs = None if is_sparse(x) else _pairs(x)
     return None if pairs is None else [str(label) for label, _ in pairs]
-
-
-def _is_map(column: Any) -> bool:
-    if isinstance(column, torch.Tensor):
-        return column.layout != torch.strided
-    return sparse.issparse(column) or type(column).__module__.startswith("torch_sparse")
 
 
 def _listed(columns: Any) -> list[str]:
@@ -60,7 +52,7 @@ class Table:
         self._count: int = next(iter(lengths.values()), 0)
 
     def _length(self, label: Any, column: Any) -> int:
-        if _is_map(column):
+        if is_sparse(column):
             return column.shape[0] if hasattr(column, "shape") else column.size(0)
         if isinstance(column, str) or not hasattr(column, "__len__") or getattr(column, "ndim", 1) == 0:
             raise ValueError(f"Column {label!r} of `{self.name}` is a single value. Repeat it for each row.")
@@ -86,7 +78,7 @@ class Table:
     def values(self, column: str) -> np.ndarray:
         """Numbers, text, objects or datetime64, of shape (m,) or (m, k)."""
         given = self.column(column)
-        if _is_map(given):
+        if is_sparse(given):
             raise ValueError(f"Column {column!r} of `{self.name}` is a sparse map, which can only locate a term.")
         try:
             return plain_values(given)
@@ -105,7 +97,7 @@ class Table:
     def points(self, columns: str | Sequence[str]) -> Any:
         """As `numbers`, but a sparse map is returned as it is."""
         names = _listed(columns)
-        return self.column(names[0]) if len(names) == 1 and _is_map(self.column(names[0])) else self.numbers(columns)
+        return self.column(names[0]) if len(names) == 1 and is_sparse(self.column(names[0])) else self.numbers(columns)
 
     def labels(self, column: str) -> np.ndarray:
         values = self.values(column)
