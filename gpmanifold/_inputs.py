@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and telling them when that fails."""
 
+import contextlib
 import inspect
 import sys
 import warnings
@@ -32,6 +33,8 @@ def as_array(value: Any, name: str) -> np.ndarray:
 
 def _from_objects(array: np.ndarray) -> np.ndarray:
     """Decimals, nullable types and text that spells numbers, with NaN for what is missing. Points gain an axis."""
+    with contextlib.suppress(TypeError):
+        return array.astype(float)
     shapes = [value for value in array.flat if hasattr(value, "geom_type")]
     if not shapes:
         # pandas marks missing values with objects that float() refuses.

@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from gpmanifold._inputs import as_tensor, list_rows
+from gpmanifold._inputs import as_tensor, is_sparse, list_rows
 
 _PARTS = "data", "indices", "indptr", "shape"
 
@@ -93,16 +93,6 @@ def find_entries(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray
     return np.asarray(positions[rows.copy(), columns.copy()]).ravel() - 1
 
 
-def is_sparse(value: Any) -> bool:
-    if isinstance(value, Tensor):
-        return value.layout != torch.strided
-    return sparse.issparse(value) or _is_torch_sparse(value)
-
-
-def _is_torch_sparse(value: Any) -> bool:
-    return hasattr(value, "coo") and hasattr(value, "sparse_sizes")
-
-
 def read_matrix(value: Any, name: str) -> Matrix:
     """A finite matrix from torch (any layout), SciPy, torch_sparse or an array. A vector is a diagonal."""
     matrix = _convert(value, name)
@@ -114,7 +104,7 @@ def read_matrix(value: Any, name: str) -> Matrix:
 
 
 def _convert(value: Any, name: str) -> Matrix:
-    if _is_torch_sparse(value):
+    if is_sparse(value) and hasattr(value, "coo"):
         rows, columns, values = value.coo()
         values = torch.ones(len(rows)) if values is None else values
         return Matrix.from_entries(rows.cpu().numpy(), columns.cpu().numpy(), values, tuple(value.sparse_sizes()))

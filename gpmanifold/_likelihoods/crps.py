@@ -76,7 +76,7 @@ def _integrate(
         tolerance = max(tolerance, _TOLERANCE * (total + (left.minimum(right) * length).sum().item()) / count)
         # No parabola fits a panel that spans a large ratio: it is split evenly in the log, whatever its estimate.
         ratio = (end - low[rows] + unit) / (start - low[rows] + unit)
-        long = (ratio > 4) & ((left - right).abs() * length > tolerance / 4)
+        long = (ratio > 4) & ((left - right).abs() * length > tolerance / 20)
         middle = start + length / torch.where(long, 1 + ratio.nan_to_num(posinf=50).sqrt(), 2)
         middle = middle.floor() if discrete else middle
         bent = (middle > start) & (middle < end) & ((left - right).abs() * length > tolerance / 100)
@@ -91,6 +91,8 @@ def _integrate(
         if whole is not None:
             change = sums.view(2, -1).sum(0) - whole
             going &= long | (change.abs() > tolerance).repeat(2)
+            # Richardson's step, where both halves are done and neither is exact already.
+            total += change[(~going & bent & (length > 2 * unit)).view(2, -1).all(0)].sum().item() / 15
         total += sums[~going].sum().item()
         if not going.any():
             return total

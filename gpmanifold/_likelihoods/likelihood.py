@@ -137,7 +137,8 @@ class Likelihood(ABC):
         if self.link == "identity":
             return eta
         size = trials if self.link == "logit" else exposure
-        return (eta.sigmoid() if self.link == "logit" else eta.exp()) * (1 if size is None else torch.as_tensor(size))
+        size = torch.as_tensor(1 if size is None else size, dtype=torch.float64)
+        return size * (eta.sigmoid() if self.link == "logit" else eta.exp())
 
     def variance_terms(self) -> list[tuple[float, float]]:
         """Under a log or identity link, the pairs (c, p) for which the variance of y is Σ c meanᵖ."""

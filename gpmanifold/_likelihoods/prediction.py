@@ -164,15 +164,16 @@ def predictive(
     )
     if noise and scale == "link" and each[0].name != "gaussian":
         raise ValueError(f'With the {each[0].name} likelihood, `noise=True` needs scale="response".')
+    # Ones say nothing, so they may be passed to a likelihood that takes no such column.
+    sizes = (None if a is None or (as_tensor(a, "exposure") == 1).all() else a for a in (exposure, trials))
+    exposure, trials = sizes if scale == "response" else (None, None)
+    exposure, trials = map(torch.from_numpy, each[0].read_sizes(exposure, trials, means.shape[1]))
     if each[0].name == "gaussian" and noise:
         variances, noise = variances + means.new_tensor([[one.values["noise"]] for one in each]), False
     if not noise and (scale == "link" or each[0].link == "identity"):
         if len(means) == 1:
             return Prediction(means[0], variances[0])
-        each, exposure, trials = [Gaussian()] * len(means), None, None
-    # Ones say nothing, so they may be passed to a likelihood that takes no such column.
-    exposure, trials = (None if a is None or (as_tensor(a, "exposure") == 1).all() else a for a in (exposure, trials))
-    exposure, trials = map(torch.from_numpy, each[0].read_sizes(exposure, trials, means.shape[1]))
+        each = [Gaussian()] * len(means)
     shares = means.new_ones(len(means)) if weights is None else as_tensor(weights, "weights").detach().double()
     kept = shares > 0
     each = [one for one, keep in zip(each, kept, strict=True) if keep]

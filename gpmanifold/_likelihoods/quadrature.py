@@ -7,6 +7,7 @@ function's own width about its focus, and each panel gets Gauss–Legendre's rul
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 _BLOCK = 1024
 _LEGENDRE = tuple(map(torch.from_numpy, np.polynomial.legendre.leggauss(5)))
 # The largest ratio of the normal's width to the function's that a rule serves, its nodes, and their weights.
-_PLAIN = [
+_PLAIN: list[Any] = [
     (ratio, *map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(count)))
     for ratio, count in ((0.2, 5), (0.45, 9), (0.75, 16))
 ]

@@ -35,9 +35,11 @@ class Wrapped(Likelihood):
     def __init__(self, module: Any) -> None:
         self.name = type(module).__name__
         super().__init__()
-        self.module = copy.deepcopy(module).to("cpu", torch.float64)
+        with torch.inference_mode(False):
+            self.module = copy.deepcopy(module).to("cpu", torch.float64)
+        eta = torch.tensor([0, 0.5, 1], dtype=torch.float64)
         try:
-            probe = self.given(torch.zeros(3, dtype=torch.float64))
+            probe = self.given(eta)
         except (TypeError, RuntimeError) as error:
             raise ValueError(
                 f"`likelihood` must give a distribution from the linear predictor alone ({error})."
@@ -47,13 +49,14 @@ class Wrapped(Likelihood):
         if isinstance(probe, distributions.Laplace):
             raise self._flat()
         try:
-            self._allowed = probe.support or distributions.constraints.real
+            allowed = probe.support or distributions.constraints.real
         except NotImplementedError:
-            self._allowed = distributions.constraints.real
-        self.discrete = self._allowed.is_discrete
-        binary = self._allowed is distributions.constraints.boolean
-        low = getattr(self._allowed, "lower_bound", 0 if binary else -math.inf)
-        high = getattr(self._allowed, "upper_bound", 1 if binary else math.inf)
+            allowed = distributions.constraints.real
+        self.discrete = allowed.is_discrete
+        self._shifts = hasattr(probe, "loc") and probe.loc.equal(eta)
+        binary = allowed is distributions.constraints.boolean
+        low = getattr(allowed, "lower_bound", 0 if binary else -math.inf)
+        high = getattr(allowed, "upper_bound", 1 if binary else math.inf)
         self.support = torch.as_tensor(low).min().item() * 1.0, torch.as_tensor(high).max().item() * 1.0
 
     def _flat(self) -> ValueError:
@@ -115,7 +118,7 @@ class Wrapped(Likelihood):
 
     @torch.no_grad()
     def information(self, eta: Tensor, response: Response) -> Tensor:
-        if isinstance(given := self.given(eta), distributions.StudentT) and given.loc.equal(eta.reshape(-1)):
+        if self._shifts and isinstance(given := self.given(eta), distributions.StudentT):
             return ((given.df + 1) / (given.df + 3) / given.scale.square()).reshape(eta.shape)
         curvature = -self.derivatives(eta, response)[1]
         return curvature.clamp_min(max(1e-8 * curvature.abs().mean().item(), 1e-300))
@@ -160,8 +163,10 @@ class Wrapped(Likelihood):
         @torch.no_grad()
         def rise(eta: Tensor) -> Tensor:
             step = 1e-6 * (1 + eta.abs())
-            return self.kernel(torch.stack([eta - step, eta + step]), response).diff(dim=0)[0]
+            change = self.kernel(torch.stack([eta - step, eta + step]), response).diff(dim=0)[0]
+            # Where a link has saturated or overflowed, the peak lies inwards.
+            return torch.where(change.abs() > 0, change, -eta)
 
         peak = bisect(rise, -reach, reach, 30 if self.support[0] == -math.inf else 16)
         width = self.derivatives(peak, response)[1].abs().rsqrt().nan_to_num(1, 1)
-        return peak, width if self.support[0] == -math.inf else width.clamp_max(0.5)
+        return peak, width if self._shifts else width.clamp_max(0.5)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpmanifold._inputs import as_array, list_rows, require_finite, warn
+from gpmanifold._limits import require_dense_block
 from gpmanifold._tables.columns import as_series, in_days, plain_values
 from gpmanifold._tables.levels import Levels
 from gpmanifold._tables.table import Table, column_names, is_table
@@ -117,6 +118,8 @@ class Encoding:
                 continue
             name = f"covariates[{column!r}]"
             levels = Levels.of(table.labels(column), name, rows=rows, order=() if order is None else order)
+            if len(levels) > max(20, len(table) / 2):
+                warn(f"`{name}` has {len(levels)} levels, each with a coefficient. Did you mean numbers, or `Groups`?")
             sources.append(_Source(column, levels=levels, first=0 if every_level else 1))
             every_level = False
         return cls(tuple(sources), named and bool(sources))
@@ -145,6 +148,7 @@ class Encoding:
             blocks = [_block(table, source.name) for source in self.sources]
         else:
             blocks = self._by_position(table, self.named and named)
+        require_dense_block(count * len(self.names), "`covariates`", "Give a column of many levels to `Groups`.")
         encoded = [source.encode(block, rows) for source, block in zip(self.sources, blocks, strict=True)]
         matrix = np.column_stack([np.zeros((count, 0)), *encoded]).astype(np.float64)
         require_finite(matrix, "covariates")

@@ -142,6 +142,14 @@ def test_rows_left_out_and_no_intercept():
     assert encoding.matrix(columns, 3, rows=rows).tolist() == [[1, 0, 0], [0, 1, 1]]
 
 
+def test_a_column_of_too_many_levels():
+    columns = {"depth": [*map(str, range(40_000)), "n/a"]}
+    with pytest.warns(UserWarning, match="40001 levels"):
+        encoding = learn(columns, numeric_text=True)
+    with pytest.raises(ValueError, match="GiB.*Groups"):
+        encoding.matrix(columns, 40_001)
+
+
 def test_released_readings():
     frame = pd.DataFrame({"a": ["1", "2.5"], "b": pd.Categorical([3, 7])})
     assert Encoding.numeric(2).matrix(frame, 2).tolist() == [[1, 3], [2.5, 7]]

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from gpmanifold._geometry.mesh import Mesh
-from gpmanifold._inputs import as_array, as_tensor, list_rows, require_finite
+from gpmanifold._inputs import as_array, as_tensor, is_sparse, list_rows, require_finite
 from gpmanifold._laplacian.discretisation import Discretisation
-from gpmanifold._laplacian.matrices import Matrix, is_sparse, read_matrix
+from gpmanifold._laplacian.matrices import Matrix, read_matrix
 from gpmanifold._laplacian.metrics import Metric
 from gpmanifold._laplacian.sites import Sites
 

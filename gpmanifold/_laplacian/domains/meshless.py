@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpmanifold._inputs import as_tensor, list_rows
+from gpmanifold._inputs import as_tensor, is_sparse, list_rows
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.domains.base import Description, Domain, basis_values, whole_number
 from gpmanifold._laplacian.harmonics import evaluate_harmonics, harmonic_eigenvalues
-from gpmanifold._laplacian.matrices import Matrix, is_sparse, pack_matrix, read_symmetric
+from gpmanifold._laplacian.matrices import Matrix, pack_matrix, read_symmetric
 from gpmanifold._laplacian.metrics import Metric
 
 
