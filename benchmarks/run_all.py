@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 SIMULATED = "sampling processes growth metric_gradient variance million routes calibration nuts"
-REAL = "real_meshes cortex satellite argo pcod"
+REAL = "real_meshes polygons cortex satellite argo pcod"
 
 failed = [
     name

@@ -8,6 +8,8 @@ DENSE_ENTRIES = 2**30
 FACTOR_ENTRIES = 2**30
 CACHE_BYTES = 2**32
 EIGENBASIS_SIZE = 5000
+EXPANDED_BYTES = 2**28  # A compressed file may expand to this, or to EXPANSION times its size if that is more.
+EXPANSION = 50
 PROBES = 1024
 VARIANCE_SECONDS = 1800
 

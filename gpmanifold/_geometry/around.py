@@ -1,4 +1,4 @@
-"""A planar mesh for given points: a square lattice over them, in frames whose cells double in size outwards."""
+"""A mesh for given points, on a line, in the plane or on a sphere: fine over them, and coarser in a margin."""
 
 import math
 from typing import Any
@@ -6,148 +6,124 @@ from typing import Any
 import numpy as np
 
 from gpmanifold._eager import eager
-from gpmanifold._geometry.checks import MOST_VERTICES, as_length, require_coordinates, warn_of_lost_resolution
+from gpmanifold._geometry import lattice
+from gpmanifold._geometry.checks import as_length, require_coordinates, require_room, rounding, warn_of_lost_resolution
 from gpmanifold._geometry.mesh import Mesh
-from gpmanifold._geometry.topology import coincident, first_equal, merge
 from gpmanifold._inputs import as_array
 
-_BAND = 4  # Cells of each size, outwards, before the size doubles.
-_FUZZ = 1e-4  # In cells. Rounding, which depends on the unit and the offset, must not add a row.
+_WIDEST_PATCH = math.radians(100)  # From its middle. The map squeezes cells there to 0.56 of their width.
+_AREA_PER_VERTEX = 3**0.5 / 2
 
 
 @eager
-def around(points: Any, *, edge: float | None = None, margin: float | None = None) -> Mesh:
-    """A planar mesh that is fine over the points' bounding box, and coarser in a margin that keeps the boundary away.
+def around(
+    points: Any, *, edge: float | None = None, margin: float | None = None, include_points: bool = False
+) -> Mesh:
+    """A mesh that is fine over the points' bounding box, and coarser in a margin that keeps the boundary away.
 
-    All angles are between 26 and 90 degrees. Points on a regular grid of spacing `edge` fall on vertices.
+    In the plane all angles are between 26 and 90 degrees. Points on a grid of spacing `edge` fall on vertices.
 
     Args:
-        points: Coordinates, (m, 2).
-        edge: The spacing of the lattice over the points. Keep it below a fifth of the field's range. The default gives
-            about two vertices per point, but between about 6,000 and 300,000.
+        points: Coordinates: (m, 2) in the plane, (m,) or (m, 1) on a line, or (m, 3) with m > 3 on a sphere about the
+            origin. The mesh is then a patch of it, or the whole sphere if the patch would be much over half of it.
+        edge: The spacing of the lattice over the points, in their units. The default gives about two vertices per
+            point, but between about 6,000 (on a line, 1,000) and 300,000.
         margin: The least distance from the points to the boundary. It should be at least the field's range. The
             default is a third of the longer side of the bounding box.
+        include_points: Make the distinct points the first vertices, in their order. Close points give thin cells.
     """
     given = as_array(points, "points")
+    given = given[:, None] if given.ndim == 1 else given
     if given.ndim == 2 and given.shape[1] == 3 and not given[:, 2].any():
         given = given[:, :2]
-    if given.ndim != 2 or given.shape[1] != 2 or not len(given):
-        raise ValueError(
-            f"`points` must be planar coordinates of shape (m, 2) with m > 0, not {given.shape}. "
-            "For the globe, use `meshes.sphere` and `from_lonlat`."
-        )
+    if given.ndim != 2 or not 1 <= given.shape[1] <= 3 or not len(given):
+        raise _unsuitable(f"not of shape {given.shape}")
     array = np.array(given, dtype=np.float64, order="C")
     require_coordinates(array, "points")
-    sides = np.ptp(array, axis=0)
-    margin = float(sides.max()) / 3 if margin is None else as_length(margin, "margin", zero=True)
-    if not sides.any() and not margin:
+    edge = None if edge is None else as_length(edge, "edge")
+    margin = None if margin is None else as_length(margin, "margin", zero=True)
+    if array.shape[1] == 3:
+        built = _on_sphere(array, _radius(array, rounding(given.dtype)), edge, margin, include_points)
+    else:
+        built = lattice.over(array, edge, _margin(array, margin), include_points)
+    warn_of_lost_resolution("points", given, np.array([built.edge]))
+    built.vertices[: len(built.included)] = array[built.included]
+    return Mesh(built.vertices, built.cells)
+
+
+def _unsuitable(fault: str) -> ValueError:
+    return ValueError(
+        "`points` must be planar coordinates (m, 2), coordinates on a line (m, 1), or four or more points on a sphere "
+        f"about the origin, as `from_lonlat` gives them; {fault}. For a volume, use `meshes.box`."
+    )
+
+
+def _margin(points: np.ndarray, margin: float | None) -> float:
+    side = float(np.ptp(points, axis=0).max())
+    if not side and not margin:
         raise ValueError("All `points` are at one place, which sets no scale. Give a positive `margin`.")
-    axes = [np.unique(column) for column in array.T]
-    edge = _default_edge(array, axes, margin) if edge is None else as_length(edge, "edge")
-    _require_feasible(array, edge, margin)
-    warn_of_lost_resolution("points", given, np.array([edge]))
-
-    lines = [_lattice_lines(axis, edge) for axis in axes]
-    corners = np.concatenate(_triangles(np.array([len(line) - 1 for line in lines]), margin / edge)).reshape(-1, 2)
-    stays, index = merge(first_equal(corners))
-    nodes = corners[stays]
-    order = np.lexsort(nodes.T)
-    columns = []
-    for line, node in zip(lines, nodes[order].T, strict=True):
-        inside = np.clip(node, 0, len(line) - 1)
-        columns.append(line[inside] + (node - inside) * edge)
-    return Mesh(np.stack(columns, axis=1), np.argsort(order)[index].reshape(-1, 3))
+    return side / 3 if margin is None else margin
 
 
-def _default_edge(points: np.ndarray, axes: list[np.ndarray], margin: float) -> float:
-    width, height = (float(axis[-1] - axis[0]) for axis in axes)
-    if not width + height:
-        return margin / 100
-    target = min(max(2 * len(merge(coincident(points))[0]), 8_000), 300_000)
-    # Solves (width / edge + rim) (height / edge + rim) = target, which also holds for points on a line.
-    rim = 4 * _BAND
-    linear, rest = rim * (width + height), target - rim**2
-    edge = (linear + math.sqrt(linear**2 + 4 * rest * width * height)) / (2 * rest)
-    # Gridded points are best served by a lattice that contains them.
-    longer = axes[width < height]
-    steps = round(min(max(width, height) / np.diff(longer).min(), 1e9))
-    spacing = max(width, height) / steps
-    if spacing > 0.75 * edge and all(_grid_lines(axis, spacing) is not None for axis in axes):
-        return spacing / max(1, math.floor(spacing / edge + 0.25))
-    return edge
+def _radius(points: np.ndarray, precision: float) -> float:
+    if len(points) < 4:
+        raise _unsuitable("any three lie in a plane as well")
+    radii = np.linalg.norm(points, axis=1)
+    # Against the points' extent too: a small cloud far from the origin has nearly equal radii.
+    if np.ptp(radii) > min(1e-3 * radii.max(), 1e-3 * np.ptp(points, axis=0).max()) + 4 * precision * radii.max():
+        raise _unsuitable(f"but their distances from it run from {radii.min():.6g} to {radii.max():.6g}")
+    return float(radii.mean())
 
 
-def _require_feasible(points: np.ndarray, edge: float, margin: float) -> None:
-    width, height = (float(side) / edge + 4 * _BAND for side in np.ptp(points, axis=0))
-    if width * height > MOST_VERTICES:
-        raise ValueError(
-            f"`edge` = {edge:g} would need about {width * height:.2g} vertices, and the limit is {MOST_VERTICES:,}. "
-            "Raise `edge`, which is in the units of `points`, or remove outlying points."
-        )
-    if margin > 1e9 * edge:
-        raise ValueError(f"`margin` = {margin:g} is more than 1e9 times `edge` = {edge:g}. Lower it.")
-    if edge < 1e-13 * np.abs(points).max():
-        raise ValueError(f"`edge` = {edge:g} is lost in the rounding of `points`. Raise it, or subtract their offset.")
+def _on_sphere(
+    points: np.ndarray, radius: float, edge: float | None, margin: float | None, include: bool
+) -> lattice.Built:
+    """A planar mesh, on a map that keeps distances from the points' middle and stretches those round it."""
+    directions = points / np.linalg.norm(points, axis=1, keepdims=True)
+    frame = _frame(directions.mean(axis=0))
+    flat = _flattened(directions, frame)
+    frame = _frame(_wrapped((flat.min(axis=0) + flat.max(axis=0))[None] / 2, frame)[0])
+    flat = radius * _flattened(directions, frame)
+    margin = _margin(flat if np.ptp(points, axis=0).any() else points, margin)
+    reach = (np.linalg.norm(flat, axis=1).max() + margin) / radius
+    if reach < _WIDEST_PATCH:
+        built = lattice.over(flat, edge, margin / np.sinc(reach / np.pi), include)
+        if np.linalg.norm(built.vertices, axis=1).max() < _WIDEST_PATCH * radius:
+            return built._replace(vertices=radius * _wrapped(built.vertices / radius, frame))
+    area = 4 * np.pi * radius**2 / _AREA_PER_VERTEX
+    edge = math.sqrt(area / lattice.vertices_for(points)) if edge is None else min(edge, radius / 2)
+    require_room(area / edge / edge, "Raise `edge`, which is in the units of `points`.")
+    return _whole_sphere(radius * directions[: len(points) * include], radius, edge, round(area / edge**2))
 
 
-def _grid_lines(values: np.ndarray, edge: float) -> np.ndarray | None:
-    """Lattice lines through sorted, distinct values, if these lie on a grid of spacing `edge` up to rounding."""
-    span = values[-1] - values[0]
-    steps = round(span / edge)
-    if abs(span / edge - steps) > min(1e-3 * max(steps, 1), 0.25):
-        return None
-    place = (values - values[0]) * (steps / span if steps else 0)
-    index = np.round(place).astype(np.int64)
-    if np.abs(place - index).max() > 1e-2:
-        return None
-    lines = np.linspace(values[0], values[-1], steps + 1)
-    lines[index] = values
-    return lines
+def _whole_sphere(points: np.ndarray, radius: float, edge: float, count: int) -> lattice.Built:
+    """A Fibonacci lattice, which unlike an icosphere has any spacing."""
+    from scipy.spatial import ConvexHull  # Slow to import, and rarely needed.
+
+    heights, turns = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
+    rings = np.sqrt(1 - heights**2)
+    nodes = radius * np.stack([rings * np.cos(turns), rings * np.sin(turns), heights], axis=1)
+    included, stays = lattice.make_way(points / edge, nodes / edge)
+    vertices = np.concatenate([points[included], nodes[stays]])
+    cells = ConvexHull(vertices).simplices
+    cells = np.where(np.linalg.det(vertices[cells])[:, None] > 0, cells, cells[:, ::-1])
+    return lattice.without_unused(lattice.Built(vertices, cells, edge, included))
 
 
-def _lattice_lines(values: np.ndarray, edge: float) -> np.ndarray:
-    lines = _grid_lines(values, edge)
-    if lines is None or lines[0] > values[0]:
-        return values[0] + edge * np.arange(math.ceil((values[-1] - values[0]) / edge - _FUZZ) + 1)
-    return lines
+def _frame(middle: np.ndarray) -> np.ndarray:
+    """East, north and up."""
+    lon, lat = math.atan2(middle[1], middle[0]), math.atan2(middle[2], math.hypot(*middle[:2]))
+    east = np.array([-math.sin(lon), math.cos(lon), 0])
+    up = np.array([math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)])
+    return np.stack([east, np.cross(up, east), up])
 
 
-def _triangles(steps: np.ndarray, margin: float) -> list[np.ndarray]:
-    """Blocks (c, 3, 2) of corners in lattice units, from [0, steps] out to at least `margin` beyond it."""
-    reach = math.floor(margin + 2 * _FUZZ) + 1
-    low, high, size = np.zeros(2, np.int64), steps, 1
-    blocks: list[np.ndarray] = []
-    while True:
-        outer_low, outer_high = low - _BAND * size, high + _BAND * size
-        # The last frame may be twice as wide, rather than leave a thin one of larger cells outside it.
-        last = (low - 2 * _BAND * size <= -reach).all() and (high + 2 * _BAND * size >= steps + reach).all()
-        if last:
-            outer_low = np.minimum(-reach // size * size, low - size)
-            outer_high = np.maximum(-(-(steps + reach) // size) * size, high + size)
-        else:  # The next frame's larger squares must fit round this one.
-            outer_low, outer_high = outer_low // (2 * size) * 2 * size, -(-outer_high // (2 * size)) * 2 * size
-        blocks += _frame(outer_low, outer_high, size, (low, high) if size > 1 else None)
-        if last:
-            return blocks
-        low, high, size = outer_low, outer_high, 2 * size
+def _flattened(directions: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    x, y, z = frame @ directions.T
+    bearing = np.arctan2(y, x)
+    return (np.arctan2(np.hypot(x, y), z) * [np.cos(bearing), np.sin(bearing)]).T
 
 
-def _frame(
-    low: np.ndarray, high: np.ndarray, size: int, hole: tuple[np.ndarray, np.ndarray] | None
-) -> list[np.ndarray]:
-    """Squares cut in two, but in three where a side meets two of the smaller squares in the hole."""
-    x, y = (axis.ravel() for axis in np.meshgrid(np.arange(low[0], high[0], size), np.arange(low[1], high[1], size)))
-    origins = np.stack([x, y], axis=1)[:, None]
-    square = size * np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
-    plain, blocks = np.ones(len(x), bool), []
-    if hole is not None:
-        (left, bottom), (right, top) = hole
-        across, along = (left <= x) & (x < right), (bottom <= y) & (y < top)
-        plain = ~(across & along)
-        touching = across & (y == top), along & (x == left - size), across & (y == bottom - size), along & (x == right)
-        for side, meets in enumerate(touching):
-            a, b, c, d = np.roll(square, -side, axis=0)
-            middle = (a + b) // 2
-            blocks += [origins[meets] + np.array(part) for part in ((middle, b, c), (middle, c, d), (middle, d, a))]
-            plain &= ~meets
-    return [(origins[plain] + square[[0, 1, 2, 0, 2, 3]]).reshape(-1, 3, 2), *blocks]
+def _wrapped(flat: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    arc = np.linalg.norm(flat, axis=1, keepdims=True)
+    return np.concatenate([flat * np.sinc(arc / np.pi), np.cos(arc)], axis=1) @ frame

@@ -1,11 +1,12 @@
 """Cells as files and other libraries hold them (mixed, polygonal, second-order), turned into simplices."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpmanifold._geometry.polygons import triangulate
+from gpmanifold._geometry.solids import Solids, split_solids
 from gpmanifold._inputs import list_rows, warn
 
 # Kinds of cell are VTK's numbers.
@@ -46,6 +47,7 @@ class Raw(NamedTuple):
     vertices: np.ndarray
     cells: list[Cells]
     point_data: dict[str, np.ndarray]
+    cell_data: Mapping[str, np.ndarray] = {}  # With a row for every cell of every block, in their order.
 
 
 def whole(values: Any) -> np.ndarray:
@@ -74,20 +76,21 @@ def spans(starts: np.ndarray, counts: np.ndarray, step: int = 1) -> np.ndarray:
     return np.repeat(starts - step * (np.cumsum(counts) - counts), counts) + step * np.arange(counts.sum())
 
 
-def simplices(raw: Raw) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """Vertices, cells and point data of the cells of highest dimension, in the order found."""
+def simplices(raw: Raw) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Vertices, cells, point data and cell data of the cells of highest dimension, in the order found."""
     vertices, count = raw.vertices, len(raw.vertices)
     kinds, counts, nodes = (np.concatenate([np.zeros(0, np.int64), *(c[i] for c in raw.cells)]) for i in range(3))
     starts = np.cumsum(counts) - counts
     if (outside := np.flatnonzero((nodes < 0) | (nodes >= count))).size:
         rows = np.unique(np.searchsorted(starts, outside, side="right") - 1)
         raise ValueError(f"Cells ({list_rows(rows)}) have indices out of range for {count} vertices.")
+    kinds[_hidden(raw, counts, nodes)] = 0
     dims = {int(kind): _dimension(int(kind)) for kind in np.unique(kinds)}
     dim = max(dims.values(), default=0)
     if not dim:
         raise ValueError("There are no cells: no segments, faces or volumes. A cloud of points must be meshed first.")
 
-    parts, sources, inner = [], [], np.zeros(count, bool)
+    parts, sources, solids, inner = [], [], [], np.zeros(count, bool)
     for kind, group in _groups(kinds, counts):
         plain, size = _FIRST_ORDER.get(kind, kind), counts[group[0]]
         corners = _CORNERS.get(plain, size)
@@ -95,23 +98,53 @@ def simplices(raw: Raw) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
             raise ValueError(f"Cells ({list_rows(group)}) have {size} vertices, which does not fit their type.")
         rows = nodes[starts[group, None] + np.arange(size)]
         inner[rows[:, corners:]] = True
-        if dims[kind] == dim and size:
+        if plain in _FACES:
+            solids.append(Solids(rows[:, :corners], _FACES[plain], group))
+        elif dims[kind] == dim and size:
             pieces, source = _split(plain, rows[:, :corners], vertices)
             parts.append(pieces)
             sources.append(group[source])
+    point_data, middles = raw.point_data, []
+    if solids:
+        tetrahedra, source, middles = split_solids(solids, vertices)
+        parts, sources = [*parts, tetrahedra], [*sources, source]
     cells = np.concatenate([np.zeros((0, dim + 1), np.int64), *parts])
-    if len(parts) > 1 or (parts and (np.diff(sources[0]) < 0).any()):
-        cells = cells[np.argsort(np.concatenate(sources), kind="stable")]
+    source = np.concatenate([np.zeros(0, np.int64), *sources])
+    if (np.diff(source) < 0).any():
+        order = np.argsort(source, kind="stable")
+        cells, source = cells[order], source[order]
+    cell_data = {name: values[source] for name, values in raw.cell_data.items() if len(values) == len(kinds)}
 
+    if middles:
+        vertices = _with_middles(vertices.astype(np.float64), middles)
+        point_data = {name: _with_middles(values, middles) for name, values in point_data.items()}
+        inner = np.pad(inner, (0, len(vertices) - count))
+        warn(f"To keep the volume of warped cells, {len(vertices) - count} vertices were added after the given ones.")
     inner[cells] = False
     if not inner.any():
-        return vertices, cells, raw.point_data
+        return vertices, cells, point_data, cell_data
     warn(
         f"Cells of higher order were reduced to their corners, and their {inner.sum()} other nodes left out. "
         "`point_data['original_index']` has each vertex's index before that."
     )
-    data = {name: values[~inner] for name, values in raw.point_data.items()}
-    return vertices[~inner], (np.cumsum(~inner) - 1)[cells], data | {"original_index": np.flatnonzero(~inner)}
+    point_data = {name: values[~inner] for name, values in point_data.items()}
+    point_data["original_index"] = np.flatnonzero(~inner)
+    return vertices[~inner], (np.cumsum(~inner) - 1)[cells], point_data, cell_data
+
+
+def _hidden(raw: Raw, counts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The cells that VTK does not show: blanked, replaced by finer ones, another piece's, or with a blanked vertex."""
+    hidden = np.zeros(len(counts), bool)
+    if np.shape(flags := raw.cell_data.get("vtkGhostType", 0)) == hidden.shape:
+        hidden |= whole(flags) & (32 | 8 | 1) > 0
+    if np.ndim(flags := raw.point_data.get("vtkGhostType", 0)) == 1:
+        hidden[np.repeat(np.arange(len(counts)), counts)[whole(flags)[nodes] & 2 > 0]] = True
+    return hidden
+
+
+def _with_middles(values: np.ndarray, middles: list[np.ndarray]) -> np.ndarray:
+    smooth = values.dtype.kind == "f"  # Others may be labels.
+    return np.concatenate([values, *(values[rows].mean(axis=1) if smooth else values[rows[:, 0]] for rows in middles)])
 
 
 def _dimension(kind: int) -> int:
@@ -130,13 +163,13 @@ def _groups(kinds: np.ndarray, counts: np.ndarray) -> Iterable[tuple[int, np.nda
 
 def _split(kind: int, rows: np.ndarray, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Simplices, and the row that each came from."""
-    if kind in _FACES:
-        return _tetrahedra(rows, _FACES[kind])
     if kind in (STRIP, POLYGON) and rows.shape[1] < 3:  # Passed on as cells of zero size, and reported as such.
         pieces = rows[:, None, [0, 0, -1]]
     elif kind in (POLYLINE, STRIP):
         size = 2 if kind == POLYLINE else 3
         pieces = rows[:, np.arange(rows.shape[1] - size + 1)[:, None] + np.arange(size)]
+        if kind == STRIP:
+            pieces[:, 1::2] = pieces[:, 1::2][..., [1, 0, 2]]
     elif kind in (POLYGON, QUAD, PIXEL):
         pieces = triangulate(rows[:, [0, 1, 3, 2]] if kind == PIXEL else rows, vertices)
     else:
@@ -147,18 +180,3 @@ def _split(kind: int, rows: np.ndarray, vertices: np.ndarray) -> tuple[np.ndarra
         real = (pieces != np.roll(pieces, 1, axis=1)).all(axis=1)
         return pieces[real], source[real]
     return pieces, source
-
-
-def _tetrahedra(rows: np.ndarray, faces: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Cones from each cell's lowest index. Every face is cut through its own lowest index, so neighbours agree."""
-    apex, parts, sources = rows.min(axis=1), [], []
-    for face in faces:
-        source = np.flatnonzero((rows[:, face] != apex[:, None]).all(axis=1))
-        ring = rows[source][:, face]
-        ring = np.take_along_axis(ring, (ring.argmin(axis=1)[:, None] + np.arange(len(face))) % len(face), axis=1)
-        for i in range(1, len(face) - 1):
-            base = ring[:, [0, i, i + 1]]
-            real = (base != np.roll(base, 1, axis=1)).all(axis=1)  # Collapsed hexahedra stand for other shapes.
-            parts.append(np.column_stack([base, apex[source]])[real])
-            sources.append(source[real])
-    return np.concatenate(parts), np.concatenate(sources)

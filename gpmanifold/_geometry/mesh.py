@@ -16,7 +16,7 @@ from gpmanifold._geometry import checks, topology
 from gpmanifold._geometry.binning import bin_points
 from gpmanifold._geometry.cells import simplices
 from gpmanifold._geometry.files.reading import read_raw
-from gpmanifold._geometry.files.writing import write
+from gpmanifold._geometry.files.writing import holds_values_only, write
 from gpmanifold._geometry.halving import at_midpoints, halve
 from gpmanifold._geometry.objects import unpack
 from gpmanifold._geometry.summary import summarise
@@ -34,7 +34,8 @@ class Mesh:
     repeated cells are left out, with a warning.
 
     Args:
-        vertices: Coordinates, (n, D). Or, alone, a trimesh, PyVista or meshio object.
+        vertices: Coordinates, (n, D). Or, alone, a mesh of trimesh, PyVista, meshio, nilearn or nibabel, or a
+            triangulation of SciPy or matplotlib.
         cells: Vertex indices from 0, (c, d + 1), with d = 1, 2 or 3 and d <= D.
         point_data: Named arrays with one row per vertex.
         cell_data: Named arrays with one row for each row of `cells`.
@@ -50,11 +51,11 @@ class Mesh:
     ) -> None:
         if cells is None:
             if isinstance(vertices, Mesh):
-                cell_data = vertices.cell_data if cell_data is None else cell_data
-                vertices, cells, found = vertices.vertices, vertices.cells, vertices.point_data
+                vertices, cells, *found = vertices.vertices, vertices.cells, vertices.point_data, vertices.cell_data
             else:
-                vertices, cells, found = simplices(unpack(vertices))
-            point_data = found if point_data is None else point_data
+                vertices, cells, *found = simplices(unpack(vertices))
+            point_data = found[0] if point_data is None else point_data
+            cell_data = found[1] if cell_data is None else cell_data
         given = as_array(vertices, "vertices")
         points, tracked = checks.checked_vertices(given), None
         if isinstance(vertices, torch.Tensor) and vertices.requires_grad:
@@ -68,27 +69,39 @@ class Mesh:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Mesh":
-        """Read OBJ, PLY, STL, OFF, Gmsh, legacy VTK, VTU, VTP, GIFTI or FreeSurfer, also compressed with gzip.
+        """Read OBJ, PLY, STL, OFF, Gmsh, legacy VTK, VTU, VTP, GIFTI, FreeSurfer or MNI, also compressed with gzip.
 
         The vertices keep the file's order, and their data go to `point_data`. The cells of highest dimension are
-        split into simplices. STL is welded. A damaged file raises a ValueError.
+        split into simplices, and their data go to `cell_data`. STL is welded. A damaged file raises a ValueError.
         """
         file = _as_path(path)
         try:
-            vertices, cells, point_data = simplices(read_raw(file))
-            return cls(vertices, cells, point_data=point_data)
+            vertices, cells, point_data, cell_data = simplices(read_raw(file))
+            return cls(vertices, cells, point_data=point_data, cell_data=cell_data)
         except ValueError as error:
             raise ValueError(f"Cannot read a mesh from {file}. {error}") from error
 
-    def write(self, path: str | os.PathLike[str], fields: Mapping[str, Any] | None = None) -> None:
-        """Write a .vtu or .vtk file for ParaView. If that fails, a file already at `path` stays whole.
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        fields: Mapping[str, Any] | None = None,
+        *,
+        cell_fields: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write VTU, legacy VTK, VTP, PLY or GIFTI. If that fails, a file already at `path` stays whole.
 
         Args:
-            path: The file, whose extension sets the format.
+            path: The file, whose extension sets the format. A .func.gii or .shape.gii gets only the `fields`.
             fields: Named arrays with one row per vertex. They are written along with `point_data`.
+            cell_fields: The same for cells, along with `cell_data`. GIFTI has no place for either.
         """
-        arrays = self._point_data | checks.checked_fields(fields, "fields", len(self._tessellation.points))
-        write(_as_path(path), self._tessellation.points, self._tessellation.cells, arrays)
+        file, points, cells = _as_path(path), self._tessellation.points, self._tessellation.cells
+        on_points = checks.checked_fields(fields, "fields", len(points))
+        on_cells = checks.checked_fields(cell_fields, "cell_fields", len(cells), "cells")
+        if on_cells and file.suffix.lower() == ".gii":
+            raise ValueError("GIFTI has no place for `cell_fields`. Let `path` end in .vtp or .ply.")
+        own = {} if on_points and holds_values_only(file) else self._point_data
+        write(file, points, cells, own | on_points, self._cell_data | on_cells)
 
     @property
     def vertices(self) -> torch.Tensor:

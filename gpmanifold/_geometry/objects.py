@@ -1,11 +1,12 @@
-"""Meshes of trimesh, PyVista and meshio, recognised by their attributes so that none has to be installed."""
+"""Meshes of other libraries, recognised by their attributes so that none has to be installed."""
 
 from typing import Any
 
 import numpy as np
 
 from gpmanifold._geometry import cells
-from gpmanifold._geometry.cells import Cells, Raw, ragged, uniform
+from gpmanifold._geometry.cells import Cells, Raw, ragged, uniform, whole
+from gpmanifold._geometry.files.brain import from_gifti
 from gpmanifold._inputs import as_array
 
 # meshio's names, less their count of nodes: the first-order kind, its corners, and a kind of higher order.
@@ -23,27 +24,65 @@ _MESHIO = {
 
 
 def unpack(source: Any) -> Raw:
-    if hasattr(source, "cast_to_unstructured_grid"):
+    def has(*names: str) -> bool:
+        return all(hasattr(source, name) for name in names)
+
+    data: Any = {}
+    cell_data: Any = {}
+    if has("darrays"):  # nibabel
+        return from_gifti(source)
+    if has("cast_to_unstructured_grid"):  # PyVista
         grid = source.cast_to_unstructured_grid()
-        vertices, data, blocks = grid.points, grid.point_data, []
+        vertices, data, cell_data, blocks = grid.points, grid.point_data, grid.cell_data, []
         if grid.n_cells:
             offsets, nodes = grid.GetCells().GetOffsetsArray(), grid.GetCells().GetConnectivityArray()
             blocks = [ragged(np.asarray(grid.celltypes), np.diff(np.asarray(offsets)), np.asarray(nodes))]
-    elif hasattr(source, "points") and hasattr(source, "cells") and hasattr(source, "point_data"):
+    elif has("points", "cells", "point_data"):  # meshio
         vertices, data, blocks = source.points, source.point_data, [_meshio_block(block) for block in source.cells]
-    elif hasattr(source, "vertices") and hasattr(source, "faces"):
-        faces = as_array(source.faces, "faces")
-        vertices, data = source.vertices, getattr(source, "vertex_attributes", {})
-        blocks = [uniform(cells.POLYGON, faces)] if faces.ndim == 2 else []
+        for name, parts in getattr(source, "cell_data", {}).items():
+            if len({np.shape(part)[1:] for part in parts}) == 1:
+                cell_data[name] = np.concatenate(parts)
+    elif has("vertices", "faces"):  # trimesh
+        vertices, blocks = source.vertices, _polygons(source.faces)
+        data, cell_data = getattr(source, "vertex_attributes", {}), getattr(source, "face_attributes", {})
+    elif has("parts") or (has("mesh", "data") and hasattr(source.mesh, "parts")):  # nilearn's hemispheres
+        parts = getattr(source, "mesh", source).parts
+        points = [as_array(part.coordinates, "vertices") for part in parts.values()]
+        firsts = np.cumsum([0, *map(len, points[:-1])])
+        faces = [whole(part.faces) + first for part, first in zip(parts.values(), firsts, strict=True)]
+        vertices, blocks = np.concatenate(points), _polygons(np.concatenate(faces))
+        if has("data"):
+            data = {"data": np.concatenate([source.data.parts[name] for name in parts])}
+    elif has("coordinates", "faces"):  # nilearn
+        vertices, blocks = source.coordinates, _polygons(source.faces)
+    elif has("points", "simplices") and source.simplices.shape[1] <= 4:  # SciPy
+        kind = (cells.LINE, cells.TRIANGLE, cells.TETRA)[source.simplices.shape[1] - 2]
+        vertices, blocks = source.points, [uniform(kind, source.simplices)]
+    elif has("x", "y", "get_masked_triangles"):  # matplotlib
+        vertices, blocks = np.stack([source.x, source.y], axis=1), _polygons(source.get_masked_triangles())
+    elif isinstance(source, tuple) and len(source) > 1 and _is_surface(*source[:2]):  # nibabel's read_geometry
+        vertices, blocks = source[0], _polygons(source[1])
     else:
         raise ValueError(
-            f"`cells` is missing, and this {type(source).__name__} is no single trimesh, PyVista or meshio mesh. "
-            "Call `Mesh(vertices, cells)`, or `Mesh.read(path)` for a file."
+            f"`cells` is missing, and this {type(source).__name__} is no single mesh of trimesh, PyVista, meshio, "
+            "nilearn, nibabel, SciPy or matplotlib. Call `Mesh(vertices, cells)`, or `Mesh.read(path)` for a file."
         )
-    vertices = as_array(vertices, "vertices")
+    vertices, count = as_array(vertices, "vertices"), sum(len(block.counts) for block in blocks)
+    return Raw(vertices, blocks, _numeric(data, len(vertices)), _numeric(cell_data, count))
+
+
+def _is_surface(vertices: Any, faces: Any) -> bool:
+    return all(getattr(array, "shape", ())[1:] == (3,) for array in (vertices, faces))
+
+
+def _polygons(faces: Any) -> list[Cells]:
+    rows = as_array(faces, "faces")
+    return [uniform(cells.POLYGON, rows)] if rows.ndim == 2 else []
+
+
+def _numeric(data: Any, rows: int) -> dict[str, np.ndarray]:
     arrays = {str(name): np.asarray(values) for name, values in data.items()}
-    numeric = {name: a for name, a in arrays.items() if a.dtype.kind in "biuf" and a.shape[:1] == (len(vertices),)}
-    return Raw(vertices, blocks, numeric)
+    return {name: array for name, array in arrays.items() if array.dtype.kind in "biuf" and array.shape[:1] == (rows,)}
 
 
 def _meshio_block(block: Any) -> Cells:

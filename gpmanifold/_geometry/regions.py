@@ -72,7 +72,7 @@ def _parts(value: Any, name: str) -> list[Any]:
 def _depth(value: Any) -> int:
     """1 for a point, 2 for a ring, 3 for a polygon, 4 for several."""
     if hasattr(value, "__geo_interface__") or isinstance(value, Mapping):
-        return 2 if hasattr(value, "coords") else 3
+        return 2 if getattr(value, "geom_type", None) in ("LinearRing", "LineString") else 3
     if hasattr(value, "shape") and getattr(value, "dtype", None) != np.dtype(object):
         return len(value.shape)
     if isinstance(value, str | bytes) or not hasattr(value, "__len__") or not len(value):

@@ -1,7 +1,11 @@
 """Gmsh MSH, versions 2, 4.0 and 4.1, as text or in binary."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
+from gpmanifold._files import Allowance
 from gpmanifold._geometry import cells
 from gpmanifold._geometry.cells import Cells, Raw, ragged, spans, uniform, whole
 from gpmanifold._geometry.files.stream import TRUNCATED, Stream, count_of, floats, label, tidy
@@ -25,29 +29,44 @@ _TYPES = {
     74: {14: 14, 19: 13, 118: 30, 119: 55},
 }
 _ELEMENTS = {code: (kind, size) for kind, codes in _TYPES.items() for code, size in codes.items()}
+_GEOMETRY = (b"$Nodes", b"$ParametricNodes", b"$Elements")
 
 
-def read(data: bytes) -> Raw:
+class _View(NamedTuple):
+    """Values at some nodes or elements."""
+
+    name: str
+    step: int
+    tags: np.ndarray
+    values: np.ndarray
+
+
+def read(data: bytes, allowance: Allowance) -> Raw:
     stream = Stream(data if b"\0" in data.rstrip(b"\0") else tidy(data))
-    version, size, nodes, blocks, views = 0.0, "", [], [], []
+    version, size, nodes, blocks, groups = 0.0, "", [], [], {}
+    views: dict[bytes, list[_View]] = {b"$NodeData": [], b"$ElementData": []}
     while words := stream.words():
         section = words[0]
         if not section.startswith(b"$"):
             continue
         if section == b"$MeshFormat":
             version, size = _format(stream)
-        elif section in (b"$Nodes", b"$Elements") and not version:
+        elif section in _GEOMETRY and not version:
             break
         elif section == b"$Nodes":
             nodes += _nodes(stream, version, size)
+        elif section == b"$ParametricNodes":
+            nodes.append(_parametric_nodes(stream))
+        elif section in (b"$Entities", b"$PartitionedEntities") and version >= 4:
+            groups |= _physical_groups(stream, version, size, partitioned=section != b"$Entities")
         elif section == b"$Elements":
-            blocks += _elements(stream, version, size) if version >= 4 else _old_elements(stream)
-        elif section == b"$NodeData":
-            views += _view(stream)
+            blocks += _elements(stream, version, size, groups) if version >= 4 else _old_elements(stream)
+        elif section in views:
+            views[section] += _view(stream)
         end = stream.data.find(b"$End" + section[1:], stream.at)
         if end < 0 and version:
             raise ValueError(f"The section {label(section[:40])!r} has no end. {TRUNCATED}")
-        if section in (b"$Nodes", b"$Elements") and stream.data[stream.at : end].strip():
+        if section in _GEOMETRY and stream.data[stream.at : end].strip():
             raise ValueError(f"The section {label(section)!r} holds more than its header announces.")
         stream.at = max(end, stream.at)
         stream.words()
@@ -56,22 +75,42 @@ def read(data: bytes) -> Raw:
     tags = np.concatenate([np.zeros(0, np.int64), *(whole(tags).ravel() for tags, _ in nodes)])
     if not len(tags):
         raise ValueError(f"There are no nodes. {TRUNCATED}")
+    vertices, rows = np.concatenate([coordinates for _, coordinates in nodes]), _finder(tags)
+    labels = np.concatenate([np.zeros((0, 3), np.int64), *(labels for _, labels in blocks)]).T
+    cell_data = {"gmsh:physical": labels[1], "gmsh:geometrical": labels[2]}
+    cell_data = {name: values for name, values in cell_data.items() if values.any()}
+    cell_data |= _fields(views[b"$ElementData"], labels[0], allowance)
+    found = [block._replace(nodes=rows(block.nodes)) for block, _ in blocks]
+    return Raw(vertices, found, _fields(views[b"$NodeData"], tags, allowance), cell_data)
+
+
+def _finder(tags: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """From tags to rows. Tags may have gaps and any order. An unknown one gives -1."""
     order = np.argsort(tags, kind="stable")
     rising = tags[order]
 
     def rows(wanted: np.ndarray) -> np.ndarray:
-        """Tags may have gaps and any order. An unknown one gives -1."""
         place = np.minimum(np.searchsorted(rising, wanted), len(tags) - 1)
         return np.where(rising[place] == wanted, order[place], -1)
 
-    point_data: dict[str, np.ndarray] = {}
-    for name, view_tags, values in views:
-        field, index = np.full((len(tags), values.shape[1]), np.nan), rows(view_tags.ravel())
-        field[index[index >= 0]] = values[index >= 0]
-        name = f"{name}_{len(point_data)}" if name in point_data else name
-        point_data[name] = field[:, 0] if field.shape[1] == 1 else field
-    vertices = np.concatenate([coordinates for _, coordinates in nodes])
-    return Raw(vertices, [block._replace(nodes=rows(block.nodes)) for block in blocks], point_data)
+    return rows
+
+
+def _fields(views: list[_View], tags: np.ndarray, allowance: Allowance) -> dict[str, np.ndarray]:
+    """NaN where there is no value. The partitions of a view agree where they meet, and make one array."""
+    if not views or not len(tags):
+        return {}
+    rows, fields, latest = _finder(tags), dict[str, np.ndarray](), dict[tuple[str, int, int], np.ndarray]()
+    for name, step, view_tags, values in views:
+        index, key = rows(view_tags), (name, step, values.shape[1])
+        index, values = index[index >= 0], values[index >= 0]
+        if key not in latest or not ((latest[key][index] == values) | np.isnan(latest[key][index])).all():
+            allowance.spend(8 * len(tags) * key[2])
+            latest[key] = fields[f"{name}_{len(fields)}" if name in fields else name] = np.full(
+                (len(tags), key[2]), np.nan
+            )
+        latest[key][index] = values
+    return {name: field[:, 0] if field.shape[1] == 1 else field for name, field in fields.items()}
 
 
 def _format(stream: Stream) -> tuple[float, str]:
@@ -103,22 +142,60 @@ def _nodes(stream: Stream, version: float, size: str) -> list[list[np.ndarray]]:
     return parts
 
 
+def _parametric_nodes(stream: Stream) -> list[np.ndarray]:
+    """Version 2. A node on a curve or a surface has one or two more numbers."""
+    rows = []
+    for _ in range(_count(stream)):
+        tag, place, entity = stream.table(1, ("i4", 1), ("f8", 3), ("i4", 2))
+        stream.numbers(int(entity[0, 0]) % 3, "f8")
+        rows.append((tag, place))
+    return [np.array([row[i] for row in rows]).reshape(-1, width) for i, width in enumerate((1, 3))]
+
+
+def _physical_groups(stream: Stream, version: float, size: str, *, partitioned: bool) -> dict[tuple[int, int], int]:
+    """The first group of each entity, or 0, by dimension and tag."""
+
+    def tags(width: int = 1) -> np.ndarray:
+        return stream.numbers(width * stream.integers(size)[0], "i4")
+
+    groups = {}
+    if partitioned:
+        stream.integers(size)
+        tags(2)
+    for dim, count in enumerate(stream.integers(*[size] * 4)):
+        for _ in range(count):
+            entity = stream.integers(*["i4"] * (3 if partitioned else 1))[0]
+            if partitioned:
+                tags()
+            stream.numbers(6 if dim or version == 4 else 3, "f8")
+            groups[dim, entity] = int(next(iter(tags()), 0))
+            if dim:
+                tags()
+    return groups
+
+
 def _element_type(code: int) -> tuple[int, int]:
     if code not in _ELEMENTS:
         raise ValueError(f"Gmsh elements of type {code} are not supported. Mesh it with order 1 or 2.")
     return _ELEMENTS[code]
 
 
-def _elements(stream: Stream, version: float, size: str) -> list[Cells]:
+def _elements(
+    stream: Stream, version: float, size: str, groups: dict[tuple[int, int], int]
+) -> list[tuple[Cells, np.ndarray]]:
+    """Blocks, with each element's tag, physical group and entity."""
     blocks, tag = [], "i4" if version == 4 else size
     for _ in range(stream.integers(*[size] * (2 if version == 4 else 4))[0]):
-        *_, code, count = stream.integers("i4", "i4", "i4", size)
+        dim, entity, code, count = stream.integers("i4", "i4", "i4", size)
+        dim, entity = (entity, dim) if version == 4 else (dim, entity)
         kind, nodes = _element_type(code)
-        blocks.append(uniform(kind, stream.table(count, (tag, 1), (tag, nodes))[1]))
+        tags, rows = stream.table(count, (tag, 1), (tag, nodes))
+        labels = np.tile([groups.get((dim, entity), 0), entity], (count, 1))
+        blocks.append((uniform(kind, rows), np.concatenate([whole(tags), labels], axis=1)))
     return blocks
 
 
-def _old_elements(stream: Stream) -> list[Cells]:
+def _old_elements(stream: Stream) -> list[tuple[Cells, np.ndarray]]:
     """Version 2. Text has (number, type, count of tags) before each element, binary (type, run, count of tags)."""
     left = _count(stream)
     end = stream.data.find(b"$EndElements", stream.at)
@@ -134,19 +211,22 @@ def _old_elements(stream: Stream) -> list[Cells]:
         skip = tags + bool(stream.order)
         if not 0 <= run <= left or tags < 0:
             break
-        runs.append((kind, nodes, run, at + 3 + skip, skip + nodes))
+        runs.append((kind, nodes, run, tags, at + 3 + skip, skip + nodes))
         at, left = at + 3 + run * (skip + nodes), left - run
     if left or at != len(values):
         raise ValueError(f"The elements do not match their count. {TRUNCATED}")
-    table = np.array(runs, np.int64).reshape(-1, 5)
-    kinds, counts, _, firsts, strides = np.repeat(table, table[:, 2], axis=0).T
+    table = np.array(runs, np.int64).reshape(-1, 6)
+    kinds, counts, _, tagged, firsts, strides = np.repeat(table, table[:, 2], axis=0).T
     starts = firsts + strides * spans(np.zeros(len(table), np.int64), table[:, 2])
-    return [ragged(kinds, counts, numbers[spans(starts, counts)])]
+    own = numbers[starts - tagged - (1 if stream.order else 3)]
+    labels = [np.where(tagged > i, numbers.take(starts - tagged + i, mode="clip"), 0) for i in range(2)]
+    return [(ragged(kinds, counts, numbers[spans(starts, counts)]), np.stack([own, *labels], axis=1))]
 
 
-def _view(stream: Stream) -> list[tuple[str, np.ndarray, np.ndarray]]:
+def _view(stream: Stream) -> list[_View]:
     strings, _, integers = ([stream.line() for _ in range(_count(stream))] for _ in range(3))
     if len(integers) < 3 or not 0 < count_of(integers[1]) <= len(stream.data):
-        raise ValueError("A '$NodeData' section does not give its size.")
+        raise ValueError("A section of data does not give its size.")
     tags, values = stream.table(count_of(integers[2]), ("i4", 1), ("f8", count_of(integers[1])))
-    return [(label(strings[0].strip(b'"')) if strings else "data", tags, values)] if len(tags) else []
+    name = label(strings[0].strip(b'"')) if strings else "data"
+    return [_View(name, count_of(integers[0]), whole(tags).ravel(), values)] if len(tags) else []

@@ -1,6 +1,7 @@
 """Geomview OFF, with or without colours and normals."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -29,6 +30,8 @@ def read(data: bytes) -> Raw:
     if len(rows) < start + count + faces:
         raise ValueError(TRUNCATED)
     vertex_rows, face_rows = rows[start : start + count], rows[start + count : start + count + faces]
+    if any(len(row) > 3 and all(map(bytes.isdigit, row[:4])) for row in rows[start + count + faces :]):
+        raise ValueError("There are more faces than the header announces. Correct its counts.")
     columns = min(map(len, vertex_rows), default=width)
     if columns < width:
         raise ValueError(f"A vertex has fewer than {width} coordinates.")
@@ -44,4 +47,9 @@ def read(data: bytes) -> Raw:
         raise ValueError(f"A face has fewer vertices than it announces. {TRUNCATED}")
     nodes = floats([word for row, size in zip(face_rows, counts, strict=True) for word in row[1 : size + 1]])
     kinds = np.array([VERTEX, VERTEX, LINE, POLYGON])[np.minimum(np.array(counts, np.int64), 3)]
-    return Raw(table[:, :width], [ragged(kinds, counts, nodes)], point_data)
+    colours = [row[size + 1 : size + 4] for row, size in zip(face_rows, counts, strict=True)]
+    cell_data = {}
+    if all(len(colour) == 3 for colour in colours):
+        with suppress(ValueError):  # Some programs put remarks there.
+            cell_data["color"] = floats([word for colour in colours for word in colour]).reshape(-1, 3)
+    return Raw(table[:, :width], [ragged(kinds, counts, nodes)], point_data, cell_data)

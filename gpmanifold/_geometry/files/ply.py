@@ -2,12 +2,13 @@
 
 import re
 import struct
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmanifold._geometry.cells import LINE, POLYGON, STRIP, Raw, ragged, spans, uniform
-from gpmanifold._geometry.files.stream import TRUNCATED, count_of, floats, label, narrowed, tidy
+from gpmanifold._geometry.cells import LINE, POLYGON, Raw, ragged, spans, uniform, whole
+from gpmanifold._geometry.files.stream import TRUNCATED, count_of, floats, label, parsed, require_end, tidy
 
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _NAMES = ("char", "uchar", "short", "ushort", "int", "uint", "float", "double")
@@ -21,6 +22,9 @@ class _Property(NamedTuple):
     length_code: str  # Empty unless it is a list.
 
 
+_Layout = list[tuple[str, int, list[_Property]]]
+
+
 def read(data: bytes) -> Raw:
     end = re.search(rb"(?<=[\r\n])[ \t]*end_header[ \t]*(\r\n|\r|\n)", data)
     if end is None:
@@ -28,32 +32,69 @@ def read(data: bytes) -> Raw:
     order, layout = _header(data[: end.start()])
     # In a header whose lines end in a lone CR, a LF after the last one is already data.
     body = data[end.end() - (end[1] == b"\r\n" and b"\n" not in data[: end.start()]) :]
+    words = []
     if not order:  # As doubles, text takes the same path as binary.
-        body = floats(re.sub(rb"(?m)^[ \t]*(#|comment ).*", b"", tidy(body)).split()).tobytes()
-    at, elements = 0, {}
-    for name, count, properties in layout:
-        elements[name], at = _element(body, at, count, properties, order)
-    if not order and at < len(body):
-        raise ValueError("There are more numbers than the header announces. Correct its counts.")
+        words = re.sub(rb"(?m)^[ \t]*(#|comment ).*", b"", tidy(body)).split()
+        body = floats(words).tobytes()
+    try:
+        elements = _elements(body, words, layout, order)
+    except ValueError:
+        if not (elements := _with_corner_colours(body, words, layout, order)):
+            raise
 
-    scalars = {name: values for name, values in elements.get("vertex", {}).items() if not isinstance(values, tuple)}
+    scalars = _scalars(elements.get("vertex", {}))
     if "x" not in scalars or "y" not in scalars:
         raise ValueError("There is no vertex element with properties x and y.")
     vertices = np.stack([scalars.pop(axis) for axis in "xyz" if axis in scalars], axis=1)
-    cells = []
+    blocks = []
     if faces := _indices(elements.get("face", {})):
-        cells.append(ragged(POLYGON, *faces))
+        blocks.append((ragged(POLYGON, *faces), _scalars(elements["face"])))
     if strips := _indices(elements.get("tristrips", {})):
         nodes = np.insert(strips[1].astype(np.float64), np.cumsum(strips[0]), -1)  # -1 ends a strip.
-        cells.append(ragged(STRIP, np.diff(np.flatnonzero(nodes == -1), prepend=-1) - 1, nodes[nodes != -1]))
-    edges = elements.get("edge", {})
+        triples = np.stack([nodes[:-2], nodes[1:-1], nodes[2:]], axis=1)
+        real = ((triples != -1) & (triples != np.roll(triples, 1, axis=1))).all(axis=1)
+        blocks.append((uniform(POLYGON, triples[real]), {}))
+    edges = _scalars(elements.get("edge", {}))
     if "vertex1" in edges and "vertex2" in edges:
-        cells.append(uniform(LINE, np.stack([edges["vertex1"], edges["vertex2"]], axis=1)))
-    return Raw(vertices, cells, scalars)
+        blocks.append((uniform(LINE, np.stack([edges.pop("vertex1"), edges.pop("vertex2")], axis=1)), edges))
+    blocks = [(cells, data) for cells, data in blocks if len(cells.counts)]
+    count = sum(len(cells.counts) for cells, _ in blocks)
+    # Edges beside faces are left out later, so the rows that they get do not matter.
+    usable = blocks and not (strips and len(strips[1]))
+    cell_data = {name: np.resize(values, count) for name, values in blocks[0][1].items()} if usable else {}
+    return Raw(vertices, [cells for cells, _ in blocks], scalars, cell_data)
 
 
-def _header(text: bytes) -> tuple[str, list[tuple[str, int, list[_Property]]]]:
-    order, layout = None, list[tuple[str, int, list[_Property]]]()
+def _elements(body: bytes, words: list[bytes], layout: _Layout, order: str) -> dict[str, dict[str, Any]]:
+    at, elements = 0, {}
+    for name, count, properties in layout:
+        elements[name], at = _element(body, words, at, count, properties, order)
+    if not order and at < len(body):
+        raise ValueError("There are more numbers than the header announces. Correct its counts.")
+    require_end(body[at:])
+    return elements
+
+
+def _with_corner_colours(body: bytes, words: list[bytes], layout: _Layout, order: str) -> dict[str, dict[str, Any]]:
+    """MeshLab may announce one colour for a face, and write a list of three colours in its place."""
+    mended = []
+    for name, count, properties in layout:
+        if name == "face":
+            others = [p for p in properties if p.name not in ("green", "blue", "alpha")]
+            properties = [_Property("red", "f", "B") if p.name == "red" else p for p in others]
+        mended.append((name, count, properties))
+    with suppress(ValueError, KeyError):
+        if mended != layout and ((elements := _elements(body, words, mended, order))["face"]["red"][0] == 9).all():
+            return elements
+    return {}
+
+
+def _scalars(element: dict[str, Any]) -> dict[str, np.ndarray]:
+    return {name: values for name, values in element.items() if not isinstance(values, tuple)}
+
+
+def _header(text: bytes) -> tuple[str, _Layout]:
+    order, layout = None, _Layout()
     for line in tidy(text).split(b"\n"):
         match [label(word) for word in line.split()]:
             case ["format", name, *_] if name in _ORDERS:
@@ -76,7 +117,9 @@ def _indices(element: dict[str, Any]) -> tuple[np.ndarray, np.ndarray] | None:
     return lists.get("vertex_indices") or lists.get("vertex_index") or next(iter(lists.values()), None)
 
 
-def _element(body: bytes, at: int, count: int, properties: list[_Property], order: str) -> tuple[dict[str, Any], int]:
+def _element(
+    body: bytes, words: list[bytes], at: int, count: int, properties: list[_Property], order: str
+) -> tuple[dict[str, Any], int]:
     """Arrays by property, a list as (lengths, values); and where the element ends."""
     if not properties:
         return {}, at
@@ -93,8 +136,10 @@ def _element(body: bytes, at: int, count: int, properties: list[_Property], orde
             starts = starts + np.dtype(length_code).itemsize
             places = spans(starts, lengths, size)
         values = _gather(body, places, order_or_native + code)
-        if not order and (np.round(values) == values).all():  # Text often has fractions in a column called integer.
-            values = narrowed(values, declared.code)
+        # Text often has fractions in a column called integer.
+        if not order and declared.code not in "fd" and (np.round(values) == values).all():
+            exact = (np.abs(values) < 2**53).all()
+            values = whole(values) if exact else parsed([words[place // 8] for place in places], declared.code)
         arrays[name], starts = (lengths, values) if length_code else values, starts + size * lengths
     return arrays, end
 

@@ -4,35 +4,33 @@ import gzip
 import re
 import zlib
 from collections.abc import Callable
+from functools import partial
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 
+from gpmanifold._files import Allowance
 from gpmanifold._geometry.cells import Raw
-from gpmanifold._geometry.files import brain, gmsh, obj, off, ply, stl, vtk_legacy, vtk_xml
+from gpmanifold._geometry.files import brain, gmsh, mni, obj, off, ply, stl, vtk_legacy, vtk_xml
 from gpmanifold._geometry.files.stream import without_mark
 
-_FORMATS: list[tuple[Callable[[bytes], Raw], bytes, tuple[str, ...]]] = [
-    (brain.read_freesurfer, rb"\A\xff\xff[\xfd-\xff]", ()),
-    (ply.read, rb"\A\s*(ply|PLY)\s", (".ply",)),
-    (vtk_legacy.read, rb"(?i)\A\s*#\s*vtk\s+DataFile", (".vtk",)),
-    (gmsh.read, rb"\A\s*\$(MeshFormat|Comments)", (".msh",)),
-    (vtk_xml.read, rb"(?s)\A\s*(<[?!].*)?<VTKFile", (".vtu", ".vtp")),
-    (brain.read_gifti, rb"(?s)\A\s*(<[?!].*)?<GIFTI", (".gii",)),
-    (off.read, rb"\A\s*(ST)?C?N?4?n?OFF[\s\d]", (".off",)),
-    (stl.read, rb"(?i)\A\s*solid\b", (".stl",)),
-    (obj.read, rb"(?!)", (".obj",)),
-]
+_PROLOGUE = rb"(?s)\A\s*(?><\?.*?\?>\s*|<!--.*?-->\s*|<![^<>]*(\[.*?\]\s*)?>\s*)*"
+_ADVICE = {
+    "For this one, use `Mesh(meshio.read(path))`.": (
+        ".inp .xdmf .xmf .med .mesh .meshb .e .exo .bdf .nas .su2 .node .ele .vol .ugrid .f3grid .mdpa"
+    ),
+    "For this one, use `Mesh(trimesh.load_mesh(path)).weld()`.": ".glb .gltf .dae .3mf",
+    "CARP's .pts and .elem files are tables: load both with NumPy, and call `Mesh(vertices, cells)`.": ".pts .elem",
+    "It has values only: read them with nibabel, and the mesh from lh.pial or such.": ".mgz .mgh .nii .annot .label",
+}
 
 
 def read_raw(path: Path) -> Raw:
     data = path.read_bytes()
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    suffix, allowance = Path(path.name.lower().removesuffix(".gz")).suffix, Allowance(len(data))
     if data.startswith(b"\x1f\x8b\x08"):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"The gzip data are damaged or truncated ({error}).") from error
+        data = _gunzipped(data, allowance)
     with np.errstate(all="ignore"):  # Damage may hold any bit pattern; the checks that follow report it.
         if stl.is_binary(data):
             return stl.read(data)
@@ -42,11 +40,46 @@ def read_raw(path: Path) -> Raw:
             raise ValueError("The file is empty.")
         if text.startswith(b"version https://git-lfs"):
             raise ValueError("It is a Git LFS pointer, not the mesh. Fetch the mesh with `git lfs pull`.")
-        readers = [reader for reader, start, _ in _FORMATS if re.match(start, text[:4096])]
-        readers += [reader for reader, _, suffixes in _FORMATS if suffix in suffixes]
-        if not readers:
-            raise ValueError(
-                "Its format is not one of OBJ, PLY, STL, OFF, Gmsh, VTK, VTU, VTP, GIFTI and FreeSurfer. "
-                "For others, try `Mesh(meshio.read(path))`."
+        return _reader(text[:4096], suffix, allowance)(text)
+
+
+def _reader(head: bytes, suffix: str, allowance: Allowance) -> Callable[[bytes], Raw]:
+    formats: list[tuple[Callable[[bytes], Raw], bytes, tuple[str, ...]]] = [
+        (brain.read_freesurfer, rb"\A\xff\xff[\xfd-\xff]", ()),
+        (ply.read, rb"\A\s*(ply|PLY)\s", (".ply",)),
+        (vtk_legacy.read, rb"(?i)\A\s*#\s*vtk\s+DataFile", (".vtk",)),
+        (partial(gmsh.read, allowance=allowance), rb"\A\s*\$(MeshFormat|Comments)", (".msh",)),
+        (partial(vtk_xml.read, allowance=allowance), _PROLOGUE + b"<VTKFile", (".vtu", ".vtp")),
+        (partial(brain.read_gifti, allowance=allowance), _PROLOGUE + b"<GIFTI", (".gii",)),
+        (off.read, rb"\A\s*(ST)?C?N?4?n?OFF[\s\d]", (".off",)),
+        (stl.read, rb"(?i)\A\s*solid\b", (".stl",)),
+        (mni.read, rb"(?s)\A(\s*[PL]\s+[\d.]|[pl].{0,24}\x00)" if suffix in (".obj", ".mni") else rb"(?!)", ()),
+        (obj.read, rb"(?!)", (".obj", ".wobj")),
+    ]
+    readers = [reader for reader, start, _ in formats if re.match(start, head)]
+    readers += [reader for reader, _, suffixes in formats if suffix in suffixes]
+    if re.search(rb"(?:\A|[\r\n])v([ \t]+[-+.\d][-+.\deE]*){3}\s", head):
+        readers.append(obj.read)
+    if not readers:
+        advice = [text for text, suffixes in _ADVICE.items() if suffix in suffixes.split()]
+        raise ValueError(
+            "Its format is not one of OBJ, PLY, STL, OFF, Gmsh, VTK, VTU, VTP, GIFTI, FreeSurfer and MNI. "
+            + (
+                advice[0]
+                if advice
+                else "Export it as one of these, or load its arrays and call `Mesh(vertices, cells)`."
             )
-        return readers[0](text)
+        )
+    return readers[0]
+
+
+def _gunzipped(data: bytes, allowance: Allowance) -> bytes:
+    chunks = []
+    try:
+        with gzip.open(BytesIO(data)) as file:
+            while chunk := file.read(2**20):
+                allowance.spend(len(chunk))
+                chunks.append(chunk)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"The gzip data are damaged or truncated ({error}).") from error
+    return b"".join(chunks)

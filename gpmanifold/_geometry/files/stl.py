@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from gpmanifold._geometry.cells import TRIANGLE, Raw, uniform
-from gpmanifold._geometry.files.stream import TRUNCATED, Stream, floats, tidy, without_mark
+from gpmanifold._geometry.files.stream import TRUNCATED, Stream, floats, require_end, tidy, without_mark
 from gpmanifold._geometry.topology import coincident, facet_counts, merge
 
 
@@ -41,10 +41,14 @@ def _from_binary(data: bytes) -> np.ndarray:
     stream.order = "<"
     stream.take(80)
     count = stream.integers("u4")[0] or (len(data) - 84) // 50  # Programs that write to a pipe leave it at 0.
-    return stream.table(count, ("f4", 3), ("f4", 9), ("u2", 1))[1].reshape(-1, 3)
+    corners = stream.table(count, ("f4", 3), ("f4", 9), ("u2", 1))[1]
+    if len(data) - stream.at >= 50:
+        require_end(data[stream.at :])
+    return corners.reshape(-1, 3)
 
 
 def _from_text(text: bytes) -> np.ndarray:
+    text = re.sub(rb"solid[^\n]*?(?=facet\s+normal\s+[-+.\dn]|\n|\Z)", b"solid ", text)  # Names are free text.
     if not re.search(rb"end ?solid", text[max(text.rfind(b"vertex "), text.rfind(b"endloop"), 0) :]):
         raise ValueError("There is no 'endsolid' after the last facet: the file is truncated, or is no STL.")
     loops = re.findall(rb"outer\s+loop" + rb"\s+vertex\s+(\S+)\s+(\S+)\s+(\S+)" * 3 + rb"\s+end ?loop", text)

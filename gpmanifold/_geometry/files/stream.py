@@ -1,7 +1,9 @@
 """Reading lines and numbers from bytes, never past their end."""
 
 import codecs
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -62,9 +64,21 @@ def count_of(word: Any) -> int:
     raise ValueError(f"Found {label(word[:40]) if isinstance(word, bytes) else word!r} where a count should be.")
 
 
-def narrowed(values: np.ndarray, dtype: Any) -> np.ndarray:
-    """Numbers parsed from text: integers as such, and floats with every digit that the text had."""
-    return values if np.dtype(dtype).kind == "f" else whole(values)
+def parsed(words: Sequence[bytes], dtype: Any) -> np.ndarray:
+    """Numbers from text: integers as such, and floats with every digit that the text had."""
+    values = floats(words)
+    if np.dtype(dtype).kind == "f":
+        return values
+    if (np.abs(values) >= 2**53).any():
+        with suppress(ValueError, OverflowError):
+            return np.array([int(word) for word in words], np.uint64 if np.dtype(dtype).kind == "u" else np.int64)
+    return whole(values)
+
+
+def require_end(rest: bytes) -> None:
+    """After the last binary record there may be padding or a note, but no more records."""
+    if re.search(rb"[^\0\t-\r\x1a -~]", rest):
+        raise ValueError(f"There are {len(rest)} more bytes than the header announces. Correct its counts.")
 
 
 class Stream:
@@ -87,6 +101,12 @@ class Stream:
                 return words
         return []
 
+    def match(self, pattern: bytes) -> re.Match[bytes] | None:
+        """Moves past the pattern, if it comes next after any white space. Case is ignored."""
+        if found := re.compile(rb"\s*+" + pattern, re.IGNORECASE).match(self.data, self.at):
+            self.at = found.end()
+        return found
+
     def take(self, size: int) -> bytes:
         if not 0 <= size <= len(self.data) - self.at:
             raise ValueError(TRUNCATED)
@@ -108,8 +128,11 @@ class Stream:
             records = np.frombuffer(self.take(count * record.itemsize), record)
             return [records[name] for name in record.names or ()]
         ends = np.cumsum([width for _, width in columns]).tolist()
-        values = floats(self._tokens(count * ends[-1])).reshape(count, ends[-1])
-        return [narrowed(values[:, e - width : e], dtype) for (dtype, width), e in zip(columns, ends, strict=True)]
+        words = np.array(self._tokens(count * ends[-1]), object).reshape(count, ends[-1])
+        return [
+            parsed(words[:, end - width : end].ravel().tolist(), dtype).reshape(count, width)
+            for (dtype, width), end in zip(columns, ends, strict=True)
+        ]
 
     def _tokens(self, count: int) -> list[bytes]:
         if count > len(self.data) - self.at:

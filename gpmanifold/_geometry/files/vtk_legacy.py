@@ -1,6 +1,7 @@
 """Legacy VTK up to version 5.1: POLYDATA, UNSTRUCTURED_GRID and STRUCTURED_GRID, as text or in binary."""
 
 import math
+import re
 from urllib.parse import unquote_to_bytes
 
 import numpy as np
@@ -22,84 +23,114 @@ _TYPES = {
 }
 _KINDS = {"vertices": cells.VERTEX, "lines": cells.POLYLINE, "polygons": cells.POLYGON, "triangle_strips": cells.STRIP}
 _WIDTHS = {"vectors": 3, "normals": 3, "tensors": 9, "tensors6": 6, "global_ids": 1, "pedigree_ids": 1, "edge_flags": 1}
+_STRINGS = ("string", "utf8_string", "variant")
+_FORMAT = re.compile(rb"(?i)(?<=[\r\n])[ \t]*(ascii|binary)(?=\s+(?:#[^\r\n]*+\s+)*(?:dataset|field|points)\s)")
 
 
 def read(data: bytes) -> Raw:
+    """The format goes by words, not lines. Only binary data and strings start on a line of their own."""
     stream = _open(data)
-    vertices, blocks, lists, point_data = np.zeros((0, 3)), [], None, {}
-    rows, on_points = 0, False
-    while words := stream.words():
-        arrays = {}
-        match [label(words[0]).lower(), *map(label, words[1:])]:
-            case ["dataset", kind]:
-                if kind.lower() not in ("polydata", "unstructured_grid", "structured_grid"):
+    vertices, blocks, lists = np.zeros((0, 3)), [], None
+    found: dict[str, dict[str, np.ndarray]] = {"": {}, "point_data": {}, "cell_data": {}}
+    rows, arrays = 0, found[""]
+    while word := stream.match(rb"(\S+)"):
+        match key := label(word[1]).lower():
+            case "dataset":
+                if (kind := _word(stream)).lower() not in ("polydata", "unstructured_grid", "structured_grid"):
                     raise ValueError(f"A VTK {kind[:40]} is not supported. Save it as an unstructured grid.")
-            case ["points", count, kind]:
-                vertices = _array(stream, count_of(count), 3, kind)
-            case ["dimensions", *sides] if len(sides) == 3:
-                blocks.append(_structured([count_of(side) for side in sides], len(data)))
-            case ["cells", count, size]:
-                lists = _lists(stream, count_of(count), count_of(size))
-            case ["cell_types", count] if lists is not None:
-                blocks.append(ragged(stream.numbers(count_of(count), "i4"), *lists))
+            case "points":
+                vertices = _array(stream, _count(stream), 3, _word(stream))
+            case "dimensions":
+                blocks.append((0, _structured([_count(stream) for _ in range(3)], len(data))))
+            case "cells":
+                lists = _lists(stream, _count(stream), _count(stream))
+            case "cell_types" if lists is not None:
+                blocks.append((0, ragged(_array(stream, _count(stream), 1, "int").ravel(), *lists)))
                 lists = None
-            case [key, count, size] if key in _KINDS:
-                blocks.append(ragged(_KINDS[key], *_lists(stream, count_of(count), count_of(size))))
-            case ["point_data" | "cell_data" as key, count]:
-                rows, on_points = count_of(count), key == "point_data"
-            case ["scalars", name, kind, *width]:
-                _skip_if(stream, b"lookup_table")
-                arrays[name] = _array(stream, rows, count_of(width[0]) if width else 1, kind)
-            case ["color_scalars", name, width]:
-                colours = _array(stream, rows, count_of(width), "unsigned_char" if stream.order else "float")
-                arrays[name] = colours / 255 if stream.order else colours
-            case ["lookup_table", _, count]:
-                stream.numbers(4 * count_of(count), "u1" if stream.order else "f4")
-            case ["texture_coordinates", name, width, kind]:
-                arrays[name] = _array(stream, rows, count_of(width), kind)
-            case [key, name, kind] if key in _WIDTHS:
-                arrays[name] = _array(stream, rows, _WIDTHS[key], kind)
-            case ["field", _, count]:
-                arrays = _field(stream, count_of(count))
-            case [key, *_] if key.startswith("#"):
-                pass
+            case _ if key in _KINDS:
+                blocks.append((_KINDS[key], ragged(_KINDS[key], *_lists(stream, _count(stream), _count(stream)))))
+            case "point_data" | "cell_data":
+                rows, arrays = _count(stream), found[key]
+            case "lookup_table":
+                _word(stream)
+                _array(stream, _count(stream), 4, "unsigned_char" if stream.order else "float")
+            case "field":
+                _word(stream)
+                arrays |= _field(stream, _count(stream))
+            case _ if key in ("scalars", "color_scalars", "texture_coordinates", *_WIDTHS):
+                name = _word(stream)
+                arrays[name] = _attribute(stream, key, rows)
+            case _ if key.startswith("#"):
+                _end_line(stream)
             case _:
-                raise ValueError(f"The line {label(b' '.join(words)[:60])!r} is not valid VTK. {TRUNCATED}")
-        for name, values in arrays.items():
-            if on_points and values.size and len(values) == len(vertices):
-                point_data[label(unquote_to_bytes(name))] = values[:, 0] if values.shape[1] == 1 else values
+                raise ValueError(f"The word {label(word[1][:60])!r} is not valid VTK here. {TRUNCATED}")
     if lists is not None and len(lists[0]):
         raise ValueError(f"CELLS has no CELL_TYPES. {TRUNCATED}")
-    return Raw(vertices, blocks, point_data)
+    # Cell data run over vertices, lines, polygons and strips, whatever their order in the file.
+    ordered = [block for _, block in sorted(blocks, key=lambda pair: (pair[0] == cells.STRIP, pair[0]))]
+    count = sum(len(block.counts) for block in ordered)
+    return Raw(vertices, ordered, _named(found["point_data"], len(vertices)), _named(found["cell_data"], count))
 
 
 def _open(data: bytes) -> Stream:
-    for prepare in (bytes, tidy):  # The second turn is for text whose lines end in a lone CR.
-        stream = Stream(prepare(data).lstrip())
-        # The title should be the second line, but hand-written files leave it out.
-        for _ in range(6):
-            line = stream.line().lower() if stream.at < len(stream.data) else b""
-            if line == b"binary":
-                stream.order = ">"
-                return stream
-            if line == b"ascii":
-                return Stream(tidy(stream.data[stream.at :]))
-    raise ValueError("The header says neither ASCII nor BINARY: it is not a legacy VTK file.")
+    head = data[:4096]
+    # The title should be the second line, and is free text. But hand-written files leave it out.
+    title = re.match(rb"\s*(?:[^\r\n]*+(?:\r\n|\r|\n)){2}", head)
+    if not (found := (title and _FORMAT.search(head, title.end())) or _FORMAT.search(head)):
+        raise ValueError("The header says neither ASCII nor BINARY: it is not a legacy VTK file.")
+    if found[1].lower() == b"ascii":
+        return Stream(tidy(data[found.end() :]))
+    stream = Stream(data)
+    stream.at, stream.order = found.end(), ">"
+    return stream
 
 
-def _skip_if(stream: Stream, keyword: bytes) -> list[bytes]:
-    """Reads the next line if it starts with the keyword."""
-    start = stream.at
-    if stream.data[start : start + 256].lstrip().lower().startswith(keyword):
-        return stream.words()
-    return []
+def _word(stream: Stream) -> str:
+    if not (found := stream.match(rb"(\S+)")):
+        raise ValueError(TRUNCATED)
+    return label(found[1])
+
+
+def _count(stream: Stream) -> int:
+    return count_of(_word(stream).encode())
+
+
+def _end_line(stream: Stream) -> None:
+    if stream.at < len(stream.data):
+        stream.line()
+
+
+def _named(arrays: dict[str, np.ndarray], rows: int) -> dict[str, np.ndarray]:
+    return {
+        label(unquote_to_bytes(name)): values[:, 0] if values.shape[1] == 1 else values
+        for name, values in arrays.items()
+        if values.size and len(values) == rows
+    }
+
+
+def _attribute(stream: Stream, key: str, rows: int) -> np.ndarray:
+    if key == "color_scalars":  # VTK stores any bytes so, labels too. As text they are divided by 255.
+        values = _array(stream, rows, _count(stream), "unsigned_char" if stream.order else "float")
+        return (
+            values if stream.order or not ((values >= 0) & (values <= 1)).all() else np.round(255 * values).astype("u1")
+        )
+    if key == "texture_coordinates":
+        return _array(stream, rows, _count(stream), _word(stream))
+    kind, width = _word(stream), _WIDTHS.get(key, 1)
+    if key == "scalars":  # The width may be missing, and in hand-written files the table too.
+        alone = re.compile(rb"[ \t]+(\d+)(?=[ \t\r]*\n)").match(stream.data, stream.at)
+        if found := stream.match(rb"(\d*)\s*lookup_table\s+\S+") or alone:
+            width, stream.at = count_of(found[1] or 1), found.end()
+    return _array(stream, rows, width, kind)
 
 
 def _array(stream: Stream, rows: int, width: int, kind: str) -> np.ndarray:
     """(rows, width) numbers. Strings are skipped, and give an empty array."""
     name = kind.lower()
+    if stream.order or name in _STRINGS:
+        _end_line(stream)
     values: np.ndarray = np.zeros((0, 3))
-    if name in ("string", "utf8_string", "variant"):
+    if name in _STRINGS:
         for _ in range(rows * width):
             if not stream.order or name == "variant":
                 stream.line()
@@ -112,7 +143,7 @@ def _array(stream: Stream, rows: int, width: int, kind: str) -> np.ndarray:
         values = stream.numbers(rows * width, _TYPES.get(name, "u1")).reshape(rows, width)
     else:
         raise ValueError(f"The data type {name[:40]!r} is not valid VTK.")
-    if _skip_if(stream, b"metadata"):
+    if stream.match(rb"metadata[ \t\r]*\n"):
         while stream.at < len(stream.data) and (line := stream.line()):
             for _ in range(width if line.upper() == b"COMPONENT_NAMES" else 0):  # A name may be blank.
                 stream.line()
@@ -122,24 +153,20 @@ def _array(stream: Stream, rows: int, width: int, kind: str) -> np.ndarray:
 def _field(stream: Stream, count: int) -> dict[str, np.ndarray]:
     arrays = {}
     for _ in range(count):
-        match [label(word) for word in stream.words()]:
-            case [name, width, rows, kind]:
-                arrays[name] = _array(stream, count_of(rows), count_of(width), kind)
-            case ["NULL_ARRAY"]:
-                pass
-            case _:
-                raise ValueError(f"A FIELD has fewer arrays than it announces. {TRUNCATED}")
+        if (name := _word(stream)) != "NULL_ARRAY":
+            width, rows = _count(stream), _count(stream)
+            arrays[name] = _array(stream, rows, width, _word(stream))
     return arrays
 
 
 def _lists(stream: Stream, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's number of nodes, and the nodes."""
-    if words := _skip_if(stream, b"offsets"):
-        offsets = whole(_array(stream, count, 1, label(words[-1])))
-        if not (words := _skip_if(stream, b"connectivity")):
+    if stream.match(rb"offsets(?=\s)"):
+        offsets = whole(_array(stream, count, 1, _word(stream)))
+        if not stream.match(rb"connectivity(?=\s)"):
             raise ValueError(f"OFFSETS has no CONNECTIVITY. {TRUNCATED}")
-        return np.diff(offsets.ravel()), _array(stream, size, 1, label(words[-1]))
-    numbers = whole(stream.numbers(size, "i4"))
+        return np.diff(offsets.ravel()), _array(stream, size, 1, _word(stream))
+    numbers = whole(_array(stream, size, 1, "int")).ravel()
     if count and size and size == count * (int(numbers[0]) + 1) and (numbers[:: size // count] == numbers[0]).all():
         return numbers[:: size // count], numbers.reshape(count, -1)[:, 1:]
     values, at, heads = np.ascontiguousarray(numbers).data, 0, []

@@ -4,63 +4,74 @@ import base64
 import lzma
 import re
 import zlib
-from xml.etree.ElementTree import Element, ParseError, fromstring
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from gpmanifold._files import Allowance
 from gpmanifold._geometry import cells
 from gpmanifold._geometry.cells import Raw, ragged, whole
-from gpmanifold._geometry.files.stream import TRUNCATED, Stream, count_of, floats, label, narrowed, tidy
+from gpmanifold._geometry.files import markup
+from gpmanifold._geometry.files.stream import TRUNCATED, Stream, count_of, parsed
 
 _TYPES = {f"{name}{8 * size}": f"{name[0].lower()}{size}" for name in ("Int", "UInt") for size in (1, 2, 4, 8)}
-_TYPES |= {"Float32": "f4", "Float64": "f8"}
-_KINDS = {"Lines": cells.POLYLINE, "Polys": cells.POLYGON, "Strips": cells.STRIP, "Cells": None}
+_TYPES |= {"Float32": "f4", "Float64": "f8", "Bit": "u1"}
+_KINDS = {"Verts": cells.VERTEX, "Lines": cells.POLYLINE, "Polys": cells.POLYGON, "Strips": cells.STRIP, "Cells": None}
 
 
-def read(data: bytes) -> Raw:
-    file = _File(data)
+def read(data: bytes, allowance: Allowance) -> Raw:
+    file = _File(data, allowance)
     pieces = file.root.findall("UnstructuredGrid/Piece") + file.root.findall("PolyData/Piece")
     if not pieces or any("Source" in piece.attrib for piece in pieces):
         raise ValueError("It has no UnstructuredGrid or PolyData. Save it as a single .vtu or .vtp file.")
-    fields: list[dict[str, np.ndarray]] = []
-    points, blocks, first = [np.zeros((0, 3), np.float32)], [], 0
+    points, blocks, on_points, on_cells, first = [np.zeros((0, 3), np.float32)], [], [], [], 0
     for piece in pieces:
         if not (count := count_of(piece.get("NumberOfPoints"))):
             continue
         points.append(file.array(piece.find("Points/DataArray"), 3 * count).reshape(count, 3))
-        for tag, kind in _KINDS.items():
-            if size := count_of(piece.get(f"NumberOf{tag}", 0)):
+        sizes = {tag: count_of(piece.get(f"NumberOf{tag}", 0)) for tag in _KINDS}
+        for tag, size in sizes.items():
+            if size:
                 named = {array.get("Name", "").lower(): array for array in piece.findall(f"{tag}/DataArray")}
                 ends = whole(file.array(named.get("offsets"), size))
                 nodes = whole(file.array(named.get("connectivity"), count_of(ends[-1])))
-                kinds = kind or file.array(named.get("types"), size)
+                kinds = _KINDS[tag] or file.array(named.get("types"), size)
                 blocks.append(ragged(kinds, np.diff(ends, prepend=0), first + nodes))
-        fields.append({})
-        for array in piece.findall("PointData/DataArray"):
-            if array.get("type") in _TYPES:
-                width = count_of(array.get("NumberOfComponents") or 1)
-                values = file.array(array, count * width)
-                fields[-1][array.get("Name", "data")] = values if width == 1 else values.reshape(count, width)
+        on_points.append(file.arrays(piece.findall("PointData/DataArray"), count))
+        if total := sum(sizes.values()):
+            on_cells.append(file.arrays(piece.findall("CellData/DataArray"), total))
         first += count
-    shared = [name for name in (fields[0] if fields else ()) if all(name in field for field in fields)]
-    return Raw(np.concatenate(points), blocks, {name: np.concatenate([f[name] for f in fields]) for name in shared})
+    return Raw(np.concatenate(points), blocks, _joined(on_points), _joined(on_cells))
+
+
+def _joined(pieces: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    shared = [name for name in (pieces[0] if pieces else ()) if all(name in piece for piece in pieces)]
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in shared}
 
 
 class _File:
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes, allowance: Allowance) -> None:
         self.appended, self.raw = b"", False
-        if tag := re.search(rb"<AppendedData([^<>]*)>\s*_", data):  # Raw bytes are not XML, so they are cut off.
+        tags = re.finditer(rb"(?s)<!--.*?(?:-->|\Z)|<AppendedData([^<>]*)>\s*_", data)
+        if tag := next(
+            (tag for tag in tags if tag[1] is not None), None
+        ):  # Raw bytes are not XML, so they are cut off.
             self.appended, self.raw = data[tag.end() :], b"base64" not in tag[1]
             data = data[: tag.start()] + b"</VTKFile>"
-        if b"<!ENTITY" in data:
-            raise ValueError("XML entities are not valid in a VTK file.")
-        try:
-            self.root = fromstring(label(tidy(data)).lstrip())
-        except ParseError as error:
-            raise ValueError(f"The XML is damaged or truncated ({error}).") from error
+        self.root, self.allowance = markup.parse(data), allowance
         self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self.size = 8 if self.root.get("header_type") == "UInt64" else 4
         self.compressor = self.root.get("compressor")
+
+    def arrays(self, elements: list[Element], rows: int) -> dict[str, np.ndarray]:
+        """The numeric ones, by name."""
+        arrays = {}
+        for element in elements:
+            if element.get("type") in _TYPES:
+                width = count_of(element.get("NumberOfComponents") or 1)
+                values = self.array(element, rows * width)
+                arrays[element.get("Name", "data")] = values if width == 1 else values.reshape(rows, width)
+        return arrays
 
     def array(self, element: Element | None, count: int) -> np.ndarray:
         if element is None or element.get("type") not in _TYPES:
@@ -68,7 +79,7 @@ class _File:
         dtype = np.dtype(self.order + _TYPES[element.attrib["type"]])
         text = " ".join([element.text or "", *(child.tail or "" for child in element)]).encode()
         if element.get("format", "ascii") == "ascii":
-            values = narrowed(floats(text.split()), dtype)
+            values = parsed(text.split(), dtype)
         else:
             appended = element.get("format") == "appended"
             source, start = (
@@ -76,7 +87,9 @@ class _File:
             )
             stream = Stream(source) if appended and self.raw else _Base64(source)
             stream.at = start
-            values = np.frombuffer(self._unpack(stream, count * dtype.itemsize), dtype)
+            bits = element.get("type") == "Bit"
+            values = np.frombuffer(self._unpack(stream, (count + 7) // 8 if bits else count * dtype.itemsize), dtype)
+            values = np.unpackbits(values)[:count] if bits else values
         if len(values) != count:
             raise ValueError(f"The array {element.get('Name')!r} has {len(values)} values, not {count}. {TRUNCATED}")
         return values
@@ -86,17 +99,21 @@ class _File:
             return np.frombuffer(stream.take(count * self.size), f"{self.order}u{self.size}").tolist()
 
         if not self.compressor:
-            header(1)  # Some writers count elements here, where VTK counts bytes.
-            return stream.take(expected)
+            if header(1)[0] > expected:  # Less is no fault: some writers count elements here, where VTK counts bytes.
+                raise ValueError("An array has more values than the header announces. Correct its counts.")
+            taken = stream.take(expected)
+            self.allowance.spend(expected)  # Any number of arrays can point at the same bytes.
+            return taken
         if self.compressor not in ("vtkZLibDataCompressor", "vtkLZMADataCompressor"):
             raise ValueError(f"{self.compressor[:40]} is not supported. Save the file with zlib or no compression.")
         blocks = []
         for size in header(header(3)[0]):
             decoder = zlib.decompressobj() if "ZLib" in self.compressor else lzma.LZMADecompressor(memlimit=2**28)
             try:
-                blocks.append(decoder.decompress(stream.take(size), min(expected + 1, 2**62)))
+                blocks.append(decoder.decompress(stream.take(size), min(expected, self.allowance.left) + 1))
             except (zlib.error, lzma.LZMAError) as error:
                 raise ValueError(f"Compressed data are damaged ({error}).") from error
+            self.allowance.spend(len(blocks[-1]))
             expected -= len(blocks[-1])
             if expected < 0 or not decoder.eof:
                 raise ValueError("Compressed data do not have the size that the header gives.")

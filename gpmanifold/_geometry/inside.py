@@ -1,0 +1,134 @@
+"""A mesh of the inside of a polygon, across whose coast no correlation passes.
+
+All work is in units of `edge`, from a corner of the bounding box, and on coordinates rounded to a fine grid. The many
+ties of a symmetric shape then fall the same way in any unit and at any offset. The coast is put back at the end.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpmanifold._eager import eager
+from gpmanifold._geometry.checks import as_length, require_coordinates, require_room
+from gpmanifold._geometry.coast import Coast, reaching, simplified
+from gpmanifold._geometry.filling import COAST_EDGE, ROW, TOO_THIN, angles, fill
+from gpmanifold._geometry.lattice import vertices_for
+from gpmanifold._geometry.measures import cell_sizes
+from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._geometry.regions import as_region, polygon_library
+from gpmanifold._geometry.topology import coincident, facet_counts
+from gpmanifold._geometry.tree import Tree
+from gpmanifold._inputs import as_array, list_rows, warn
+
+_TOLERANCE = 0.1
+_AREA_ERROR = 0.009
+_GRID = 2.0**-14
+
+
+@eager
+def inside(polygon: Any, *, edge: float | None = None, points: Any = None) -> Mesh:
+    """A planar mesh of a polygon, which may have holes and several parts. It needs `gpmanifold[polygons]`.
+
+    Detail far below `edge` is simplified, as far as the area stays within 1%: the coast moves by about a tenth of
+    `edge`, and islets and thin dead ends go. Walls and straits stay. No edge is longer than 1.5 `edge`, and 99% of the
+    triangles have all angles above 20 degrees, or there is a warning.
+
+    Args:
+        polygon: A shapely or GeoJSON polygon, a list of (k, 2) rings with the outer one first, or a list of these.
+        edge: The length of the edges away from the coast. The default gives about two vertices per point, but between
+            8,000 and 300,000.
+        points: Coordinates, (m, 2), which the mesh will locate. They may be outside the polygon by half of `edge`.
+    """
+    shapely = polygon_library("shapely")
+    region = as_region(polygon, "polygon")
+    sites = np.zeros((0, 2)) if points is None else _planar(points)
+    edge = math.sqrt(region.area / ROW / vertices_for(sites)) if edge is None else as_length(edge, "edge")
+    require_room(
+        region.area / ROW / edge / edge + region.length / edge, "Raise `edge`, which is in the polygon's units."
+    )
+    if edge < 1e-11 * np.abs(region.bounds).max():
+        raise ValueError(f"`edge` = {edge:g} is lost in the rounding of `polygon`. Raise it, or subtract the offset.")
+    origin, unit = np.array(region.bounds[:2]), min(edge, math.dist(region.bounds[:2], region.bounds[2:]))
+    exact = Coast(region).corners
+    local = shapely.transform(region, lambda corners: (corners - origin) / unit)
+    places = (sites - origin) / unit
+    _require_near(local, places, unit, edge)
+
+    for grid in _GRID, 2.0**-44:
+        rounded = shapely.transform(local, lambda corners, grid=grid: _rounded(corners, grid))
+        if not rounded.is_valid:
+            continue
+        coast, vertices, cells = _mesh(shapely.normalize(rounded), _rounded(places, grid), local.area)
+        known = np.concatenate([_rounded((exact - origin) / unit, grid), coast.corners])
+        corners = np.concatenate([exact, origin + unit * coast.corners])[coincident(known)[len(exact) :]]
+        facets, counts = facet_counts(cells)
+        rim = np.unique(facets[counts == 1])
+        closest, vertices = coast.closest(vertices[rim]), origin + unit * vertices
+        start, end = corners[closest.corners.T]
+        share = closest.weights[:, 1:]
+        vertices[rim] = np.where(share == 1, end, start + share * (end - start))
+        least = angles(vertices, cells).min(axis=1)
+        if least.min() > 0 and not len(_stray(vertices, cells, sites, 0.25)):
+            if (sharp := (least <= 20).mean()) > 0.01:
+                warn(f"{sharp:.1%} of the triangles have an angle below 20 degrees, in sharp corners and straits.")
+            return Mesh(vertices, cells)
+    raise ValueError(TOO_THIN)
+
+
+def _planar(points: Any) -> np.ndarray:
+    given = as_array(points, "points")
+    if given.ndim != 2 or given.shape[1] not in (2, 3) or given[:, 2:].any():
+        raise ValueError(
+            f"`points` must be planar coordinates: (m, 2), or (m, 3) with z = 0. They have shape {given.shape}."
+        )
+    array = np.array(given[:, :2], dtype=np.float64, order="C")
+    require_coordinates(array, "points")
+    return array
+
+
+def _rounded(coordinates: np.ndarray, grid: float) -> np.ndarray:
+    return np.round(coordinates / grid) * grid
+
+
+def _require_near(region: Any, points: np.ndarray, unit: float, edge: float) -> None:
+    shapely = polygon_library("shapely")
+    shapely.prepare(region)
+    rows = np.flatnonzero(~shapely.intersects_xy(region, points))
+    distances = unit * Coast(region).closest(points[rows]).distance
+    if (far := distances > edge / 2).any():
+        raise ValueError(
+            f"`points` is outside `polygon` in {list_rows(rows[far])}, by "
+            f"{', '.join(f'{value:.3g}' for value in distances[far][:5])}: more than half of `edge` = {edge:.3g}. "
+            "Check the units and the order of the columns, remove those rows, or widen the polygon."
+        )
+
+
+def _mesh(region: Any, points: np.ndarray, area: float) -> tuple[Coast, np.ndarray, np.ndarray]:
+    """For the simplest coast that keeps the area and serves the points."""
+    tolerance, stray = _TOLERANCE, np.zeros(0, np.int64)
+    while tolerance > 1e-7:
+        simple = simplified(region, tolerance, points)
+        error = abs(simple.area / area - 1)
+        for _ in range(20):
+            if simple is None or not simple.is_valid or abs(simple.area / area - 1) > _AREA_ERROR:
+                break
+            vertices, cells = fill(simple)
+            if not len(stray := _stray(vertices, cells, points, 0.24)):
+                return Coast(simple), vertices, cells
+            simple = reaching(simple, points[stray], COAST_EDGE)
+        tolerance *= 0.3 if error > 3 * _AREA_ERROR or len(stray) else 0.7
+    if not len(stray):
+        raise ValueError(TOO_THIN)
+    raise ValueError(
+        f"The mesh cannot reach `points` outside `polygon` ({list_rows(stray)}) without joining two shores or changing "
+        "the area by 1%. Move them inside, or leave them out here and give `fit` a `max_distance`."
+    )
+
+
+def _stray(vertices: np.ndarray, cells: np.ndarray, points: np.ndarray, share: float) -> np.ndarray:
+    """The points off the mesh by more than a share of the nearest cell. Up to a quarter, they outlast one `refine`."""
+    if not len(points):
+        return np.zeros(0, np.int64)
+    closest = Tree(vertices, cells, cell_sizes(vertices, cells).longest).closest(points, np.inf)
+    return np.flatnonzero(closest.distance > share * closest.size)
