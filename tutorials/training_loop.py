@@ -177,11 +177,11 @@ for _ in range(steps):
 # does not know the interval that the parameters came from.
 
 # %%
-fields, truth = draw(12 if QUICK else 200)
+fields, truth = draw(16 if QUICK else 200)
 with torch.no_grad():
     inferred = low + (high - low) * reader.eval()(scales(fields))
 likeliest = inferred
-for _ in range(6):
+for _ in range(8):
     point = likeliest.clone().requires_grad_()
     (slope,) = torch.autograd.grad(prior_at(point).log_prob(fields).sum(), point, create_graph=True)
     hessians = torch.stack([torch.autograd.grad(part.sum(), point, retain_graph=True)[0] for part in slope.T], 1)

@@ -1,6 +1,5 @@
 """The field at the vertices, as a GPyTorch prior."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -128,14 +127,12 @@ class ManifoldPrior(gpytorch.priors.Prior, Untied):
                     "GPyTorch samples a registered field before the parameters of its density, so the field would "
                     "never inform them. Sample it yourself: `prior.pyro_sample_from_prior().from_white(white)`."
                 )
-        expanded = copy.copy(self)
+        expanded = with_children(self)
         expanded._batch_shape = shape
         return expanded
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
+        return with_children(self)
 
     def __deepcopy__(self, memo: dict) -> Self:
         return copy_module(self, memo)

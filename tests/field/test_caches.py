@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import pickle
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -154,6 +155,38 @@ def test_a_shared_plan_meets_the_goal_of_all_that_it_serves(domain, tol, monkeyp
     for kappa, beta in zip(np.exp(rng.uniform(0, 3.5, 12)), rng.uniform(0.51, 3, 12), strict=True):
         root = prior.given(kappa=kappa, beta=beta).from_white(identity)
         assert error_in_variances(root.T @ root, REFERENCE.matern(kappa, beta, normalize=False)) < tol
+
+
+def test_any_history_gives_the_results_of_a_new_prior():
+    def build():
+        return gm.ManifoldPrior(gm.Laplacian.from_mesh(mesh, metric=gm.Anisotropy(directions=[0, 0, 1.0])), tol=1e-6)
+
+    def results(prior):
+        vector = white.to(prior.mean)
+        return torch.cat([prior.from_white(vector), prior.covariance_matmul(vector), prior.variance])
+
+    def train(prior):
+        prior.zero_grad()
+        results(prior).square().mean().backward()
+        torch.optim.SGD(prior.parameters(), lr=1e-3).step()
+
+    actions = [
+        train,
+        copy.deepcopy,
+        lambda prior: pickle.loads(pickle.dumps(prior)),
+        lambda prior: prior.to(rng.choice([torch.float32, torch.float64])),
+        lambda prior: prior.train(not prior.training),
+        lambda prior: setattr(prior.density, "kappa", rng.uniform(1, 6)),
+        lambda prior: setattr(prior.metric, "ratio", rng.uniform(0.5, 2)),
+        lambda prior: torch.inference_mode()(results)(prior) is None,
+    ]
+    rng, mesh, white = np.random.default_rng(0), uneven_sphere(1), torch.randn(42)
+    prior = build()
+    for choice in rng.permutation(3 * len(actions)) % len(actions):
+        prior = actions[choice](prior) or prior
+        fresh = build().to(prior.mean.dtype)
+        fresh.load_state_dict(prior.state_dict())
+        torch.testing.assert_close(results(prior), results(fresh), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("make", [gm.Matern, BandPass])

@@ -176,3 +176,10 @@ def test_parameters_are_made_on_the_default_device(device):
         prior.density.kappa = 3.0
         assert prior.sample().device == gm.ManifoldPrior(gm.meshes.sphere(1)).sample().device == device
         assert prior.density.kappa.item() == pytest.approx(3.0) and "kappa=3" in repr(prior)
+
+
+@pytest.mark.parametrize("make", [lambda: gm.Anisotropy(2.0, 30.0), lambda: gm.LocalRange(torch.rand(25, 1))])
+def test_a_metric_trains_on_the_device(device, make):
+    prior = gm.ManifoldPrior(gm.Laplacian.from_mesh(gm.meshes.rectangle(5), metric=make())).to(device)
+    prior.rsample().square().sum().backward()
+    assert all(p.grad.device == device and p.grad.cpu().abs().min() > 0 for p in prior.metric.parameters())
