@@ -7,18 +7,20 @@ from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._field.densities.hyperpriors import PCRangePrior, PCVariancePrior
 from gpmanifold._field.densities.matern import Heat, Matern
 from gpmanifold._fitting.fit import fit
-from gpmanifold._fitting.result import Fit, load
+from gpmanifold._fitting.fitted import Fit, load
 from gpmanifold._geometry.lonlat import from_lonlat
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._laplacian.laplacian import Laplacian
 from gpmanifold._laplacian.metrics import Anisotropy, LocalRange, Metric
 from gpmanifold._likelihoods.prediction import Prediction
 from gpmanifold._limits import AccuracyError
+from gpmanifold._model.terms import Groups, Term
 
 __all__ = [
     "AccuracyError",
     "Anisotropy",
     "Fit",
+    "Groups",
     "Heat",
     "Laplacian",
     "LocalRange",
@@ -31,6 +33,7 @@ __all__ = [
     "PCVariancePrior",
     "Prediction",
     "SpectralDensity",
+    "Term",
     "fit",
     "from_lonlat",
     "load",

@@ -20,8 +20,11 @@ from gpmanifold._field.densities.hyperpriors import PCRangePrior, PCVariancePrio
 from gpmanifold._field.densities.matern import Heat, Matern
 from gpmanifold._field.densities.parametric import read_parameter, write_parameter
 from gpmanifold._field.densities.table import Panels
+from gpmanifold._fitting.fitted import Fit
+from gpmanifold._fitting.storage import unpack_format_1
 from gpmanifold._laplacian.domains import Domain, HarmonicDomain, MatrixDomain, MeshDomain
-from gpmanifold._laplacian.laplacian import Laplacian, laplacian_on
+from gpmanifold._laplacian.laplacian import Laplacian, domain_of, laplacian_on
+from gpmanifold._laplacian.matrices import pack_matrix
 from gpmanifold._likelihoods.prediction import Prediction
 
 State = dict[str, Any]
@@ -29,6 +32,16 @@ State = dict[str, Any]
 
 class _Bag:
     """Stands for a class or function that has gone."""
+
+
+def _fit(record: Any) -> Fit:
+    """A fit was pickled as a call on its record, which has all that format 1 holds."""
+    old, data = vars(record), vars(vars(record)["data"])
+    domain, arrays = domain_of(old["laplacian"]).describe()
+    arrays |= pack_matrix("sites", data["sites"].matrix.scipy)
+    arrays |= {name: data[name] for name in ("y", "covariates", "known_noise")}
+    header = {"domain": domain, "density": {}, "options": vars(old["options"]), "estimates": vars(old["estimates"])}
+    return Fit(unpack_format_1(header, arrays, old["density"]))
 
 
 _NAMES: dict[str, dict[str, Any]] = {
@@ -44,6 +57,7 @@ _NAMES: dict[str, dict[str, Any]] = {
     "_fitting.data": {"Data": _Bag},
     "_fitting.prediction": {"Prediction": Prediction},
     "_fitting.record": {"Estimates": _Bag, "Options": _Bag, "Record": _Bag},
+    "_fitting.result": {"Fit": _fit},
     "_inference.router": {"Router": _Bag},
     "_laplacian.laplacian": {"_softened_stiffness": _Bag},
 }

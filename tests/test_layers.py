@@ -9,7 +9,16 @@ import pytest
 
 # A package imports only from lower layers. The root's other files are helpers, in layer 0.
 LAYERS = {"_geometry": 1, "_numerics": 1, "meshes": 2, "_laplacian": 2, "_likelihoods": 3, "_tables": 3, "_field": 3}
-LAYERS |= {"_latent": 4, "_inference": 5, "_face": 6, "_fitting": 7, "plot": 8, "_released": 8, "__init__": 9}
+LAYERS |= {
+    "_latent": 4,
+    "_inference": 5,
+    "_face": 6,
+    "_model": 6,
+    "_fitting": 7,
+    "plot": 8,
+    "_released": 8,
+    "__init__": 9,
+}
 PACKAGE = Path(__file__).parents[1] / "gpmanifold"
 
 

@@ -1,79 +1,127 @@
-"""What a user should know about a finished fit."""
+"""What a user should know about a finished fit: its standard errors, and what the data did not settle."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from gpmanifold._field.densities.density import dim_of
-from gpmanifold._fitting.data import Data
-from gpmanifold._fitting.newton import MOST_STEPS, Optimum
-from gpmanifold._fitting.parameters import Parameters
-from gpmanifold._fitting.start import Scales
+from gpmanifold._fitting.newton import Optimum
+from gpmanifold._fitting.objective import Objective
+from gpmanifold._fitting.setup import Rough
+from gpmanifold._model.components import Component, Values
+from gpmanifold._model.reading import Columns
+from gpmanifold._model.start import Scales
 
 # On the log scale: the 95% interval then spans a factor of some hundreds.
 _VAGUE = 1.5
 # What three or four needless parameters gain by chance, once in some thirty fits.
 _CHANCE_GAIN = 5.0
+# The χ² that isotropic data give the two entries of a stretch, once in two hundred fits.
+_CHANCE_STRETCH = 10.6
+# On the scale of a logit or a log.
+_VAGUE_PREDICTOR = 10.0
 
 
-def standard_errors(information: np.ndarray) -> np.ndarray:
-    """Infinite for every coordinate that takes part in a direction without information."""
-    sizes = np.sqrt(information.diagonal().clip(1e-300))
+def covariance_of(information: np.ndarray) -> np.ndarray:
+    """Huge along every direction without information."""
+    sizes = np.sqrt(information.diagonal().clip(1e-200))
     values, vectors = np.linalg.eigh(information / np.outer(sizes, sizes))
-    errors = np.sqrt(vectors**2 @ (1 / values.clip(1e-16))) / sizes
-    return np.where(errors < 1e6, errors, np.inf)
+    return vectors / values.clip(1e-16) @ vectors.T / np.outer(sizes, sizes)
 
 
-def diagnose(data: Data, parameters: Parameters, optimum: Optimum, scales: Scales) -> list[str]:
-    notes = []
-    if len(redundant := np.flatnonzero(~data.mixing.any(1))):
+def standard_errors(objective: Objective, optimum: Optimum) -> dict[str, Any]:
+    """Carried from θ to each parameter's own scale by its slopes; infinite if it rests on an entry that is unknown."""
+    count = len(objective.parameters)
+    covariance, errors = covariance_of(optimum.information)[:count, :count], {}
+    for name, slopes in objective.parameters.jacobians(optimum.height.theta[:count]).items():
+        unknown = (slopes != 0) @ (covariance.diagonal() > 1e12) | ~slopes.any(1)
+        values = np.where(unknown, np.inf, np.sqrt(np.abs((slopes @ covariance * slopes).sum(1)))).tolist()
+        errors[name] = values[0] if len(values) == 1 else values
+    return errors
+
+
+def diagnose(objective: Objective, optimum: Optimum, rough: Rough, scales: list[Scales], columns: Columns) -> list[str]:
+    data, parameters, notes = objective.data, objective.parameters, []
+    if len(redundant := np.flatnonzero(~data.trend.mixing.any(1)) - data.trend.intercept):
+        which = [columns.encoding.names[j] for j in redundant] if columns.encoding.named else redundant.tolist()
         notes.append(
-            f"The coefficients of `covariates` columns {(redundant - 1).tolist()} are not identified: they are "
-            "collinear with the intercept or with earlier columns, and were set to 0."
+            f"The coefficients of `covariates` columns {which} are not identified: they are collinear with the "
+            "intercept or with earlier columns, and were set to 0."
         )
-    free = list(dict.fromkeys(coordinate.name for coordinate in parameters.coordinates))
-    if not data.spread:
+    free = [one.names(data.components)[0] for one in parameters.free]
+    if rough.is_constant:
         return [*notes, f"`y` is constant once the covariates are removed, so {_names(free)} not identified."]
     if not optimum.converged:
-        notes.append(f"The fit did not converge (the limit is {MOST_STEPS} steps). Hold a parameter, or add `priors`.")
-    noise_alone = -len(data.y) * (math.log(2 * math.pi * data.spread) + 1) / 2
-    if {"variance", "noise"} <= set(free) and 0 <= optimum.point.log_likelihood - noise_alone + 0.5 < _CHANCE_GAIN:
+        notes.append("The fit did not converge within its limit of steps. Hold a parameter, or add `priors`.")
+    noise_alone = -objective.count * (math.log(2 * math.pi * rough.spread) + 1) / 2
+    all_free = (objective.scales == "variance").sum() > len(scales)
+    if all_free and 0 <= optimum.height.log_likelihood - noise_alone + 0.5 < _CHANCE_GAIN:
         return [
             *notes,
             f"Noise alone explains `y` about as well as a field does, so {_names(free[:-1])} not identified.",
         ]
-    if vague := _vague(parameters, optimum):
+    covariance = covariance_of(optimum.information)
+    if vague := _vague(objective, optimum.height.theta, np.sqrt(covariance.diagonal())):
         notes.append(
             f"From these data, {_names(vague)} not identified: the estimate is at a bound, or the likelihood is flat "
             "around it. Use `fixed` or `priors`."
         )
-    return notes + _range_notes(parameters, scales)
+    notes += _angle_notes(objective, optimum.height.theta, covariance) + _coefficient_notes(objective, optimum, columns)
+    return notes + [
+        note
+        for each in zip(data.components, parameters.state.terms, scales, strict=True)
+        for note in _range_notes(*each)
+    ]
 
 
-def _vague(parameters: Parameters, optimum: Optimum) -> list[str]:
-    theta, errors = optimum.point.theta, standard_errors(optimum.information)
+def _vague(objective: Objective, theta: np.ndarray, errors: np.ndarray) -> list[str]:
     names = (
-        coordinate.name
-        for coordinate, entry, error in zip(parameters.coordinates, theta, errors, strict=True)
-        if error > _VAGUE * (max(1, abs(entry)) if coordinate.floor is None else 1)
+        coordinate.parameters[0].names(objective.data.components)[0]
+        for coordinate, entry, error in zip(objective.parameters.coordinates, theta, errors, strict=False)
+        if error > _VAGUE * (max(1, abs(entry)) if coordinate.scale == "raw" else 1)
         or not coordinate.lower + 1e-3 < entry < coordinate.upper - 1e-3
     )
     return list(dict.fromkeys(names))
 
 
-def _range_notes(parameters: Parameters, scales: Scales) -> list[str]:
-    density = parameters.density
-    if not (hasattr(density, "range") and dim_of(density)):
+def _angle_notes(objective: Objective, theta: np.ndarray, covariance: np.ndarray) -> list[str]:
+    coordinates, notes = objective.parameters.coordinates, []
+    for pair in np.flatnonzero([len(each.parameters) == 2 for each in coordinates]).reshape(-1, 2):
+        if theta[pair] @ np.linalg.pinv(covariance[np.ix_(pair, pair)]) @ theta[pair] < _CHANCE_STRETCH:
+            name = coordinates[pair[0]].parameters[1].names(objective.data.components)[0]
+            notes.append(f"The data may well be isotropic, so the {name} is not identified. Try without `Anisotropy`.")
+    return notes
+
+
+def _coefficient_notes(objective: Objective, optimum: Optimum, columns: Columns) -> list[str]:
+    """A predictor that runs off to infinity has no weight left, and so no precision."""
+    data, likelihood = objective.data, objective.parameters.state.likelihood
+    if optimum.height.mode is None or likelihood.support[0] == -math.inf:
         return []
-    length = float(density.range)
+    sizes = np.append([1.0] * data.trend.intercept, np.sqrt(np.square(data.covariates - data.trend.centre).mean(0)))
+    mixing = data.trend.mixing
+    errors = np.sqrt(np.abs((mixing @ optimum.height.coefficient_covariance.numpy() * mixing).sum(1)))
+    names = ["intercept"] * data.trend.intercept + columns.encoding.names
+    vague = [name for name, error in zip(names, errors * sizes, strict=True) if error > _VAGUE_PREDICTOR]
+    return [
+        f"The coefficients of {vague} are not identified: `y` is all zeros or all successes, or they separate those "
+        'from the rest. Give them a prior: `priors={"coefficients": NormalPrior(0.0, 3.0)}`.'
+    ][: len(vague)]
+
+
+def _range_notes(component: Component, values: Values, scales: Scales) -> list[str]:
+    if values.density is None or not (hasattr(values.density, "range") and dim_of(values.density)):
+        return []
+    length, mesh = float(values.density.range), f"The mesh{component.name and f' of {component.name!r}'}"
     if length < 2 * scales.edge:
         return [
-            f"The mesh is too coarse for the fitted range: {length:.3g} is below two edges of {scales.edge:.3g}. "
+            f"{mesh} is too coarse for the fitted range: {length:.3g} is below two edges of {scales.edge:.3g}. "
             f"Refine the mesh, to edges of about {length / 5:.3g}."
         ]
     if length > scales.extent:
         return [
-            f"The mesh is too small for the fitted range: {length:.3g} is beyond the domain, which is "
+            f"{mesh} is too small for the fitted range: {length:.3g} is beyond the domain, which is "
             f"{scales.extent:.3g} across. Extend the mesh with a wider margin, or model the trend with `covariates`."
         ]
     return []

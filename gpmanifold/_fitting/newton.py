@@ -6,89 +6,134 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from gpmanifold._fitting.likelihood import Point
-from gpmanifold._fitting.parameters import Parameters
+from gpmanifold._fitting.objective import Height, Objective
+from gpmanifold._limits import AccuracyError
 
 MOST_STEPS = 60
-_REACH = 1.0
-# The variance follows the other parameters along a ridge, and must not hold them back.
-_VARIANCE_REACH = 3.0
+# A variance follows the other parameters along a ridge, and must not hold them back.
+_REACH = {"variance": 3.0, "coefficient": 2.0}
 # While a step gains more than this, the probes' noise in the gradient does no harm.
 _ROUGH_GAIN = 200.0
+_MOST_DIFFERENCES = 24
 
 
 class Optimum(NamedTuple):
-    point: Point
+    height: Height
+    gradient: np.ndarray
     information: np.ndarray
     converged: bool
 
 
 def maximise(
-    evaluate: Callable[[np.ndarray, int], Point], parameters: Parameters, count: int, report: Callable[[Point], None]
+    objective: Objective,
+    theta: np.ndarray,
+    report: Callable[[Height], None] = lambda height: None,
+    *,
+    last: Height | None = None,
+    enough: float | None = None,
+    most_steps: int | None = None,
 ) -> Optimum:
-    point = evaluate(np.clip(parameters.read(), parameters.lower, parameters.upper), ())
-    report(point)
-    if not len(point.theta):
-        return Optimum(point, np.zeros((0, 0)), True)
-    rough = len(point.degree) > 0
-    gradient, information = point.slopes(rough)
-    curvature, radius = information, 1.0
-    for _ in range(MOST_STEPS):
-        best_gain = _step(parameters, point.theta, gradient, curvature, 1.0)[1]
+    """`last` is an evaluation nearby. The search ends where a step promises to gain less than `enough`."""
+    height, slopes = objective.evaluate(theta, last)
+    report(height)
+    if not len(theta):
+        return Optimum(height, theta, np.zeros((0, 0)), True)
+    rough = "iterative" in height.route and height.mode is None and last is None
+    gradient, information = slopes(rough)
+    curvature, radius, secants = information, 1.0, []
+    for _ in range(most_steps or MOST_STEPS + 4 * max(len(theta) - 5, 0)):
+        del slopes  # So that two sets of factors are never held together.
+        best_gain = newton_step(objective, height.theta, gradient, curvature)[1]
         # A gain g is a distance of √(2g) standard errors.
-        if not rough and best_gain < (1e-4 if not point.error else 2e-3) * max(1, count / 10_000):
-            return Optimum(point, information, True)
-        theta, gain = _step(parameters, point.theta, gradient, curvature, radius)
+        if not rough and best_gain < (enough or (2e-3 if height.error else 1e-4) * max(1, objective.count / 10_000)):
+            return Optimum(height, gradient, information, True)
+        theta, gain = newton_step(objective, height.theta, gradient, curvature, radius)
         try:
-            trial = evaluate(theta, point.degree)
-        except ValueError:  # The density or the solver fails there, so the step was too long.
-            trial = None
-        if trial is None or not trial.value >= point.value - _slack(point, trial):
-            trial, radius, curvature = None, radius / 4, information
+            trial, slopes = objective.evaluate(theta, height)
+        except AccuracyError:  # The density or the solver fails there, so the step was too long.
+            trial, slopes = height._replace(value=-np.inf), None  # type: ignore[assignment]
+        if not trial.value >= height.value - _slack(height, trial):
+            taken = np.abs((theta - height.theta) / _reach(objective, height.theta)).max()
+            radius, curvature, secants = min(radius, max(taken, 1e-3)) / 4, information, []
             if radius < 1e-3:
-                return Optimum(point, information, not rough and best_gain < 0.05)
+                return Optimum(height, gradient, information, not rough and best_gain < 0.05 + height.error / 2)
             continue
-        if trial.value - point.value > gain / 2 - _slack(point, trial):
+        if trial.value - height.value > gain / 2 - _slack(height, trial):
             radius = min(2 * radius, 1.0)
         was_rough, rough, previous = rough, rough and gain > _ROUGH_GAIN, gradient
-        gradient, information = trial.slopes(rough)
-        near = gain < 20 and not was_rough
-        curvature = _secant(information, trial.theta - point.theta, previous - gradient) if near else information
-        point = trial
-        report(point)
-    return Optimum(point, information, False)
+        gradient, information = slopes(rough)
+        near = (gain < 20 or objective.memory > 1) and not was_rough
+        secants = [*secants, (trial.theta - height.theta, previous - gradient)][-objective.memory :] if near else []
+        curvature, height = _corrected(information, secants), trial
+        report(height)
+    return Optimum(height, gradient, information, False)
 
 
-def _slack(point: Point, trial: Point) -> float:
+def _slack(height: Height, trial: Height) -> float:
     """How far the value may seem to fall. The same probes err alike at nearby points, unless the pattern changed."""
-    error = np.hypot(point.error, trial.error)
-    alike = point.degree == trial.degree and point.error and trial.error
-    return 1e-6 + 1e-9 * abs(point.value) + (0.5 if alike else 3) * error
+    error = np.hypot(height.error, trial.error)
+    alike = height.patterns == trial.patterns and height.error and trial.error
+    return 1e-6 + 1e-9 * abs(height.value) + (0.5 if alike else 3) * error
 
 
-def _step(
-    parameters: Parameters, theta: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, radius: float
+def _reach(objective: Objective, theta: np.ndarray) -> np.ndarray:
+    reach = np.array([_REACH.get(scale, 1.0) for scale in objective.scales])
+    return reach * np.where(objective.scales == "raw", np.maximum(1, np.abs(theta) / 3), 1)
+
+
+def newton_step(
+    objective: Objective, theta: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, radius: float = 1.0
 ) -> tuple[np.ndarray, float]:
     """The best point of the quadratic model in a box, and the gain that it promises."""
-    reach = radius * np.where(parameters.named("variance", "noise"), _VARIANCE_REACH, _REACH)
-    is_raw = [coordinate.floor is None for coordinate in parameters.coordinates]
-    reach *= np.where(is_raw, np.maximum(1, np.abs(theta) / 3), 1)
-    low = np.clip(parameters.lower - theta, -reach, -1e-12)
-    high = np.clip(parameters.upper - theta, 1e-12, reach)
-    # K is linear in the noise, so a step in the noise itself sees that 0 is a finite way off.
-    linear = parameters.named("noise")
+    reach = radius * _reach(objective, theta)
+    low = np.clip(objective.lower - theta, -reach, -1e-12)
+    high = np.clip(objective.upper - theta, 1e-12, reach)
+    # K is linear in a Gaussian noise, so a step in the noise itself sees that 0 is a finite way off.
+    linear = objective.scales == "variance"
+    linear[: len(objective.parameters)] &= objective.parameters.having(roles=["likelihood"])
     low, high = (np.where(linear, np.expm1(side), side) for side in (low, high))
     values, vectors = np.linalg.eigh(curvature)
     roots = np.sqrt(values.clip(0) + 1e-8 + 1e-12 * values.max())
     step = lsq_linear(roots[:, None] * vectors.T, vectors.T @ gradient / roots, (low, high), method="bvls").x
     gain = gradient @ step - step @ curvature @ step / 2
     step[linear] = np.log1p(step[linear])
-    return np.clip(theta + step, parameters.lower, parameters.upper), float(gain)
+    return np.clip(theta + step, objective.lower, objective.upper), float(gain)
 
 
-def _secant(information: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The information is the curvature only if the model is right. A BFGS update adds what the last step saw."""
-    expected = information @ step
-    if not 0.2 * step @ expected < step @ change < 5 * step @ expected:
-        return information
-    return information + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / (step @ expected)
+def _corrected(information: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The information is the curvature only if the model is right. BFGS updates add what the last steps saw."""
+    for step, change in secants:
+        expected = information @ step
+        if 0.2 * step @ expected < step @ change < 5 * step @ expected:
+            gained, lost = np.outer(change, change) / (step @ change), np.outer(expected, expected) / (step @ expected)
+            information = information + gained - lost
+    return information
+
+
+def observed_information(objective: Objective, optimum: Optimum) -> np.ndarray:
+    """The curvature by differences of the gradient, where that is a maximum's; else the average information.
+
+    Coordinates at a bound keep the latter, as do coefficients past the first few.
+    """
+    height, gradient, information, _ = optimum
+    steps = ((0.3 if height.error else 0.01) / np.sqrt(information.diagonal().clip(1e-12))).clip(max=0.03)
+    inside = (objective.lower + 0.03 < height.theta) & (height.theta < objective.upper - 0.03)
+    places = np.flatnonzero(inside & (information.diagonal() > 0.1))
+    places = places[: max(len(objective.parameters) + 4, _MOST_DIFFERENCES if objective.count < 20_000 else 0)]
+    columns = np.zeros((len(gradient), len(places)))
+    for column, place in enumerate(places):
+        try:
+            trial = objective.evaluate(height.theta + steps * (np.arange(len(steps)) == place), height)
+        except AccuracyError:
+            return information
+        columns[:, column] = (gradient - trial.slopes(False)[0]) / steps[place]
+        del trial
+    observed = information.copy()
+    observed[:, places], observed[places] = columns, columns.T
+    observed[np.ix_(places, places)] = (columns[places] + columns[places].T) / 2
+    if np.linalg.eigvalsh(observed).min(initial=1) > 0:
+        return observed
+    # A flat direction's row is mostly rounding, and is cut loose from the others.
+    others = np.setdiff1d(np.arange(len(gradient)), places)
+    observed[np.ix_(places, others)], observed[np.ix_(others, places)] = 0, 0
+    return observed if np.linalg.eigvalsh(observed[np.ix_(places, places)]).min(initial=1) > 0 else information

@@ -1,99 +1,81 @@
-"""The file format of a fit: a NumPy archive of plain arrays, one of which is a JSON header. Nothing is pickled."""
+"""The file of a fit: a NumPy archive of plain arrays, one of which is a JSON header. Nothing in it is pickled."""
 
-import copy
 import json
 import os
 import zipfile
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
-from gpmanifold._field.densities.density import SpectralDensity
-from gpmanifold._field.densities.matern import Heat, Matern
-from gpmanifold._field.densities.parametric import parameter_names
 from gpmanifold._files import replacing
-from gpmanifold._fitting.data import Data
-from gpmanifold._fitting.record import Estimates, Options, Record
-from gpmanifold._laplacian.domains import rebuild_domain
-from gpmanifold._laplacian.laplacian import domain_of, laplacian_on
-from gpmanifold._laplacian.matrices import pack_matrix, unpack_matrix
-from gpmanifold._laplacian.sites import Sites
-
-FORMAT, VERSION = "gpmanifold.fit", 1
-_BUILT_IN: dict[str, Any] = {"Matern": Matern, "Heat": Heat}
-
-Arrays = dict[str, Any]
+from gpmanifold._fitting import contents, format_1
+from gpmanifold._fitting.contents import FORMAT, VERSION
+from gpmanifold._fitting.modules import Arrays, built_in, filled, within
+from gpmanifold._fitting.record import Record
 
 
 def write_record(record: Record, path: str | os.PathLike) -> None:
-    data, density = record.data, record.density
-    domain, arrays = domain_of(record.laplacian).describe()
-    arrays |= pack_matrix("sites", data.sites.matrix.scipy)
-    arrays |= {"y": data.y, "covariates": data.covariates, "known_noise": data.known_noise}
-    description: dict[str, Any] = {"class": type(density).__name__}
-    if type(density) in _BUILT_IN.values():
-        description["parameters"] = {name: getattr(density, name).item() for name in parameter_names(density)}
-    else:
-        arrays |= {f"density/{name}": tensor.cpu().numpy() for name, tensor in density.state_dict().items()}
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "domain": domain,
-        "density": description,
-        "options": asdict(record.options),
-        "estimates": asdict(record.estimates),
-    }
+    header, arrays = contents.describe(record)
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     with replacing(path) as file:
-        np.savez_compressed(file, **arrays)
+        np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
 
 
-def read_record(path: str | os.PathLike, density: SpectralDensity | None) -> Record:
-    with open(path, "rb") as file:
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                if (broken := archive.zip.testzip()) is not None:
-                    raise zipfile.BadZipFile(f"{broken} fails its checksum")
-                arrays = dict(archive)
-            header = json.loads(arrays["header"].tobytes())
-            if header["format"] != FORMAT:
-                raise ValueError(f"its format is {header['format']!r}")
-            newer = header["version"] > VERSION
-            parts = None if newer else _read_parts(header, arrays)
-        except Exception as error:  # A damaged archive fails in zip, zlib, NumPy or JSON, each in its own ways.
-            raise ValueError(f"{os.fspath(path)} is damaged, or is not a saved fit: {error!r}.") from error
-    if parts is None:
-        raise ValueError(
-            f"{os.fspath(path)} has format version {header['version']}, which is newer than this release's "
-            f"{VERSION}. Upgrade gpmanifold."
-        )
-    laplacian, built_in, *rest = parts
-    return Record(laplacian, built_in or _fill_density(header["density"]["class"], arrays, density), *rest)
-
-
-def _read_parts(header: dict, arrays: Arrays) -> tuple:
-    laplacian = laplacian_on(rebuild_domain(header["domain"], arrays))
-    data = Data(
-        Sites.from_scipy(unpack_matrix("sites", arrays)), arrays["y"], arrays["covariates"], arrays["known_noise"]
-    )
-    if data.sites.matrix.shape != (len(data.y), domain_of(laplacian).discretise().size):
-        raise ValueError("the observations do not match the domain")
-    density = None
-    if (parameters := header["density"].get("parameters")) is not None:
-        density = _BUILT_IN[header["density"]["class"]](**parameters).double()
-    return laplacian, density, data, Options(**header["options"]), Estimates(**header["estimates"])
-
-
-def _fill_density(name: str, arrays: Arrays, density: SpectralDensity | None) -> SpectralDensity:
-    advice = f"This fit used your own density class, {name}. Hand one in: `load(path, density={name}(...))`."
-    if not isinstance(density, SpectralDensity):
-        raise ValueError(advice)
-    density = copy.deepcopy(density).to("cpu", torch.float64)
-    state = {key.partition("/")[2]: torch.from_numpy(arrays[key]) for key in arrays if key.startswith("density/")}
+@contextmanager
+def _reading(path: str | os.PathLike) -> Iterator[None]:
     try:
-        density.load_state_dict(state)
-    except RuntimeError as error:
-        raise ValueError(f"`density` does not have the saved parameters, {list(state)}. {advice}") from error
-    return density
+        yield
+    except Exception as error:  # A damaged archive fails in zip, zlib, NumPy or JSON, each in its own ways.
+        raise ValueError(f"{os.fspath(path)} is damaged, or is not a saved fit: {error!r}.") from error
+
+
+def read_record(path: str | os.PathLike, given: dict[str, Any], density: Any) -> Record:
+    with open(path, "rb") as file, _reading(path), np.load(file, allow_pickle=False) as archive:
+        if (broken := archive.zip.testzip()) is not None:
+            raise zipfile.BadZipFile(f"{broken} fails its checksum")
+        arrays = dict(archive)
+        header = json.loads(arrays.pop("header").tobytes())
+        if header["format"] != FORMAT:
+            raise ValueError(f"its format is {header['format']!r}")
+        version = int(header["version"])
+    if version > VERSION:
+        raise ValueError(
+            f"{os.fspath(path)} has format version {version}, which is newer than this release's {VERSION}. "
+            "Upgrade gpmanifold."
+        )
+    with _reading(path):
+        header, arrays = format_1.migrate(header, arrays) if version == 1 else (header, arrays)
+        data, saved = contents.rebuild_data(header, arrays), header["modules"]
+        modules = [built_in(each, within(arrays, f"modules/{number}")) for number, each in enumerate(saved)]
+        keys = [key for each in saved for key in each["keys"]]
+    if unknown := sorted(given.keys() - set(keys)):
+        raise ValueError(f"`modules` names {unknown}, but this fit's modules are {keys}.")
+    for number, each in enumerate(saved):
+        if modules[number] is None:
+            own = next((given[key] for key in each["keys"] if key in given), density)
+            modules[number] = filled(each["keys"][0], each, within(arrays, f"modules/{number}"), own)
+    with _reading(path):
+        record = contents.rebuild(header, arrays, data, modules)  # type: ignore[arg-type]
+        return format_1.complete(record) if version == 1 else record
+
+
+def pack(record: Record) -> dict[str, Any]:
+    """For a pickle: what a file holds, and the modules and priors themselves."""
+    header, arrays = contents.describe(record)
+    modules = list(dict.fromkeys(record.state.modules(record.data.components).values()))
+    unsaved = {name: prior for name, prior in record.search.priors.items() if not header["search"]["priors"][name]}
+    return {"header": header, "arrays": arrays, "modules": modules, "priors": unsaved}
+
+
+def unpack(state: dict[str, Any]) -> Record:
+    header, arrays = state["header"], state["arrays"]
+    record = contents.rebuild(header, arrays, contents.rebuild_data(header, arrays), state["modules"])
+    return replace(record, search=replace(record.search, priors=record.search.priors | state["priors"]))
+
+
+def unpack_format_1(header: dict[str, Any], arrays: Arrays, density: Any) -> Record:
+    header, arrays = format_1.migrate(header, arrays)
+    return format_1.complete(contents.rebuild(header, arrays, contents.rebuild_data(header, arrays), [density]))

@@ -66,7 +66,7 @@ class Router:
         factor = (0.01 + sum(price.factor for price in prices)) * len(prices)
         exact, rough = {}, {large: factor * (1 if large == "sparse" else 10)}
         if self._dense_serves(prior, sites, prices, factor) or sites.pair_count > MOST_PAIRS:
-            exact["dense"] = sum(map(_block_price, prices)) + 3e-11 * dense_width(sites) ** 3 * (1 + 2 * reweighted)
+            exact["dense"] = sum(map(_block_price, prices)) + _algebra_price(sites, reweighted)
         crossed = any(isinstance(term, Effects) and term.size > MOST_JOINT_EFFECTS for term in prior.terms)
         narrow = sites.pair_count < 100 * (len(sites) + prior.size)
         if prior.rounding < _NEGLIGIBLE_ROUNDING and narrow and noise.all() and not crossed:
@@ -82,6 +82,14 @@ class Router:
             return "dense"
         options = exact or rough
         return min(options, key=options.__getitem__)
+
+    def is_dear(self, prior: Stack, sites: StackSites, noise: Tensor, *, reweighted: bool = False) -> bool:
+        """Whether the dense route was chosen for its exactness alone, and its steps cost many iterative ones."""
+        if self.solver != "auto" or self.route(prior, sites, noise, reweighted=reweighted) != "dense":
+            return False
+        prices = [term.prices(part) for term, part in zip(prior.terms, sites.parts, strict=True)]
+        step = sum(price.next_block + price.passes for price in prices) + _algebra_price(sites, reweighted)
+        return bool(noise.all()) and step > 0.5 + 30 * sum(price.factor for price in prices)
 
     def _dense_serves(self, prior: Stack, sites: StackSites, prices: list[Prices], factor: float) -> bool:
         return (
@@ -159,6 +167,10 @@ class Router:
         if route == "sparse":
             return SparseSystem(prior, sites, noise, markov)
         return IterativeSystem(prior, sites, noise, markov, probes, seed)
+
+
+def _algebra_price(sites: StackSites, reweighted: bool) -> float:
+    return 3e-11 * dense_width(sites) ** 3 * (1 + 2 * reweighted)
 
 
 def _block_price(prices: Prices) -> float:

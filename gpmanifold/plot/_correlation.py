@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 
 from gpmanifold._face.prior import ManifoldPrior
-from gpmanifold._fitting.result import Fit
+from gpmanifold._fitting.fitted import Fit
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_array
 from gpmanifold._laplacian.laplacian import domain_of

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from gpmanifold._face.prior import ManifoldPrior
-from gpmanifold._fitting.result import Fit
+from gpmanifold._fitting.fitted import Fit
 from gpmanifold._geometry.checks import as_length
 from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._laplacian.domains import MeshDomain

@@ -1,0 +1,230 @@
+"""A finished fit: its estimates, predictions, samples and checks."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpmanifold._eager import eager
+from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._fitting import storage
+from gpmanifold._fitting.conditional import Conditional
+from gpmanifold._fitting.objective import Solver
+from gpmanifold._fitting.record import Record
+from gpmanifold._fitting.summary import coefficient_names, summarise
+from gpmanifold._fitting.targets import Request
+from gpmanifold._inference.router import Router
+from gpmanifold._inputs import warn
+from gpmanifold._laplacian.laplacian import Laplacian, laplacian_on
+from gpmanifold._likelihoods.prediction import Prediction, predictive
+from gpmanifold._model.priors import CoefficientPrior
+from gpmanifold._model.state import by_name, list_parameters, plain
+
+
+class _Ambiguous(AttributeError, ValueError):
+    """Several terms have the attribute."""
+
+
+class _StandardErrors(dict):
+    """Those of the free parameters. A range's and ν's can be looked up too."""
+
+    derived: dict[str, Any] = {}
+
+    def __missing__(self, name: str) -> Any:
+        return self.derived[name]
+
+    def __reduce__(self) -> tuple:
+        return dict, (dict(self),)
+
+
+@eager
+class Fit:
+    """What `fit` and `load` return. Predictions hold the parameters at their estimates, but not the coefficients.
+
+    A parameter that only one term has is an attribute too, such as `kappa`, `range`, `variance` or `noise`.
+
+    Attributes:
+        parameters: By name, on their natural scales: floats, or tensors for vectors. In a dict of terms, a term's name
+            and a dot come first. A field's `variance` is that in flat space, and `noise` comes on top of `known_noise`.
+        standard_errors: Of each free parameter, by the same names; infinite if nothing is known.
+        coefficients: The intercept, then one for each covariate.
+        coefficient_names: Their names.
+        coefficient_errors: Their standard errors.
+        modules: Float64 copies of the fitted densities, metrics and GPyTorch likelihood, under keys such as
+            `"space.density"`. Changing them does not change the fit. A lone density is also `density`.
+        log_likelihood: The total over the observations, with all constants and without any priors.
+        log_likelihood_error: Its Monte Carlo standard error; 0 where it is exact.
+        converged: Whether the maximum was reached.
+    """
+
+    def __init__(self, record: Record, router: Router | None = None) -> None:
+        self._record, estimates, components = record, record.estimates, record.data.components
+        self._router = router or Router(record.options.solver, record.options.seed)
+        self._named = by_name(list_parameters(record.state), components)
+        self.parameters = {name: plain(one.value) for name, one in self._named.items()}
+        self.modules, self.converged = record.state.frozen().modules(components), estimates.converged
+        self.coefficients = torch.tensor(estimates.coefficients, dtype=torch.float64)
+        self.coefficient_errors = torch.tensor(estimates.coefficient_errors, dtype=torch.float64)
+        self.coefficient_names = coefficient_names(record)
+        self.standard_errors = _StandardErrors(estimates.standard_errors)
+        self.standard_errors.derived = estimates.derived_errors
+        self.log_likelihood, self.log_likelihood_error = estimates.log_likelihood, estimates.log_likelihood_error
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            return object.__getattribute__(self, name)  # Raises, and says why if a property failed.
+        if name in ("density", "metric"):
+            found, place = {key: each for key, each in self.modules.items() if key.endswith(name)}, "modules"
+        else:
+            found, place = {key: plain(one.value) for key, one in self._named.items() if one.name == name}, "parameters"
+        densities = [values.density for values in self._record.state.terms if values.density is not None]
+        if not found and len(densities) == 1 and isinstance(value := getattr(densities[0], name, None), Tensor):
+            return plain(value.detach())
+        if len(found) > 1:
+            raise _Ambiguous(f"Several terms have a {name}. Look in `fit.{place}`, under {list(found)}.")
+        if not found:
+            raise AttributeError(f"This fit has no attribute {name!r}.")
+        return next(iter(found.values()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.pack(self._record)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Fit.__init__(self, storage.unpack(state))
+
+    @cached_property
+    def _conditional(self) -> Conditional:
+        record, estimates = self._record, self._record.estimates
+        known, prior = None, CoefficientPrior.read(record.search.priors.get("coefficients"), record.data.trend)
+        if record.mode is not None or record.options.distributed or "coefficients" in record.search.priors:
+            mean, covariance = (
+                torch.tensor(part, dtype=torch.float64)
+                for part in (estimates.design_coefficients, estimates.design_covariance)
+            )
+            known = mean, covariance.reshape(len(mean), len(mean))
+        with torch.no_grad():
+            return Conditional(Solver(record.data, self._router), record.state, prior, known, record.mode)
+
+    @torch.no_grad()
+    def predict(
+        self,
+        x: Any,
+        *,
+        covariates: Any = None,
+        noise: bool = False,
+        terms: Sequence[str] | None = None,
+        scale: str = "link",
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+        known_noise: Any = None,
+    ) -> Prediction:
+        """The posterior at `x`, which is read as in `fit`. It may hold new times, groups and replicates.
+
+        Args:
+            x: The points, or a table.
+            covariates: By default, the table's columns of the fitted names.
+            noise: For a new observation. Unless the data are Gaussian, that needs `scale="response"`.
+            terms: The names of the terms to sum, without the trend.
+            scale: `"link"` for the linear predictor, without the exposure; `"response"` for the mean of y.
+            offset: By default the table's column, if the fit named one and the table has it; else 0.
+            exposure: Likewise; else 1.
+            trials: Likewise; else 1.
+            known_noise: Likewise. It is added with `noise=True`.
+        """
+        extras = {"offset": offset, "exposure": exposure, "trials": trials, "known_noise": known_noise}
+        request, conditional = Request(self._record, x, covariates, terms, scale, **extras), self._conditional
+        mean, variance = conditional.moments(request.targets(conditional.state, conditional.prior))
+        variance = variance + extra_noise(self._record, request, noise)
+        sizes = {"exposure": request.exposure, "trials": request.trials}
+        return predictive(self._record.state.likelihood, mean, variance, scale=scale, noise=noise, **sizes)
+
+    @torch.no_grad()
+    def sample(
+        self,
+        x: Any,
+        count: int,
+        *,
+        covariates: Any = None,
+        terms: Sequence[str] | None = None,
+        scale: str = "link",
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+    ) -> Tensor:
+        """Joint draws (count, len(x)) of what `predict` describes, without noise, from torch's global random stream."""
+        require_count(count)
+        request = Request(self._record, x, covariates, terms, scale, offset=offset, exposure=exposure, trials=trials)
+        conditional = self._conditional
+        draws = conditional.draws(request.targets(conditional.state, conditional.prior), count)
+        return draws if scale == "link" else conditional.state.likelihood.mean(draws, request.exposure, request.trials)
+
+    @torch.no_grad()
+    def leave_one_out(self) -> Prediction:
+        """Each observation predicted from all the others, noise included. Rows that the fit left out are not in it.
+
+        For other than Gaussian data it is an approximation, which takes each row out of the normal posterior.
+        """
+        likelihood, (_, exposure, trials) = self._record.state.likelihood, self._record.data.response
+        if likelihood.name == "gaussian":
+            return Prediction(*self._conditional.left_out())
+        return predictive(
+            likelihood, *self._conditional.left_out(), scale="response", noise=True, exposure=exposure, trials=trials
+        )
+
+    def summary(self) -> str:
+        """The estimates and their standard errors as a table, with any warnings that the fit gave."""
+        return summarise(self._record, self._record.estimates.route or self._conditional.system.route)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the domains, the data and the estimates to one file. If that fails, an old file stays whole."""
+        storage.write_record(self._record, path)
+
+
+def require_count(count: Any) -> None:
+    if not isinstance(count, Integral) or int(count) < 0:
+        raise ValueError(f"`count` must be a whole number, 0 or more, not {count!r}.")
+
+
+def extra_noise(record: Record, request: Request, noise: bool) -> Tensor | float:
+    """The known part of a new observation's noise."""
+    if noise and request.known_noise is None and record.data.known_noise.any():
+        warn("The fit had `known_noise`, but this prediction adds only the fitted noise. Pass `known_noise` here too.")
+    return request.known_noise if noise and request.known_noise is not None else 0.0
+
+
+def field_of(fit: Fit, term: str | None) -> tuple[Laplacian, SpectralDensity]:
+    """Copies of a fitted field's Laplacian and density. A model's only field needs no name."""
+    record = fit._record
+    pairs = zip(record.data.components, record.state.frozen().terms, strict=True)
+    fields = {each.name: (each.domain, values) for each, values in pairs if each.domain is not None}
+    if not (term in fields or (term is None and len(fields) == 1)):
+        raise ValueError(f"`term` must name one of the fit's fields, {list(fields)}, not {term!r}.")
+    domain, values = fields[next(iter(fields)) if term is None else term]
+    assert values.density is not None
+    return laplacian_on(domain, values.metric), values.density
+
+
+@eager
+def load(
+    path: str | os.PathLike,
+    *,
+    density: SpectralDensity | None = None,
+    modules: Mapping[str, torch.nn.Module] | None = None,
+) -> Fit:
+    """Read what `Fit.save` wrote. No code in the file is run.
+
+    Args:
+        path: The file.
+        density: If a fit of one field used your own class, an instance of it.
+        modules: Instances of your own classes and of a GPyTorch likelihood, by their keys in `Fit.modules`. Copies
+            receive the saved parameters.
+    """
+    return Fit(storage.read_record(path, dict(modules or {}), density))

@@ -1,0 +1,1 @@
+"""What `fit` is asked to estimate: terms bound to data, and their parameters."""
