@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+LOWEST ?= .venv-lowest
+TESTS ?= tests
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test docs bench experiments
+.PHONY: demo test test-lowest docs bench experiments
 
 demo: $(VENV)/installed-demo
 	$(BIN)/python tutorials/cortex_gpytorch.py
@@ -14,6 +16,10 @@ test: $(VENV)/installed-dev docs
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4
+
+# The tests with each lower bound of pyproject.toml as the exact version, except torch's. CI does not run this.
+test-lowest: $(LOWEST)/installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python -m pytest -q $(TESTS)
 
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict
@@ -29,4 +35,11 @@ $(BIN)/python:
 
 $(VENV)/installed-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[$*]"
+	touch $@
+
+$(LOWEST)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(LOWEST)
+	grep -oE '[A-Za-z0-9_-]+>=[0-9.]+' pyproject.toml | grep -vE '^(torch|setuptools)>' | sed 's/>=/==/' > $(LOWEST)/lowest.txt
+	grep '^torch==' constraints.txt >> $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile --constraint $(LOWEST)/lowest.txt --editable ".[dev]"
 	touch $@

@@ -4,8 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-SIMULATED = "sampling processes growth metric_gradient variance million routes calibration nuts"
-REAL = "real_meshes polygons cortex satellite argo pcod"
+SIMULATED = "sampling first_run processes growth metric_gradient variance million routes calibration nuts"
+REAL = "real_meshes ordering polygons cortex satellite argo pcod"
 
 failed = [
     name

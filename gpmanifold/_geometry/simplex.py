@@ -3,12 +3,10 @@
 import numpy as np
 import torch
 
-from gpmanifold._jit import jit
+from gpmanifold._jit import kernel
 
 
-# These allocate nothing, and counting references to their arrays on every call would cost as much as their work.
-# numba does not notice edits here when it caches the search in tree.py: touch that file too.
-@jit(error_model="numpy", _nrt=False)
+@kernel
 def project(
     vertices: np.ndarray,
     cells: np.ndarray,
@@ -55,7 +53,7 @@ def project(
     return work[corners, width + corners]
 
 
-@jit(error_model="numpy", _nrt=False)
+@kernel
 def closest_in_simplex(
     vertices: np.ndarray,
     cells: np.ndarray,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmanifold._jit import jit
+from gpmanifold._jit import kernel
 from gpmanifold._numerics.chebyshev.simd import (
     add,
     add_lane_sums,
@@ -18,11 +18,11 @@ from gpmanifold._numerics.chebyshev.simd import (
     load_per_lane,
     load_per_row,
     multiply,
-    prefetch,
     store,
     subtract,
     swap_float_mode,
 )
+from gpmanifold._numerics.pointers import prefetch
 
 EVEN, ODD, SERIES, RIGHT = range(4)
 _FLUSH_DENORMALS = 0x8040
@@ -34,7 +34,7 @@ def steps_for(degree: int) -> int:
     return degree + (1 - degree) % 3
 
 
-@jit()
+@kernel
 def advance(
     widths: np.ndarray,
     starts: np.ndarray,
@@ -117,7 +117,7 @@ def advance(
     swap_float_mode(0, mode)
 
 
-@jit()
+@kernel
 def copy_in(vectors: np.ndarray, scales: np.ndarray, positions: np.ndarray, part: np.ndarray) -> None:
     """part[positions] = vectors * scales."""
     for row in range(len(positions)):
@@ -128,7 +128,7 @@ def copy_in(vectors: np.ndarray, scales: np.ndarray, positions: np.ndarray, part
             part[position, column] = vectors[row, column] * scales[column]
 
 
-@jit()
+@kernel
 def copy_out(vectors: np.ndarray, scales: np.ndarray, positions: np.ndarray, part: np.ndarray) -> None:
     """vectors[:] = part[positions] * scales."""
     for row in range(len(positions)):
@@ -139,7 +139,7 @@ def copy_out(vectors: np.ndarray, scales: np.ndarray, positions: np.ndarray, par
             vectors[row, column] = part[position, column] * scales[column]
 
 
-@jit()
+@kernel
 def find_peaks(vectors: np.ndarray, peaks: np.ndarray) -> None:
     """Raise `peaks` to the largest magnitude in each column."""
     for row in range(vectors.shape[0]):

@@ -1,12 +1,12 @@
 """The matrix in breadth-first order, cut into slices of a few rows that are worked on as one vector."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from gpmanifold._jit import jit
-from gpmanifold._numerics.chebyshev.simd import prefetch
+from gpmanifold._jit import kernel, subroutine
+from gpmanifold._numerics.pointers import at, prefetch
 
 
 class Levels(NamedTuple):
@@ -57,8 +57,9 @@ def lay_out(matrix: scipy.sparse.csr_array, levels: Levels, height: int, dtype: 
     lengths = np.append(np.diff(matrix.indptr), 0)[rows]
     room = height * int((np.maximum.reduceat(lengths, np.arange(0, len(rows), height)) + 1).sum())
     widths, starts = np.empty(level_starts[-1], np.int32), np.empty((level_starts[-1], 2), np.int64)
-    offsets, values = np.zeros(room, np.int32), np.zeros(room, dtype)
+    offsets, values = np.zeros(room, np.int32), np.zeros(room)  # One compiled version serves both dtypes.
     _pack(*_pattern(matrix), matrix.data, rows, positions, height, widths, starts, offsets, values)
+    values = values[: starts[-1, 0] + (abs(widths[-1]) + 1) * height].astype(dtype, copy=False)
     return Layout(positions, level_starts, widths, starts, offsets, values)
 
 
@@ -70,7 +71,7 @@ def _pattern(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 _UNSEEN, _PLACED = -1, -2
 
 
-@jit()
+@kernel
 def _search(
     indptr: np.ndarray, indices: np.ndarray, root: int, marks: np.ndarray, order: np.ndarray, starts: np.ndarray
 ) -> int:
@@ -117,7 +118,7 @@ def _search(
     return level
 
 
-@jit()
+@kernel
 def _pack(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -131,10 +132,10 @@ def _pack(
     values: np.ndarray,
 ) -> None:
     """Fill `widths` and `starts`, and `offsets` and `values`, which start as zeros."""
-    value = offset = np.intp(0)  # For a literal, numba would compile `_make_regular` twice.
+    value = offset = 0
     for index in range(len(widths)):
         first = index * height
-        width = 0
+        width = int(np.int64(0))  # For a literal, numba would compile `_make_regular` twice.
         for row in range(height):
             # The caller's rows are far apart, and waiting for each would be most of the cost.
             prefetch(indptr, rows[min(first + row + 16, len(rows) - 1)])
@@ -152,7 +153,7 @@ def _pack(
                         slot += 1
                         values[value + slot * height + row] = 2 * data[entry]
             width = max(width, slot)
-        regular = height > 1 and _make_regular(offsets, offset, values, value + height, width, height)
+        regular = height > 1 and _make_regular(at(offsets, offset), at(values, value + height), width, height)
         widths[index] = -width if regular else width
         starts[index, 0] = value
         starts[index, 1] = offset
@@ -160,18 +161,18 @@ def _pack(
         value += (width + 1) * height
 
 
-@jit()
-def _make_regular(offsets: np.ndarray, offset: int, values: np.ndarray, value: int, width: int, height: int) -> bool:
+@subroutine
+def _make_regular(offsets: Any, values: Any, width: int, height: int) -> bool:
     """Swap the entries of each row to match the first row. If all match, keep one offset a slot."""
     for row in range(1, height):
         for slot in range(width):
             here = found = slot * height + row
-            while offsets[offset + found] != offsets[offset + slot * height] + row:
+            while offsets[found] != offsets[slot * height] + row:
                 found += height
                 if found >= min(width, slot + 64) * height:  # A bounded search, or hubs would cost their square.
                     return False
-            offsets[offset + here], offsets[offset + found] = offsets[offset + found], offsets[offset + here]
-            values[value + here], values[value + found] = values[value + found], values[value + here]
+            offsets[here], offsets[found] = offsets[found], offsets[here]
+            values[here], values[found] = values[found], values[here]
     for entry in range(width * height):
-        offsets[offset + entry] = offsets[offset + entry * height] if entry < width else 0
+        offsets[entry] = offsets[entry * height] if entry < width else 0
     return True

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpmanifold._jit import jit
+from gpmanifold._jit import kernel
 from gpmanifold._numerics.chebyshev.layout import Layout
 from gpmanifold._numerics.threads import parallel_map
 
@@ -94,7 +94,7 @@ def _tiled(layout: Layout, height: int, band: np.ndarray, tile: int) -> np.ndarr
     return found[np.argsort(found[:, 3], kind="stable"), :3]
 
 
-@jit()
+@kernel
 def _measure(
     widths: np.ndarray,
     starts: np.ndarray,
@@ -130,7 +130,7 @@ def _measure(
                     tail += 1
 
 
-@jit()
+@kernel
 def _cut(band: np.ndarray, distances: np.ndarray, tiles: np.ndarray, found: np.ndarray) -> int:
     """List (rise, start, stop, tile) for each run of slices in one tile, and return the number of runs."""
     depth = len(band) // 2

@@ -3,19 +3,16 @@
 They are plain LLVM vectors, which LLVM splits into whatever registers the CPU has. A vector is a block of
 (height, lanes) numbers in row order. Both sizes must be known when compiling, so they travel in the type of an
 argument: see `block_shape`. Arrays are contiguous, an index counts numbers from their start, and nothing is checked.
-
-numba does not notice a change to this file: touch kernel.py after one, to discard its machine code.
 """
 
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-intrinsic: Any = extending.intrinsic  # Its type hints count the typing context, which callers do not pass.
-_INT = ir.IntType(32)
+from gpmanifold._numerics.pointers import INT, emit_address, intrinsic
 
 
 def block_shape(height: int, lanes: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -23,28 +20,28 @@ def block_shape(height: int, lanes: int) -> tuple[tuple[int, ...], tuple[int, ..
     return (0,) * height, (0,) * lanes
 
 
-class Block(types.Type):
+class Vector(types.Type):
     """The numba type of a vector."""
 
     def __init__(self, dtype: Any, height: int, lanes: int) -> None:
         self.dtype, self.height, self.lanes, self.size = dtype, height, lanes, height * lanes
-        super().__init__(f"Block({dtype}, {height}, {lanes})")
+        super().__init__(f"Vector({dtype}, {height}, {lanes})")
 
 
-@register_model(Block)
-class _BlockModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, block: Block) -> None:
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, block: Vector) -> None:
         super().__init__(manager, block, ir.VectorType(manager.lookup(block.dtype).get_value_type(), block.size))
 
 
-def _block(array: Any, shape: Any) -> Block:
-    return Block(array.dtype, len(shape[0]), len(shape[1]))
+def _block(array: Any, shape: Any) -> Vector:
+    return Vector(array.dtype, len(shape[0]), len(shape[1]))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, first: int = 0) -> Any:
     """The address given by an array and the index that follows it among the arguments."""
-    array = context.make_array(signature.args[first])(context, builder, arguments[first])
-    return builder.gep(array.data, [context.cast(builder, arguments[first + 1], signature.args[first + 1], types.intp)])
+    index = context.cast(builder, arguments[first + 1], signature.args[first + 1], types.intp)
+    return emit_address(context, builder, signature.args[first], arguments[first], index)
 
 
 def _read(builder: Any, address: Any, element: Any, count: int) -> Any:
@@ -56,7 +53,7 @@ def _write(builder: Any, address: Any, vector: Any) -> None:
 
 
 def _pick(builder: Any, first: Any, second: Any, picks: Any) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(picks)), list(picks)))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT, len(picks)), list(picks)))
 
 
 def _loader(pattern: Any) -> Any:
@@ -115,19 +112,6 @@ def store(typing: Any, array: Any, index: Any, block: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start to bring array[index] into the cache. An index outside the array does no harm."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # To be read, kept in all caches, as data.
-
-    return types.none(array, index), generate
-
-
-@intrinsic
 def add_lane_sums(typing: Any, array: Any, index: Any, block: Any) -> Any:
     """Add the sum of each lane to array[index + lane], which is float64."""
 
@@ -149,7 +133,7 @@ def fill(typing: Any, array: Any, number: Any, shape: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = context.cast(builder, arguments[1], number, block.dtype)
-        single = builder.insert_element(ir.VectorType(value.type, 1)(None), value, _INT(0))
+        single = builder.insert_element(ir.VectorType(value.type, 1)(None), value, INT(0))
         return _pick(builder, single, single, [0] * block.size)
 
     return block(array, number, shape), generate
@@ -178,8 +162,8 @@ def swap_float_mode(typing: Any, keep: Any, switch_on: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if not builder.module.triple.startswith("x86_64"):
-            return _INT(0)
-        mode = cgutils.alloca_once(builder, _INT)
+            return INT(0)
+        mode = cgutils.alloca_once(builder, INT)
         pointer = builder.bitcast(mode, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type])
         builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.stmxcsr"), [pointer])

@@ -2,5 +2,6 @@
 
 from gpmanifold._numerics.cholesky.factor import Analysis, Factor
 from gpmanifold._numerics.cholesky.numeric import NotPositiveDefinite
+from gpmanifold._numerics.cholesky.ordering import estimate_entries
 
-__all__ = ["Analysis", "Factor", "NotPositiveDefinite"]
+__all__ = ["Analysis", "Factor", "NotPositiveDefinite", "estimate_entries"]

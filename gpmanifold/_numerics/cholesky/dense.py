@@ -2,18 +2,17 @@
 
 from typing import Any
 
+from gpmanifold._jit import subroutine
 from gpmanifold._numerics.cholesky.simd import (
     LANES,
     PANEL,
     TILE,
-    at,
     multiply_tile,
-    prefetch,
     solve_panel,
     solve_panel_transposed,
-    subroutine,
     subtract_lanes,
 )
+from gpmanifold._numerics.pointers import at, prefetch
 
 
 @subroutine
@@ -32,9 +31,9 @@ def subtract_product(left: Any, stride: int, height: int, strip: Any, depth: int
     for top in range(0, height, TILE):
         count = min(TILE, height - top)
         for i in range(count):
-            prefetch(at(target, starts[top + i] + places[lanes - 1]))
+            prefetch(target, starts[top + i] + places[lanes - 1])
         for k in range(fetched, min(fetched + pace, waiting)):
-            prefetch(at(source, offsets[k]))
+            prefetch(source, offsets[k])
         fetched += pace
         multiply_tile(at(left, top * stride), stride, count, strip, depth, product)
         for i in range(count):

@@ -1,6 +1,7 @@
 """The analysis of a pattern, and the factors of matrices that have it."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +11,7 @@ from gpmanifold._numerics.cholesky import sweeps
 from gpmanifold._numerics.cholesky.inverse import invert
 from gpmanifold._numerics.cholesky.numeric import aligned, factorise
 from gpmanifold._numerics.cholesky.ordering import nested_dissection
-from gpmanifold._numerics.cholesky.symbolic import find_structure, find_updates
+from gpmanifold._numerics.cholesky.symbolic import find_blocks, find_updates, list_entries
 from gpmanifold._numerics.threads import parallel_map
 
 _COLUMNS = 16  # Right-hand sides in one sweep.
@@ -34,13 +35,17 @@ class Analysis:
         order = nested_dissection(self._pattern) if order is None else np.asarray(order)
         if order.dtype.kind not in "iu" or not np.array_equal(np.sort(order), np.arange(pattern.shape[0])):
             raise ValueError(f"order must hold each of the {pattern.shape[0]} rows of the pattern once")
-        self._structure = structure = find_structure(self._pattern, order.astype(np.int64))
-        self._updates = find_updates(structure)
-        self._panels = sweeps.list_panels(structure.columns, structure.row_starts, structure.offsets)
-        self.order: np.ndarray = structure.order.copy()
-        self.entries = int(structure.offsets[-1])
-        widths = np.diff(structure.columns).astype(float)
-        below = np.diff(structure.row_starts) - widths
+        self._blocks = blocks = find_blocks(self._pattern, order.astype(np.int64))
+        self._updates = find_updates(blocks)
+        self._stored = list_entries(self._pattern, blocks)
+        block = blocks.block_of
+        within = np.arange(len(block)) - blocks.columns[block]
+        self._pivots = blocks.offsets[block] + within * (np.diff(blocks.row_starts)[block] + 1)
+        self._panels = sweeps.list_panels(blocks.columns, blocks.row_starts, blocks.offsets)
+        self.order: np.ndarray = blocks.order.copy()
+        self.entries = int(blocks.offsets[-1])
+        widths = np.diff(blocks.columns).astype(float)
+        below = np.diff(blocks.row_starts) - widths
         self.flops = float(np.sum(widths * below * (below + widths + 1) + widths * (widths + 0.5) * (widths + 1) / 3))
 
     def factor(self, matrix: sp.csr_array) -> "Factor":
@@ -48,7 +53,14 @@ class Analysis:
         matrix = sp.csr_array(matrix)
         if matrix.shape != self._pattern.shape:
             raise ValueError(f"the matrix has shape {matrix.shape}, but the analysed pattern {self._pattern.shape}")
-        return Factor(self, factorise(self._structure, self._updates, self._pattern, matrix))
+        return Factor(self, factorise(self._blocks, self._updates, self._stored, matrix))
+
+    @cached_property
+    def _mirrors(self) -> np.ndarray:
+        """For each entry of the pattern, the number of its transpose."""
+        pattern = self._pattern
+        numbers = np.arange(pattern.nnz, dtype=pattern.indptr.dtype)
+        return sp.csr_array((numbers, pattern.indices, pattern.indptr), shape=pattern.shape).tocsc().data
 
 
 class Factor:
@@ -63,12 +75,8 @@ class Factor:
     def __init__(self, analysis: Analysis, values: np.ndarray) -> None:
         self._analysis = analysis
         self._values = values
-        self._lower = analysis._panels, analysis._structure.rows, values
-        structure = analysis._structure
-        block = structure.block_of
-        within = np.arange(len(block)) - structure.columns[block]
-        diagonal = values[structure.offsets[block] + within * (np.diff(structure.row_starts)[block] + 1)]
-        self.logdet = 2 * float(np.log(diagonal).sum())
+        self._lower = analysis._panels, analysis._blocks.rows, values
+        self.logdet = 2 * float(np.log(values[analysis._pivots]).sum())
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """A⁻¹ b."""
@@ -93,12 +101,14 @@ class Factor:
 
     def selected_inverse(self) -> sp.csr_array:
         """A⁻¹ on the analysed pattern, with both triangles and sorted indices."""
-        analysis = self._analysis
-        return invert(analysis._structure, analysis._updates, analysis._pattern, self._values)
+        analysis, pattern = self._analysis, self._analysis._pattern
+        half = invert(analysis._blocks, analysis._updates, analysis._stored, self._values)
+        half += half.take(analysis._mirrors)
+        return sp.csr_array((half, pattern.indices.copy(), pattern.indptr.copy()), shape=pattern.shape)
 
     def _apply(self, sweep: Callable[[np.ndarray], None], b: np.ndarray) -> np.ndarray:
         """Run an in-place sweep on groups of columns, each copied into elimination order and back."""
-        rank = self._analysis._structure.rank
+        rank = self._analysis._blocks.rank
         n = len(rank)
         b = np.require(b, np.float64, ["ALIGNED", "ENSUREARRAY"])
         if b.ndim not in (1, 2) or len(b) != n:

@@ -1,4 +1,4 @@
-"""Selected inversion: Z = A⁻¹ on the structure of L, from the root down, by Takahashi's equations.
+"""Selected inversion: Z = A⁻¹ on the pattern of L, from the root down, by Takahashi's equations.
 
 For a block with columns J and further rows R, Lᵀ Z = L⁻¹ gives
 
@@ -11,14 +11,15 @@ from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 
+from gpmanifold._jit import kernel, subroutine
 from gpmanifold._numerics.cholesky.dense import search, solve_triangle, solve_triangle_transposed, subtract_product
 from gpmanifold._numerics.cholesky.numeric import aligned
 from gpmanifold._numerics.cholesky.schedule import plan, share
-from gpmanifold._numerics.cholesky.simd import LANES, TILE, at, copy_lanes, kernel, subroutine
-from gpmanifold._numerics.cholesky.symbolic import WIDTH, Structure, Updates
+from gpmanifold._numerics.cholesky.simd import LANES, TILE, copy_lanes
+from gpmanifold._numerics.cholesky.symbolic import WIDTH, BlockPattern, Entries, Updates
+from gpmanifold._numerics.pointers import at
 from gpmanifold._numerics.threads import parallel_map
 
 _BELOW, _SQUARE, _EXTRACT = 1, 2, 4
@@ -26,18 +27,18 @@ _DEPTH = 192  # Rows of a strip.
 _CACHED = 200  # Up to this many rows, Z[R, R] is in the cache and prefetching only costs.
 
 
-def invert(structure: Structure, updates: Updates, pattern: sp.csr_array, values: np.ndarray) -> sp.csr_array:
-    """A⁻¹ on `pattern`, which is symmetric and sorted and holds the diagonal."""
-    n, blocks = len(structure.order), len(structure.parents)
+def invert(blocks: BlockPattern, updates: Updates, pattern: Entries, values: np.ndarray) -> np.ndarray:
+    """Numbers on `pattern` that give A⁻¹ when their transpose is added."""
+    n, count = len(blocks.order), len(blocks.parents)
     threads = torch.get_num_threads()
-    subtrees, waves = plan(structure, threads)
+    subtrees, waves = plan(blocks, threads)
 
     # The blocks above the subtrees are all kept. After them comes one stack for each thread.
-    sizes, heights = np.diff(structure.offsets), np.diff(structure.row_starts)
+    sizes, heights = np.diff(blocks.offsets), np.diff(blocks.row_starts)
     top = np.array([block for wave in waves for block in wave], dtype=np.int64)
-    homes = np.zeros(blocks, np.int64)
+    homes = np.zeros(count, np.int64)
     for first, last in subtrees:
-        _stack(structure.parents, sizes, first, last, homes)
+        _stack(blocks.parents, sizes, first, last, homes)
     stack_size = max((int((homes + sizes)[first:last].max()) for first, last in subtrees), default=0)
     homes[top] = np.cumsum(sizes[top]) - sizes[top]
     kept, stacks = int(sizes[top].sum()), min(threads, len(subtrees))
@@ -46,16 +47,16 @@ def invert(structure: Structure, updates: Updates, pattern: sp.csr_array, values
     for stack in range(stacks):
         free.put(kept + stack * stack_size)
 
-    entries = pattern.indptr.astype(np.int64), structure.rank[pattern.indices], np.zeros(pattern.nnz)
+    entries = pattern.indptr, pattern.ranks, np.zeros(len(pattern.ranks))
     counting = np.arange(WIDTH, dtype=np.int32)
     tallest = int(heights.max())
-    table_size = int((np.bincount(updates.sources, minlength=blocks) * heights).max())
+    table_size = int((np.bincount(updates.sources, minlength=count) * heights).max())
 
     def run(task: tuple[int, int, int, int, int]) -> None:
         integers = np.empty(n + table_size, np.int32), np.empty(WIDTH + _DEPTH + 2 * tallest, np.int64)
         strip = aligned((TILE + _DEPTH) * LANES)
         strip[:] = 0
-        _invert_blocks(structure, values, z, homes, entries, counting, (*integers, strip), task)
+        _invert_blocks(blocks, values, z, homes, entries, counting, (*integers, strip), task)
 
     def run_subtrees(subtree: tuple[int, int]) -> None:
         stack = free.get()
@@ -71,10 +72,7 @@ def invert(structure: Structure, updates: Updates, pattern: sp.csr_array, values
         for b in wave:
             run((b, b + 1, _EXTRACT, 0, 1))
     parallel_map(run_subtrees, subtrees)
-
-    half = sp.csr_array((entries[2], pattern.indices.copy(), pattern.indptr.copy()), shape=pattern.shape)
-    half.data += half.T.tocsr().data
-    return half
+    return entries[2]
 
 
 @kernel
@@ -86,7 +84,7 @@ def _stack(parents: np.ndarray, sizes: np.ndarray, first: int, last: int, homes:
 
 @kernel
 def _invert_blocks(
-    structure: Structure,
+    blocks: BlockPattern,
     values: np.ndarray,
     z: np.ndarray,
     homes: np.ndarray,
@@ -98,14 +96,14 @@ def _invert_blocks(
     """Do some stages for one part of each block in a range. Block b of Z has the layout of L, from `homes[b]` on."""
     first_block, last_block, stages, part, parts = task
     indptr, indices, data = at(entries[0], 0), at(entries[1], 0), at(entries[2], 0)
-    place_of, table = at(scratch[0], 0), at(scratch[0], len(structure.order))
+    place_of, table = at(scratch[0], 0), at(scratch[0], len(blocks.order))
     starts, wanted, lines = at(scratch[1], 0), at(scratch[1], WIDTH), at(scratch[1], WIDTH + _DEPTH)
     strip = at(scratch[2], TILE * LANES)
-    columns, row_starts, count = at(structure.columns, 0), at(structure.row_starts, 0), at(counting, 0)
+    columns, row_starts, count = at(blocks.columns, 0), at(blocks.row_starts, 0), at(counting, 0)
     for b in range(last_block - 1, first_block - 1, -1):
         column, width, height = columns[b], columns[b + 1] - columns[b], row_starts[b + 1] - row_starts[b]
-        factor, block = at(values, structure.offsets[b]), at(z, homes[b])
-        rows = at(structure.rows, row_starts[b])
+        factor, block = at(values, blocks.offsets[b]), at(z, homes[b])
+        rows = at(blocks.rows, row_starts[b])
         for j in range(width):
             starts[j] = j * height
 
@@ -113,9 +111,9 @@ def _invert_blocks(
             # For k <= i, Z[rows[k], rows[i]] is z[lines[2k] + table[lines[2k + 1] + i]].
             owner, entry, stride = -1, -height, 0
             for k in range(width, height):
-                if structure.block_of[rows[k]] != owner:
-                    owner, entry = structure.block_of[rows[k]], entry + height
-                    others, stride = at(structure.rows, row_starts[owner]), row_starts[owner + 1] - row_starts[owner]
+                if blocks.block_of[rows[k]] != owner:
+                    owner, entry = blocks.block_of[rows[k]], entry + height
+                    others, stride = at(blocks.rows, row_starts[owner]), row_starts[owner + 1] - row_starts[owner]
                     place = rows[k] - columns[owner]
                     for i in range(k, height):
                         if others[place] != rows[i]:
@@ -169,7 +167,7 @@ def _invert_blocks(
             for i in range(height):
                 place_of[rows[i]] = i
             for j in range(width):
-                row = structure.order[column + j]
+                row = blocks.order[column + j]
                 for p in range(indptr[row], indptr[row + 1]):
                     if indices[p] >= column + j:
                         data[p] = block[j * height + place_of[indices[p]]] * (0.5 if indices[p] == column + j else 1.0)

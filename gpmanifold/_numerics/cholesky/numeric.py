@@ -7,10 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
+from gpmanifold._jit import kernel, subroutine
 from gpmanifold._numerics.cholesky.dense import search, solve_triangle, subtract_product
 from gpmanifold._numerics.cholesky.schedule import plan, share
-from gpmanifold._numerics.cholesky.simd import LANES, TILE, at, copy_lanes, kernel, subroutine
-from gpmanifold._numerics.cholesky.symbolic import WIDTH, Structure, Updates
+from gpmanifold._numerics.cholesky.simd import LANES, TILE, copy_lanes
+from gpmanifold._numerics.cholesky.symbolic import WIDTH, BlockPattern, Entries, Updates, list_entries
+from gpmanifold._numerics.pointers import at
 from gpmanifold._numerics.threads import parallel_map
 
 _COLLECT, _DIVIDE = 1, 2
@@ -26,17 +28,17 @@ def aligned(size: int) -> np.ndarray:
     return buffer[-buffer.ctypes.data // 8 % 8 :][:size]
 
 
-def factorise(structure: Structure, updates: Updates, pattern: sp.csr_array, matrix: sp.csr_array) -> np.ndarray:
+def factorise(blocks: BlockPattern, updates: Updates, pattern: Entries, matrix: sp.csr_array) -> np.ndarray:
     """The values of L."""
-    n = len(structure.order)
-    indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
-    entries = indptr, structure.rank[indices], np.require(matrix.data, np.float64, ["C", "A", "W"])
-    row = _row_outside(
-        pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False), indptr, indices, np.full(n, -1)
-    )
-    if row >= 0:
-        raise ValueError(f"row {row} of the matrix has an entry outside the analysed pattern")
-    values = np.zeros(structure.offsets[-1] + LANES)
+    n = len(blocks.order)
+    stored = pattern
+    if not (np.array_equal(matrix.indptr, pattern.indptr) and np.array_equal(matrix.indices, pattern.indices)):
+        stored = list_entries(matrix, blocks)
+        row = _row_outside(pattern.indptr, pattern.ranks, stored.indptr, stored.ranks, np.full(n, -1))
+        if row >= 0:
+            raise ValueError(f"row {row} of the matrix has an entry outside the analysed pattern")
+    entries = stored.indptr, stored.ranks, np.require(matrix.data, np.float64, ["C", "A", "W"])
+    values = np.zeros(blocks.offsets[-1] + LANES)
     counting = np.arange(WIDTH, dtype=np.int32)
 
     def run(task: tuple[int, int, int, int, int]) -> None:
@@ -45,15 +47,15 @@ def factorise(structure: Structure, updates: Updates, pattern: sp.csr_array, mat
             np.empty(2 * WIDTH, np.int64),
             aligned((TILE + WIDTH) * LANES + WIDTH * WIDTH),
         )
-        column = _factor_blocks(structure, updates, entries, values, counting, scratch, task)
+        column = _factor_blocks(blocks, updates, entries, values, counting, scratch, task)
         if column >= 0:
             raise NotPositiveDefinite(
-                f"the matrix is not positive definite: the pivot of row {structure.order[column]} is not a positive, "
+                f"the matrix is not positive definite: the pivot of row {blocks.order[column]} is not a positive, "
                 "finite number"
             )
 
     threads = torch.get_num_threads()
-    subtrees, waves = plan(structure, threads)
+    subtrees, waves = plan(blocks, threads)
     parallel_map(run, [(first, last, _COLLECT | _DIVIDE, 0, 1) for first, last in subtrees])
     for wave in waves:
         for stage in (_COLLECT, _DIVIDE):
@@ -76,7 +78,7 @@ def _row_outside(
 
 @kernel
 def _factor_blocks(
-    structure: Structure,
+    blocks: BlockPattern,
     updates: Updates,
     entries: tuple[np.ndarray, ...],
     values: np.ndarray,
@@ -89,10 +91,10 @@ def _factor_blocks(
     indptr, indices, data = at(entries[0], 0), at(entries[1], 0), at(entries[2], 0)
     places, place_of = at(scratch[0], 0), at(scratch[0], LANES)
     starts, strip = at(scratch[1], 0), at(scratch[2], TILE * LANES)
-    columns, row_starts, offsets = at(structure.columns, 0), at(structure.row_starts, 0), at(structure.offsets, 0)
+    columns, row_starts, offsets = at(blocks.columns, 0), at(blocks.row_starts, 0), at(blocks.offsets, 0)
     for b in range(first_block, last_block):
         column, width, height = columns[b], columns[b + 1] - columns[b], row_starts[b + 1] - row_starts[b]
-        block, rows = at(values, offsets[b]), at(structure.rows, row_starts[b])
+        block, rows = at(values, offsets[b]), at(blocks.rows, row_starts[b])
         low = width + (height - width) * part // parts
         high = width + (height - width) * (part + 1) // parts
         top = low if part else 0  # The first part also takes the triangle.
@@ -101,13 +103,13 @@ def _factor_blocks(
             for i in range(top, high):
                 place_of[rows[i]] = i
             for j in range(width):
-                row = structure.order[column + j]
+                row = blocks.order[column + j]
                 for p in range(indptr[row], indptr[row + 1]):
                     if lowest <= indices[p] <= highest and indices[p] >= column + j:
                         block[j * height + place_of[indices[p]]] += data[p]
             for u in range(updates.starts[b], updates.starts[b + 1]):
                 s, first, last = updates.sources[u], updates.firsts[u], updates.lasts[u]
-                source_rows, stride = at(structure.rows, row_starts[s]), row_starts[s + 1] - row_starts[s]
+                source_rows, stride = at(blocks.rows, row_starts[s]), row_starts[s + 1] - row_starts[s]
                 begin, end = first, stride
                 if parts > 1:
                     begin = search(source_rows, first, stride, np.int64(lowest))

@@ -1,8 +1,13 @@
-"""The fill-reducing order."""
+"""The fill-reducing order, and a forecast of its fill."""
+
+from importlib.util import find_spec
 
 import numpy as np
-import pymetis
 import scipy.sparse as sp
+
+from gpmanifold._numerics.cholesky.separators import Bisector
+
+_LEAF = 16  # Sets of rows that are not worth splitting.
 
 
 def nested_dissection(pattern: sp.csr_array) -> np.ndarray:
@@ -10,15 +15,74 @@ def nested_dissection(pattern: sp.csr_array) -> np.ndarray:
     n = pattern.shape[0]
     if pattern.nnz in (n, n * n):
         return np.arange(n)
-    # Rows tied to a large part of the graph, such as group effects, would be in every separator.
-    degrees = np.diff(pattern.indptr)
-    dense = degrees > max(10 * np.median(degrees), n**0.5)
+    dense = _dense_rows(pattern)
     if dense.any():
         parts = np.flatnonzero(~dense), np.flatnonzero(dense)
         return np.concatenate([rows[nested_dissection(pattern[rows][:, rows])] for rows in parts])
-    index = pymetis.zero_copy_dtype()
+    return order_by_metis(pattern) if find_spec("pymetis") else order_by_bisection(pattern)
+
+
+def order_by_metis(pattern: sp.csr_array) -> np.ndarray:
+    import pymetis
+
+    n, index = pattern.shape[0], pymetis.zero_copy_dtype()
     neighbours = pattern.indices[pattern.indices != np.repeat(np.arange(n), np.diff(pattern.indptr))]
     graph = pymetis.CSRAdjacency((pattern.indptr - np.arange(n + 1)).astype(index), neighbours.astype(index))
     # On surfaces, allowing less even halves saves a tenth of the flops. More refinement than this saves nothing.
     order, _ = pymetis.nested_dissection(graph, options=pymetis.Options(seed=0, ufactor=400, niter=3))
     return np.asarray(order, dtype=np.int64)
+
+
+def order_by_bisection(pattern: sp.csr_array) -> np.ndarray:
+    """For the platforms on which pymetis has no wheel."""
+    bisector, degrees = Bisector(pattern), np.diff(pattern.indptr)
+    waiting, backwards = [np.arange(pattern.shape[0])], []
+    while waiting:
+        rows = waiting.pop()
+        if len(rows) > _LEAF:
+            *sides, rows = bisector.split(rows)
+            waiting += sides
+        backwards.append(rows[np.argsort(degrees[rows], kind="stable")])
+    return np.concatenate(backwards[::-1])
+
+
+def estimate_entries(pattern: sp.csr_array) -> tuple[int, float]:
+    """About the `entries` and `flops` of an `Analysis`, in seconds for millions of rows. Store both triangles.
+
+    The columns of a separator are full: they hold its own rows, and all rows that border the set that it splits.
+    Only a sample of the sets at each depth is split, and stands for the others.
+    """
+    pattern = sp.csr_array(pattern)
+    n = pattern.shape[0]
+    if pattern.shape != (n, n) or n == 0:
+        raise ValueError(f"the pattern must be square and not empty, but has shape {pattern.shape}")
+    bisector, dense = Bisector(pattern), _dense_rows(pattern)
+    total = _count_block(int(dense.sum()), 0)
+    sets, shares, samples = [np.flatnonzero(~dense)], np.array([n - dense.sum()], float), 1.0
+    while sets:
+        sides, side_shares = [], []
+        for rows, share in zip(sets, shares / [len(rows) for rows in sets], strict=True):
+            *halves, separator = bisector.split(rows) if len(rows) > 4 else [rows]
+            total += share * _count_block(len(separator), bisector.count_border(rows))
+            sides += [half for half in halves if len(half)]
+            side_shares += [share * len(half) for half in halves if len(half)]
+        if not sides:
+            break
+        # Evenly spaced rows pick the sets, so each is as likely as the number of rows that it stands for.
+        samples = min(1.5 * samples, 32)
+        ends, count = np.cumsum(side_shares), int(samples)
+        spots = (np.arange(count) + 0.5) / count * ends[-1]
+        picks, repeats = np.unique(np.searchsorted(ends, spots), return_counts=True)
+        sets, shares = [sides[pick] for pick in picks], repeats * ends[-1] / count
+    return int(total[0]), float(total[1])
+
+
+def _count_block(width: int, below: int) -> np.ndarray:
+    """The entries and the flops of full columns."""
+    return width * np.array([(width + 1) / 2 + below, below * (below + width + 1) + (width + 0.5) * (width + 1) / 3])
+
+
+def _dense_rows(pattern: sp.csr_array) -> np.ndarray:
+    """Rows tied to a large part of the graph, such as group effects, which would be in every separator."""
+    degrees = np.diff(pattern.indptr)
+    return degrees > max(10 * np.median(degrees), len(degrees) ** 0.5)

@@ -4,24 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpmanifold._numerics.cholesky.simd import kernel
-from gpmanifold._numerics.cholesky.symbolic import Structure
+from gpmanifold._jit import kernel
+from gpmanifold._numerics.cholesky.symbolic import BlockPattern
 
 _SMALLEST_TASK = 2e7  # Flops that are worth starting a thread for.
 
 
-class Schedule(NamedTuple):
+class Tasks(NamedTuple):
     subtrees: list[tuple[int, int]]  # Independent ranges of blocks, the most work first.
     waves: list[list[int]]  # The blocks above them. Those of one wave depend only on earlier waves.
 
 
-def plan(structure: Structure, threads: int) -> Schedule:
-    parents = structure.parents
-    heights = np.diff(structure.row_starts).astype(float)
-    work = (np.diff(structure.columns) + 8) * heights**2 + 1000  # Indexing costs about as much as eight columns.
+def plan(blocks: BlockPattern, threads: int) -> Tasks:
+    parents = blocks.parents
+    heights = np.diff(blocks.row_starts).astype(float)
+    work = (np.diff(blocks.columns) + 8) * heights**2 + 1000  # Indexing costs about as much as eight columns.
     limit = max(work.sum() / (6 * threads), _SMALLEST_TASK)
     if threads == 1 or work.sum() <= limit:
-        return Schedule([(0, len(parents))], [])
+        return Tasks([(0, len(parents))], [])
     below = work.copy()
     _sum_subtrees(parents, below)
     top = below > limit
@@ -35,7 +35,7 @@ def plan(structure: Structure, threads: int) -> Schedule:
     begins[roots[:-1][np.diff(total[roots] // (limit / 2)) > 0] + 1] = True
     edges = [*np.flatnonzero(begins).tolist(), len(parents)]
     subtrees = [(first, last) for first, last in zip(edges, edges[1:], strict=False) if not top[first]]
-    subtrees.sort(key=lambda blocks: -work[blocks[0] : blocks[1]].sum())
+    subtrees.sort(key=lambda span: -work[span[0] : span[1]].sum())
 
     # Counting from the root lines up the separators of one level, so that their blocks run side by side.
     depths = {-1: -1}
@@ -43,7 +43,7 @@ def plan(structure: Structure, threads: int) -> Schedule:
     for block in np.flatnonzero(top)[::-1].tolist():
         depths[block] = depths[int(parents[block])] + 1
         waves.setdefault(depths[block], []).append(block)
-    return Schedule(subtrees, [waves[depth] for depth in sorted(waves, reverse=True)])
+    return Tasks(subtrees, [waves[depth] for depth in sorted(waves, reverse=True)])
 
 
 def share(wave: list[int], threads: int) -> list[tuple[int, int, int]]:

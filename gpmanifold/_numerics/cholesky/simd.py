@@ -1,7 +1,6 @@
 """The innermost loops, written as LLVM vectors because numba neither vectorises them nor keeps them in registers.
 
 They stand in for BLAS, whose calls cost more than most blocks do, and whose own threads would compete with ours.
-numba's cache watches only the file of a compiled function: after editing this file, touch the others.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -9,25 +8,18 @@ from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 
-from gpmanifold._jit import jit
+from gpmanifold._numerics.pointers import INT, emit_prefetch, intrinsic
 
 LANES = 8  # Columns of a strip.
 TILE = 6  # Rows of a product held at once: twelve of the sixteen AVX registers.
 PANEL = 4  # Columns of L that a triangular sweep takes at once.
 
-# Kernels allocate nothing, so they can do without reference counts, which threads would contend for.
-kernel = jit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True)
-subroutine = jit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)
-
-intrinsic: Any = extending.intrinsic  # Its annotations count the typing context as an argument.
-
 _ENTRIES_AHEAD = 256  # How far a sweep prefetches L,
 _ROWS_AHEAD = 12  # and the right-hand sides.
 _INDEX = ir.IntType(64)
-_INT = ir.IntType(32)
 _DOUBLE = ir.DoubleType()
 _DOUBLES = types.CPointer(types.float64)
 _INTS = types.CPointer(types.int32)
@@ -51,14 +43,9 @@ class _Code:
     def store(self, value: Any, pointer: Any) -> None:
         self.builder.store(value, self.builder.bitcast(pointer, self.vector.as_pointer()), align=8)
 
-    def prefetch(self, pointer: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
-        self.builder.call(function, [self.builder.bitcast(pointer, cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)])
-
     def spread(self, scalar: Any) -> Any:
-        first = self.builder.insert_element(self.vector(ir.Undefined), scalar, _INT(0))
-        return self.builder.shuffle_vector(first, first, ir.VectorType(_INT, self.lanes)(None))
+        first = self.builder.insert_element(self.vector(ir.Undefined), scalar, INT(0))
+        return self.builder.shuffle_vector(first, first, ir.VectorType(INT, self.lanes)(None))
 
     def add_product(self, total: Any, scalar: Any, vector: Any, *, subtract: bool = False) -> Any:
         """`total ± *scalar * vector`, fused where the processor can."""
@@ -84,29 +71,6 @@ def _specialise(builder: Any, value: Any, sizes: Sequence[int], emit: Callable[[
             emit(sizes[0])
         with otherwise:
             _specialise(builder, value, sizes[1:], emit)
-
-
-@intrinsic
-def at(_: Any, source: Any, offset: Any) -> Any:
-    """A pointer into an array, or past another pointer. Indexing it skips the test for negative indices."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        base = arguments[0]
-        if isinstance(source, types.Array):
-            base = context.make_array(source)(context, builder, base).data
-        return builder.gep(base, [arguments[1]])
-
-    return types.CPointer(source.dtype)(source, types.int64), generate
-
-
-@intrinsic
-def prefetch(_: Any, address: Any) -> Any:
-    """Start fetching a cache line. The address need not be valid."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _Code(builder).prefetch(arguments[0])
-
-    return types.void(address), generate
 
 
 @intrinsic
@@ -178,18 +142,18 @@ def _emit_panel(code: _Code, width: int, arguments: Sequence[Any], *, solve: boo
     direction = -1 if solve == transposed else 1
     ahead = code.at(code.at(panel, width if direction > 0 else 0, stride), direction * _ENTRIES_AHEAD)
     for entry in range(0, width * width, LANES):
-        code.prefetch(code.at(ahead, direction * entry))
+        emit_prefetch(builder, code.at(ahead, direction * entry))
     first = row_of_x(0)
     for j in range(width):
         for lane in range(0, code.lanes, LANES):
-            code.prefetch(code.at(code.at(first, j + direction * _ROWS_AHEAD, x_stride), lane))
+            emit_prefetch(builder, code.at(code.at(first, j + direction * _ROWS_AHEAD, x_stride), lane))
 
     places = [code.at(first, j, x_stride) for j in range(width)]
     own = [code.load(place) for place in places]
     if transposed:
         totals = code.variables(own if solve else triangle(own))
         with code.loop(width, height) as i:
-            code.prefetch(code.at(ahead, i, _INDEX(direction * width)))
+            emit_prefetch(builder, code.at(ahead, i, _INDEX(direction * width)))
             other = code.load(row_of_x(i))
             for column, total in zip(columns, totals, strict=True):
                 builder.store(code.add_product(builder.load(total), code.at(column, i), other, subtract=solve), total)
@@ -198,7 +162,7 @@ def _emit_panel(code: _Code, width: int, arguments: Sequence[Any], *, solve: boo
     else:
         result = triangle(own)
         with code.loop(width, height) as i:
-            code.prefetch(code.at(ahead, i, _INDEX(direction * width)))
+            emit_prefetch(builder, code.at(ahead, i, _INDEX(direction * width)))
             place = row_of_x(i)
             other = code.load(place)
             for column, value in zip(columns, result if solve else own, strict=True):

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from gpmanifold._jit import kernel
 from gpmanifold._numerics.cholesky.simd import (
     PANEL,
-    at,
-    kernel,
     multiply_panel,
     multiply_panel_transposed,
     solve_panel,
     solve_panel_transposed,
 )
+from gpmanifold._numerics.pointers import at
 
 
 @kernel

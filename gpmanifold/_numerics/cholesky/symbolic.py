@@ -1,18 +1,18 @@
-"""The structure of L: its columns in dense blocks, and the rows of each block."""
+"""The pattern of L: its columns in dense blocks, and the rows of each block."""
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from gpmanifold._numerics.cholesky.simd import kernel
+from gpmanifold._jit import kernel
 
 WIDTH = 120  # Most columns in a block. Two squares of this size fit the second-level cache.
 _FREE_ZEROS = 6  # A block may always store this many zeros: they cost less than one more block.
 _ZERO_SHARE = 0.08
 
 
-class Structure(NamedTuple):
+class BlockPattern(NamedTuple):
     """Block b holds the columns `columns[b]:columns[b + 1]` of L, one after another from `offsets[b]` on.
 
     Each has an entry for every one of `rows[row_starts[b]:row_starts[b + 1]]`, which ascend and begin with the
@@ -38,12 +38,25 @@ class Updates(NamedTuple):
     lasts: np.ndarray
 
 
+class Entries(NamedTuple):
+    """A pattern in the caller's order, in the types that the kernels take."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    ranks: np.ndarray  # The place of each entry's column in the elimination order.
+
+
+def list_entries(matrix: sp.csr_array, blocks: BlockPattern) -> Entries:
+    indices = matrix.indices.astype(np.int32, copy=False)
+    return Entries(matrix.indptr.astype(np.int64), indices, blocks.rank[indices])
+
+
 def running_total(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
-def find_structure(pattern: sp.csr_array, order: np.ndarray) -> Structure:
-    """The structure for a symmetric pattern with its diagonal, in an order that fills no more than `order`."""
+def find_blocks(pattern: sp.csr_array, order: np.ndarray) -> BlockPattern:
+    """The blocks for a symmetric pattern with its diagonal, in an order that fills no more than `order`."""
     n = len(order)
     indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
 
@@ -82,22 +95,24 @@ def find_structure(pattern: sp.csr_array, order: np.ndarray) -> Structure:
     row_starts = running_total(heights)
     rows = np.empty(row_starts[-1], np.int32)
     _list_rows(*graph, np.full(len(widths), -1), row_starts[:-1].copy(), rows)
-    return Structure(order, rank, columns, block_of, block_parents, row_starts, rows, running_total(widths * heights))
+    return BlockPattern(
+        order, rank, columns, block_of, block_parents, row_starts, rows, running_total(widths * heights)
+    )
 
 
-def find_updates(structure: Structure) -> Updates:
+def find_updates(blocks: BlockPattern) -> Updates:
     """Cut the rows of each block where they pass from one ancestor to the next, and sort the pieces by ancestor."""
-    owners = structure.block_of[structure.rows]
+    owners = blocks.block_of[blocks.rows]
     begins = np.ones(len(owners), bool)
     begins[1:] = owners[1:] != owners[:-1]
-    begins[structure.row_starts[:-1]] = True
+    begins[blocks.row_starts[:-1]] = True
     firsts = np.flatnonzero(begins)
     lasts = np.append(firsts[1:], len(owners))
-    sources, targets = np.searchsorted(structure.row_starts, firsts, side="right") - 1, owners[firsts]
+    sources, targets = np.searchsorted(blocks.row_starts, firsts, side="right") - 1, owners[firsts]
     kept = np.flatnonzero(sources != targets)
     kept = kept[np.argsort(targets[kept], kind="stable")]
-    starts = running_total(np.bincount(targets[kept], minlength=len(structure.parents)))
-    base = structure.row_starts[sources[kept]]
+    starts = running_total(np.bincount(targets[kept], minlength=len(blocks.parents)))
+    base = blocks.row_starts[sources[kept]]
     return Updates(starts, sources[kept], firsts[kept] - base, lasts[kept] - base)
 
 

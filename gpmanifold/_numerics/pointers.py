@@ -1,0 +1,43 @@
+"""Raw memory for compiled loops. Nothing is checked."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+
+intrinsic: Any = extending.intrinsic  # Its annotations count the typing context, which callers do not pass.
+INT = ir.IntType(32)
+
+
+def emit_address(context: Any, builder: Any, kind: Any, source: Any, offset: Any) -> Any:
+    """The address `offset` numbers into an array, or past a pointer."""
+    if isinstance(kind, types.Array):
+        source = builder.extract_value(source, context.data_model_manager[kind].get_field_position("data"))
+    return builder.gep(source, [offset])
+
+
+def emit_prefetch(builder: Any, address: Any) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT, INT, INT])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), INT(0), INT(3), INT(1)])  # Data, to be read.
+
+
+@intrinsic
+def at(_: Any, source: Any, offset: Any) -> Any:
+    """A pointer into an array, or past another pointer. Indexing it skips the test for negative indices."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit_address(context, builder, source, *arguments)
+
+    return types.CPointer(source.dtype)(source, types.int64), generate
+
+
+@intrinsic
+def prefetch(_: Any, source: Any, offset: Any) -> Any:
+    """Start to bring `source[offset]` into the cache. The address need not be valid."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        emit_prefetch(builder, emit_address(context, builder, source, *arguments))
+
+    return types.void(source, types.int64), generate
