@@ -4,20 +4,21 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from gpmanifold._copying import Untied, copy_module, substitute, tensors_of, with_children
-from gpmanifold._eager import eager, has_float64, to_format
-from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, format_of
+from gpmanifold._eager import eager, has_float64, is_transformed, to_format
+from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, evaluate, format_of
 from gpmanifold._field.densities.given import given
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_tensor
 from gpmanifold._laplacian.laplacian import Laplacian, laplacian_on, metric_of
-from gpmanifold._numerics.transforms import needs_rules, with_rules
+from gpmanifold._numerics.transforms import needs_rules, refuse_tangents, with_rules
 
 
 @eager
@@ -151,6 +152,9 @@ class ManifoldPrior(gpytorch.priors.Prior, Untied):
         """`compute(self, *vectors)`, also under `torch.func`."""
         if not needs_rules():
             return compute(self, *vectors)
+        if not is_transformed():
+            start, probe = self._field.discretisation, evaluate(substitute(self.density, Tensor.detach), np.ones(1))
+            refuse_tangents(start.mass.values, start.stiffness.values, probe)
         held = substitute(self, lambda tensor: tensor)  # By the backward pass, `functional_call` has swapped back.
         own = tensors_of(held)
 

@@ -11,11 +11,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
 
 from gpmanifold._eager import eager, is_transformed
 
 Plain = Callable[..., tuple[Tensor, ...]]
+_HIDDEN = (
+    "`torch.func` and forward mode reach only the tensors that the prior holds, but its Laplacian or density reads "
+    "another that is differentiated. Detach that, make it a parameter of a `Metric` or of the density, or use "
+    "`torch.autograd`."
+)
 
 
 def needs_rules() -> bool:
@@ -24,11 +31,40 @@ def needs_rules() -> bool:
 
 
 def with_rules(function: Callable[..., Tensor], tensors: Sequence[Tensor], *, maps_last: bool = False) -> Tensor:
-    """`function(*tensors)`, which must read no other tensor that is differentiated or mapped.
+    """`function(*tensors)`, which raises if it reads any other tensor that requires gradients.
 
     `maps_last` says that a new first dimension of the last tensor becomes one of the result, so `vmap` needs no loop.
     """
-    return _Opaque.apply(lambda *plain: (function(*plain),), maps_last, *tensors)[0]
+    is_tracked = torch.is_grad_enabled()
+
+    def checked(*plain: Tensor) -> tuple[Tensor]:
+        if torch.is_grad_enabled():  # For a derivative, so it has been checked before.
+            return (function(*plain),)
+        with torch.set_grad_enabled(is_tracked), _Unwrapped():
+            result = function(*(tensor.detach() for tensor in plain))
+        if result.requires_grad:
+            raise NotImplementedError(_HIDDEN)
+        return (result,)
+
+    return _Opaque.apply(checked, maps_last, *tensors)[0]
+
+
+class _Unwrapped(TorchFunctionMode):
+    """A transform's tensor that gets in by a closure would pass for a constant."""
+
+    def __torch_function__(self, function: Callable, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
+        if any(isinstance(arg, Tensor) and _is_live(arg) for arg in (*args, *(kwargs or {}).values())):
+            raise NotImplementedError(_HIDDEN)
+        return function(*args, **kwargs or {})
+
+
+def _is_live(tensor: Tensor) -> bool:
+    return _functorch.is_functorch_wrapped_tensor(tensor) and not _functorch.is_dead_tensor_wrapper(tensor)
+
+
+def refuse_tangents(*tensors: Tensor) -> None:
+    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
+        raise NotImplementedError(_HIDDEN)
 
 
 class _Opaque(torch.autograd.Function):

@@ -11,6 +11,7 @@ from torch.autograd import forward_ad
 import gpmanifold as gm
 
 MESH = uneven_sphere(1)
+REFERENCE = dense(MESH)
 
 
 @pytest.fixture
@@ -41,7 +42,7 @@ def test_transforms_in_the_parameters(prior, transform):
         return v @ given.covariance_matmul(v) + given.log_prob(v) + given.variance.sum()
 
     def expected(p):
-        covariance = dense(MESH).matern(p[0], p[1])
+        covariance = REFERENCE.matern(p[0], p[1])
         return v @ covariance @ v + covariance.trace() - (v @ covariance.inverse() @ v + covariance.logdet()) / 2
 
     reference = func.grad(expected) if transform in (func.grad, func.jacfwd) else func.jacrev(func.grad(expected))
@@ -51,8 +52,8 @@ def test_transforms_in_the_parameters(prior, transform):
 def test_transforms_in_the_vectors(prior):
     white, v = normal(2, 3, 42)
     torch.testing.assert_close(func.jvp(prior.from_white, (white,), (v,))[1], prior.from_white(v))
-    torch.testing.assert_close(func.vmap(prior.covariance_matmul, 1, 1)(v.T), dense(MESH).matern(2.0, 0.9) @ v.T)
-    torch.testing.assert_close(func.vmap(func.grad(prior.log_prob))(v), -v @ dense(MESH).matern(2.0, 0.9).inverse())
+    torch.testing.assert_close(func.vmap(prior.covariance_matmul, 1, 1)(v.T), REFERENCE.matern(2.0, 0.9) @ v.T)
+    torch.testing.assert_close(func.vmap(func.grad(prior.log_prob))(v), -v @ REFERENCE.matern(2.0, 0.9).inverse())
     batch = prior.given(kappa=[1.0, 2.0, 3.0])  # As long as the mapped dimension, with which it must not pair.
     torch.testing.assert_close(func.vmap(batch.from_white)(white), batch.from_white(white[:, None]))
 
@@ -70,7 +71,7 @@ def test_vmap_over_parameters_and_draws(prior):
 
 def test_forward_mode_keeps_every_term(prior):
     field, kappa = prior.sample(), torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
-    (expected,) = torch.autograd.grad(log_likelihood(dense(MESH).matern(kappa, 0.9), field), kappa)
+    (expected,) = torch.autograd.grad(log_likelihood(REFERENCE.matern(kappa, 0.9), field), kappa)
     with forward_ad.dual_level():
         value = prior.given(kappa=forward_ad.make_dual(kappa.detach(), torch.ones_like(kappa))).log_prob(field)
         torch.testing.assert_close(forward_ad.unpack_dual(value).tangent, expected)
@@ -98,6 +99,28 @@ def test_functional_call(make):
 def test_set_up_under_a_transform_is_refused_by_name():
     with pytest.raises(NotImplementedError, match="outside the transformed function"):
         func.grad(lambda s: gm.ManifoldPrior(gm.Laplacian.from_mesh(MESH, metric=s.diag())).sample()[0])(torch.ones(3))
+
+
+def test_no_transform_loses_a_tensor_that_it_cannot_reach():
+    def in_geometry(scale):
+        return gm.ManifoldPrior(gm.Laplacian.from_mesh(MESH, metric=scale * torch.eye(3)))
+
+    def in_density(scale):
+        class Closed(gm.SpectralDensity):
+            def forward(self, eigenvalues):
+                return 1 / (scale + eigenvalues)
+
+        return gm.ManifoldPrior(laplacian, Closed())
+
+    laplacian, white = gm.Laplacian.from_mesh(MESH), torch.randn(2, 42)
+    in_density(1.0)  # The spectrum is set up outside the transforms.
+    for build in (in_geometry, in_density):
+        with pytest.raises(NotImplementedError, match="reads another"):
+            func.vmap(build(torch.ones((), requires_grad=True)).from_white)(white)
+        with pytest.raises(NotImplementedError, match=r"torch\.func"):
+            func.grad(lambda scale, build=build: build(scale).from_white(white).sum())(torch.ones(()))
+        with pytest.raises(NotImplementedError, match="reads another"), forward_ad.dual_level():
+            build(forward_ad.make_dual(torch.ones(()), torch.ones(()))).from_white(white)
 
 
 def test_compile_gives_the_eager_result_and_traces_none_of_ours():
@@ -144,7 +167,7 @@ def test_kept_blocks_from_inference_mode_train():
     kernel, x = gm.ManifoldKernel(MESH, gm.Matern(2.0, 0.9)).double(), points_on(MESH, 9)
     with torch.inference_mode():
         kernel(x).to_dense()
-    raw, reference = kernel.density.raw_kappa, dense(MESH)
+    raw, reference = kernel.density.raw_kappa, REFERENCE
     blocks = kernel(x).to_dense(), reference.between(reference.matern(raw.exp(), 0.9), x)
     torch.testing.assert_close(*(torch.autograd.grad(block.sum(), raw) for block in blocks), rtol=1e-4, atol=0)
 
