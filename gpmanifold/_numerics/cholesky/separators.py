@@ -60,8 +60,9 @@ class Bisector:
             groups = _group(*graph, 8 if n > _LARGE else 2, group_of, members, starts)
             if groups < 0.9 * n:
                 sides = self._separate(_merge(graph, members, starts[: groups + 1], group_of), tries)[group_of]
-                _improve(graph.indptr, graph.indices, graph.sizes, sides)
-                return sides
+                # Merging makes a graph with many shortcuts complete, and then there is nothing to improve.
+                if _improve(graph.indptr, graph.indices, graph.sizes, sides) < np.inf:
+                    return sides
         best, lowest = np.full(n, SEPARATOR, np.int8), np.inf
         for seed in self._generator.integers(n, size=tries):
             sides = np.ones(n, np.int8)
