@@ -31,8 +31,8 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
 class Allowance:
     """The bytes that a file of `size` bytes may still expand to."""
 
-    def __init__(self, size: int) -> None:
-        self.left = self._limit = max(_limits.EXPANDED_BYTES, _limits.EXPANSION * size)
+    def __init__(self, size: int, least: int) -> None:
+        self.left = self._limit = max(least, _limits.EXPANSION * size)
 
     def spend(self, count: int) -> None:
         self.left -= count
@@ -48,4 +48,4 @@ def require_modest_archive(archive: zipfile.ZipFile) -> None:
     members = archive.infolist()
     if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
         raise ValueError("It is compressed by another method than deflate. Pack it again with plain zip.")
-    Allowance(archive.start_dir).spend(sum(member.file_size for member in members))
+    Allowance(archive.start_dir, _limits.EXPANDED_FIT_BYTES).spend(sum(member.file_size for member in members))

@@ -8,8 +8,9 @@ DENSE_ENTRIES = 2**30
 FACTOR_ENTRIES = 2**30
 CACHE_BYTES = 2**32
 EIGENBASIS_SIZE = 5000
-EXPANDED_BYTES = 2**28  # A compressed file may expand to this, or to EXPANSION times its size if that is more.
-EXPANSION = 50
+EXPANSION = 50  # A compressed file may expand to this many times its size, or to the following if that is more.
+EXPANDED_MESH_BYTES = 2**28
+EXPANDED_FIT_BYTES = 2**30
 PROBES = 1024
 VARIANCE_SECONDS = 1800
 

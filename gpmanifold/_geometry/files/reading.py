@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gpmanifold import _limits
 from gpmanifold._files import Allowance
 from gpmanifold._geometry.cells import Raw
 from gpmanifold._geometry.files import brain, gmsh, mni, obj, off, ply, stl, vtk_legacy, vtk_xml
@@ -28,7 +29,8 @@ _ADVICE = {
 
 def read_raw(path: Path) -> Raw:
     data = path.read_bytes()
-    suffix, allowance = Path(path.name.lower().removesuffix(".gz")).suffix, Allowance(len(data))
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    allowance = Allowance(len(data), _limits.EXPANDED_MESH_BYTES)
     if data.startswith(b"\x1f\x8b\x08"):
         data = _gunzipped(data, allowance)
     with np.errstate(all="ignore"):  # Damage may hold any bit pattern; the checks that follow report it.
