@@ -28,6 +28,16 @@ class Coast:
     def closest(self, points: np.ndarray, reach: float = np.inf) -> Closest:
         return Tree(self.corners, self.segments, self.lengths).closest(points, reach)
 
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        closest = self.closest(points)
+        return np.einsum("pc,pcx->px", closest.weights, self.corners[closest.corners])
+
+    def crossings(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        shapely = polygon_library("shapely")
+        tree = shapely.STRtree(shapely.linestrings(self.corners[self.segments]))
+        rows = tree.query(shapely.linestrings(np.stack([starts, ends], axis=1)), "intersects")[0]
+        return np.bincount(rows, minlength=len(starts))
+
 
 def simplified(region: Any, tolerance: float, points: np.ndarray) -> Any:
     """The coast moves by about `tolerance`, and tiny holes and thin dead ends go. No wall opens, no strait closes."""
@@ -58,6 +68,21 @@ def _dead_ends(region: Any, radius: float, points: np.ndarray) -> np.ndarray:
     beyond = beyond[~shapely.dwithin(core, beyond, radius)]
     dead[tree.query_nearest(beyond, max_distance=0.5 + radius)[1]] = False
     return pieces[dead]
+
+
+def moves_a_wall_past(region: Any, simple: Any, points: np.ndarray, tolerance: float) -> bool:
+    """Whether a point would be located behind a thin wall: cut off from the open water in front of it."""
+    shapely = polygon_library("shapely")
+    points = points[shapely.contains_xy(region, points)]
+    if not len(points):
+        return False
+    old, new = Coast(region), Coast(simple)
+    points = points[old.closest(points, 2 * tolerance).distance < 2 * tolerance]
+    away = points - old.nearest(points)
+    offshore = points + 3 * tolerance * away / np.maximum(np.linalg.norm(away, axis=1, keepdims=True), 1e-300)
+    shore = new.nearest(points)
+    located = np.where(shapely.contains_xy(simple, points)[:, None], points, shore + 1e-3 * (shore - points))
+    return bool(((old.crossings(points, offshore) == 0) & (new.crossings(located, offshore) >= 2)).any())
 
 
 def reaching(region: Any, points: np.ndarray, longest: float) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpmanifold._eager import eager
 from gpmanifold._geometry.checks import as_length, require_coordinates, require_room
-from gpmanifold._geometry.coast import Coast, reaching, simplified
+from gpmanifold._geometry.coast import Coast, moves_a_wall_past, reaching, simplified
 from gpmanifold._geometry.filling import COAST_EDGE, ROW, TOO_THIN, angles, fill
 from gpmanifold._geometry.lattice import vertices_for
 from gpmanifold._geometry.measures import cell_sizes
@@ -110,6 +110,8 @@ def _mesh(region: Any, points: np.ndarray, area: float) -> tuple[Coast, np.ndarr
     while tolerance > 1e-7:
         simple = simplified(region, tolerance, points)
         error = abs(simple.area / area - 1)
+        if tolerance > 1e-3 and error <= _AREA_ERROR and moves_a_wall_past(region, simple, points, tolerance):
+            simple = None
         for _ in range(20):
             if simple is None or not simple.is_valid or abs(simple.area / area - 1) > _AREA_ERROR:
                 break

@@ -86,6 +86,15 @@ def test_thin_walls_stay_and_thin_dead_ends_go_unless_they_hold_points(width):
     assert meshes.inside(fjord, edge=0.03, points=[[1.15, 0.5]]).projector([[1.15, 0.5]]).values().sum() > 0.99
 
 
+def test_points_stay_on_their_side_of_a_thin_curved_wall():
+    ring = shapely.Point(0.5, 0.5).buffer(0.3, 64)
+    points = 0.5 + np.repeat([0.299, 0.301], 64)[:, None] * np.tile((HOLE - 0.5) / 0.2, (2, 1))
+    with pytest.warns(UserWarning, match="2 components"):
+        mesh = tessellation_of(meshes.inside(BOX - ring.exterior.buffer(1e-4), edge=0.1, points=points))
+    sides = mesh.components[mesh.locate(points)[0][:, 0]]
+    assert set(sides[:64]) == {sides[0]} and set(sides[64:]) == {1 - sides[0]}
+
+
 def test_straits_stay_and_parts_are_independent():
     basins = BOX | shapely.box(1.1, 0, 2, 1)
     assert_good(meshes.inside(basins | shapely.box(1, 0.5, 1.1, 0.502), edge=0.1), basins, 0.1)  # No warning of parts.

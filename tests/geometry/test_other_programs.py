@@ -10,7 +10,7 @@ import torch
 from matplotlib.tri import Triangulation
 from scipy.spatial import ConvexHull, Delaunay
 
-from gpmanifold import Mesh, meshes
+from gpmanifold import Laplacian, ManifoldPrior, Matern, Mesh, meshes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -39,7 +39,12 @@ def test_we_read_back_exactly(tmp_path, make, suffix):
 
 @pytest.mark.parametrize(
     ("make", "suffix"),
-    [*product([meshes.circle, meshes.torus, meshes.box], ["vtu", "vtk"]), (meshes.circle, "vtp"), (meshes.torus, "vtp"), (meshes.torus, "ply")],
+    [
+        *product([meshes.circle, meshes.torus, meshes.box], ["vtu", "vtk"]),
+        (meshes.circle, "vtp"),
+        (meshes.torus, "vtp"),
+        (meshes.torus, "ply"),
+    ],
 )
 def test_vtk_reads_back_exactly(tmp_path, make, suffix):
     vtk = pytest.importorskip("vtk")
@@ -130,3 +135,16 @@ def test_cell_data_of_objects():
     assert Mesh(mesh).weld().cell_data["tag"].tolist() == [6, 6]
     with pytest.raises(ValueError, match=r"`cell_data\['tag'\]`.*2 cells"):
         Mesh(mesh, cell_data={"tag": [1]})
+
+
+def test_a_point_cloud_has_the_covariance_of_its_sphere():
+    robust_laplacian = pytest.importorskip("robust_laplacian")
+    cloud = np.random.default_rng(0).normal(size=(3000, 3))
+    cloud /= np.linalg.norm(cloud, axis=1, keepdims=True)
+    stiffness, mass = robust_laplacian.point_cloud_laplacian(cloud)
+    prior = ManifoldPrior(Laplacian(mass, stiffness, 2), Matern(3, 1.5)).double()
+    found = prior.covariance_matmul(torch.eye(3000, 1, dtype=torch.float64)).detach().numpy()[:, 0]
+    degrees = np.arange(200)
+    exact = np.polynomial.legendre.legval(cloud @ cloud[0], (2 * degrees + 1) / (9 + degrees * (degrees + 1)) ** 3)
+    np.testing.assert_allclose(found / found[0], exact / exact[0], atol=0.02)
+    assert found[0] == pytest.approx(1, rel=0.05)
