@@ -139,12 +139,11 @@ def test_cell_data_of_objects():
 
 def test_a_point_cloud_has_the_covariance_of_its_sphere():
     robust_laplacian = pytest.importorskip("robust_laplacian")
-    cloud = np.random.default_rng(0).normal(size=(3000, 3))
+    cloud = meshes.sphere(4).vertices.numpy() + 0.01 * np.random.default_rng(0).normal(size=(2562, 3))
     cloud /= np.linalg.norm(cloud, axis=1, keepdims=True)
     stiffness, mass = robust_laplacian.point_cloud_laplacian(cloud)
     prior = ManifoldPrior(Laplacian(mass, stiffness, 2), Matern(3, 1.5)).double()
-    found = prior.covariance_matmul(torch.eye(3000, 1, dtype=torch.float64)).detach().numpy()[:, 0]
+    found = prior.covariance_matmul(torch.eye(2562, 1, dtype=torch.float64)).detach().numpy()[:, 0]
     degrees = np.arange(200)
     exact = np.polynomial.legendre.legval(cloud @ cloud[0], (2 * degrees + 1) / (9 + degrees * (degrees + 1)) ** 3)
-    np.testing.assert_allclose(found / found[0], exact / exact[0], atol=0.02)
-    assert found[0] == pytest.approx(1, rel=0.05)
+    np.testing.assert_allclose(found, 2 * 3**4 * exact, atol=0.02)  # The factor is ν κ^2ν.
