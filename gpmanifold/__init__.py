@@ -1,6 +1,7 @@
 """Gaussian processes on meshes, for PyTorch and GPyTorch."""
 
 from gpmanifold import _released, meshes, plot  # noqa: F401
+from gpmanifold._face.composite import CompositeKernel
 from gpmanifold._face.kernel import ManifoldKernel
 from gpmanifold._face.prior import ManifoldPrior
 from gpmanifold._field.densities.density import SpectralDensity
@@ -19,6 +20,7 @@ from gpmanifold._model.terms import Groups, Term
 __all__ = [
     "AccuracyError",
     "Anisotropy",
+    "CompositeKernel",
     "Fit",
     "Groups",
     "Heat",

@@ -8,6 +8,8 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from gpmanifold._eager import eager, to_format, to_host
+
 
 def each_member(batch_shape: torch.Size, compute: Callable[[tuple[int, ...]], Tensor]) -> Tensor:
     """The results for all members of a batch, stacked."""
@@ -25,15 +27,19 @@ def columns_by_member(batch_shape: torch.Size, rhs: Tensor, compute: Callable[[t
     own = (1,) * (len(full) - len(batch_shape)) + tuple(batch_shape)
     shared = [axis for axis, size in enumerate(own) if size == 1]
     last = list(range(-len(shared), 0))
-    moved = rhs.to("cpu", torch.float64).expand(*full, -1, -1).movedim(shared, last)
+    moved = to_host(rhs).expand(*full, -1, -1).movedim(shared, last)
     columns = moved.reshape(*batch_shape, rhs.shape[-2], moved.shape[-1 - len(shared) :].numel())
     result = each_member(batch_shape, lambda member: compute(member, columns[member]))
     shape = [*moved.shape[: len(full) - len(shared)], result.shape[-2], *moved.shape[-1 - len(shared) :]]
-    return result.reshape(shape).movedim(last, shared).to(rhs)
+    return to_format(result.reshape(shape).movedim(last, shared), rhs)
+
+
+def host_index(index: Any) -> Any:
+    return index.cpu() if isinstance(index, Tensor) else index
 
 
 class BatchedOperator(LinearOperator):
-    """The first argument has exactly the batch's shape, and sets the dtype."""
+    """The first argument has exactly the batch's shape, and sets the dtype and device. The others lie on the host."""
 
     def _rebuilt(self, *args: Tensor) -> Any:
         return type(self)(*args, **self._kwargs)
@@ -43,8 +49,9 @@ class BatchedOperator(LinearOperator):
         return self._rebuilt(*(arg.expand((*batch_shape, *arg.shape[rank:])) for arg in self._args))
 
     def _select(self, batch_indices: tuple) -> list[Tensor]:
-        return [arg[batch_indices] for arg in self._args]
+        return [arg[tuple(map(host_index, batch_indices))] for arg in self._args]
 
+    @eager
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         rows, row_places = row_index.unique(return_inverse=True)
         columns, column_places = col_index.unique(return_inverse=True)

@@ -6,11 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpmanifold._eager import to_host
+from gpmanifold._field.blocks.store import BlockStore
 from gpmanifold._field.field import Field
 from gpmanifold._inference.router import Router
 from gpmanifold._inputs import require_choice
-from gpmanifold._latent.stack import StackSites
+from gpmanifold._laplacian.sites import Sites
 from gpmanifold._memo import Memo
+
+# Under a changing metric, dense blocks take a pass per observation in every step. Only tiny problems may pay that.
+_PATIENCE = 0.25
 
 
 def fingerprint(*tensors: Tensor) -> bytes:
@@ -18,7 +23,7 @@ def fingerprint(*tensors: Tensor) -> bytes:
     digest = hashlib.blake2b()
     for tensor in tensors:
         digest.update(repr((tensor.shape, tensor.dtype)).encode())
-        digest.update(tensor.detach().to("cpu", torch.float64).contiguous().numpy().reshape(-1).data)
+        digest.update(to_host(tensor.detach()).contiguous().numpy().reshape(-1).data)
     return digest.digest()
 
 
@@ -27,9 +32,10 @@ class Context:
 
     def __init__(self, field: Field, inputs: str, max_distance: float | None, solver: str) -> None:
         require_choice(inputs, "inputs", ("coordinates", "indices"))
-        self.field, self.router = field, Router(solver)
+        self.field, self.router = field, Router(solver, patience=_PATIENCE)
         self.inputs, self._max_distance = inputs, max_distance
-        self._located = Memo(6)
+        self.key, self.stacked = object(), Memo(2)
+        self._located, self._stores = Memo(6), Memo(2)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -39,12 +45,25 @@ class Context:
     def __deepcopy__(self, memo: dict) -> "Context":
         return self
 
-    def sites(self, x: Tensor) -> StackSites:
+    def constant_store(self, field: Field) -> BlockStore:
+        """For the values of the field's matrices, without their graph."""
+        values = field.discretisation.detached
+        return field.store if values is field.discretisation else self._stores.get(values, lambda: BlockStore(values))
+
+    @property
+    def vertices_move(self) -> bool:
+        """Whether the sites of fixed inputs carry gradients."""
+        mesh = self.field.domain.mesh
+        return mesh is not None and self.inputs == "coordinates" and is_tracked(mesh.vertices)
+
+    def sites(self, x: Tensor) -> Sites:
         """For unbatched inputs (m, D)."""
 
-        def locate() -> StackSites:
-            return StackSites([self.field.domain.sites(x, self.inputs, self._max_distance)])
+        def locate() -> Sites:
+            return self.field.domain.sites(x, self.inputs, self._max_distance)
 
-        if self.field.discretisation.wants_gradient or (x.requires_grad and torch.is_grad_enabled()):
-            return locate()
-        return self._located.get(fingerprint(x), locate)
+        return locate() if self.vertices_move or is_tracked(x) else self._located.get(fingerprint(x), locate)
+
+
+def is_tracked(tensor: Tensor) -> bool:
+    return tensor.requires_grad and torch.is_grad_enabled()

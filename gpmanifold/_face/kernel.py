@@ -5,31 +5,34 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import gpytorch
-import numpy as np
 import torch
-from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from gpmanifold._copying import copy_module
+from gpmanifold._copying import with_children
+from gpmanifold._eager import eager, untraced
+from gpmanifold._face.base import FormulaKernel
 from gpmanifold._face.context import Context
-from gpmanifold._face.covariance import Covariance
-from gpmanifold._face.posterior import PredictionStrategy
+from gpmanifold._face.factors import FieldFactor
+from gpmanifold._face.formula import Formula
 from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, format_of
+from gpmanifold._field.densities.given import given
+from gpmanifold._field.densities.matern import Matern
 from gpmanifold._field.densities.table import tabulate
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
-from gpmanifold._inputs import as_tensor, warn
-from gpmanifold._laplacian.laplacian import Laplacian
+from gpmanifold._laplacian.laplacian import Laplacian, metric_of
+from gpmanifold._latent.changes import Freedom
 
 
-class ManifoldKernel(gpytorch.kernels.Kernel):
+class ManifoldKernel(FormulaKernel):
     """The covariance of `ManifoldPrior`'s field, between points of the mesh or between vertices.
 
     Under `ExactGP` with a Gaussian likelihood, alone or inside `ScaleKernel`, it brings its own solvers, which work
-    in float64 whatever the model's dtype.
+    in float64 whatever the model's dtype. For sums and products, see `CompositeKernel`.
 
     Args:
-        domain: A `Mesh` (lumped mass, Neumann boundary) or a `Laplacian`.
+        domain: A `Mesh` (lumped mass, Neumann boundary) or a `Laplacian`. A `Metric` module of it becomes the
+            kernel's `metric`, and trains with it.
         density: By default `Matern()`. It is shared, not copied.
         inputs: `"coordinates"`, of shape (m, D), or `"indices"` of vertices, of shape (m,) or (m, 1).
         normalize: Divide by the density's variance in flat space, so that an `outputscale` reads as a variance.
@@ -42,7 +45,10 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
     """
 
     _batch_shape: torch.Size
+    # Given tensors keep their graphs, so a part of their batch is held as the numbers of its members.
+    _is_given, _members = False, None
 
+    @untraced
     def __init__(
         self,
         domain: Mesh | Laplacian,
@@ -62,10 +68,11 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
         self._batch_shape = torch.Size(self._batch_shape)
         self._context = Context(Field(domain, normalize, tol, degree), inputs, max_distance, solver)
         self.density = self._context.field.adopt(density, self._batch_shape)
+        self.metric = metric_of(self._context.field.laplacian)
 
     @property
     def batch_shape(self) -> torch.Size:
-        shape = batch_shape_of(self.density)
+        shape = batch_shape_of(self.density) if self._members is None else self._members.shape
         return shape if shape == self._batch_shape else torch.broadcast_shapes(self._batch_shape, shape)
 
     @batch_shape.setter
@@ -76,41 +83,34 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
     def dtype(self) -> torch.dtype:
         return format_of(self.density).dtype if next(self.parameters(), None) is None else super().dtype
 
-    def __call__(self, x1: Any, x2: Any = None, *args: Any, **kwargs: Any) -> Any:
-        return super().__call__(as_tensor(x1, "x1"), None if x2 is None else as_tensor(x2, "x2"), *args, **kwargs)
+    @eager
+    def given(self, **parameters: Any) -> Self:
+        """The same kernel with these tensors in place of the density's parameters, such as `kappa`, `beta` or `range`.
 
-    def forward(
-        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
-    ) -> LinearOperator | Tensor:
-        if last_dim_is_batch:
-            raise ValueError("`last_dim_is_batch` is not supported: a single coordinate is no point of the mesh.")
-        field = self._context.field
+        It is differentiable in them, and their shapes broadcast to its batch. It shares the set-up and the other
+        parameters with this kernel, which stays as it is.
+        """
+        kernel = with_children(self, density=given(self.density, parameters))
+        kernel._is_given = True
+        return kernel
+
+    def _result_dtype(self, x: Tensor) -> torch.dtype:
+        return super()._result_dtype(x) if self._context.inputs == "coordinates" else self.dtype
+
+    def _formula(self, columns: tuple[int, ...]) -> Formula:
+        context, metric = self._context, self._modules.get("metric")
+        field = context.field.at(metric)  # type: ignore[arg-type]
+        values = field.discretisation.mass.values, field.discretisation.stiffness.values
         panels, gamma = tabulate(field.gamma(self.density), field.discretisation.bound)
-        batch = np.broadcast_shapes(self._batch_shape, gamma.shape[:-1], x1.shape[:-2], x2.shape[:-2])
-        dtype = x1.dtype if x1.is_floating_point() and self._context.inputs == "coordinates" else self.dtype
-        rows, columns = ((x if x.is_floating_point() else x.double()).expand(*batch, -1, -1) for x in (x1, x2))
-        covariance = Covariance(
-            torch.ones(batch, dtype=dtype, device=x1.device),
-            gamma.expand(*batch, -1),
-            rows,
-            rows if x1 is x2 else columns,
-            context=self._context,
-            panels=panels,
-        )
-        if diag:
-            return covariance._diagonal()
-        if not field.discretisation.wants_gradient:
-            return covariance
-        # GPyTorch only differentiates an operator in its own tensors, and the Laplacian's are not among them.
-        if min(covariance.shape[-2:]) > gpytorch.settings.max_cholesky_size.value():
-            warn(
-                "With gradients in the Laplacian, GPyTorch's own solvers are used, and at this size they are only "
-                "rough. Raise `gpytorch.settings.max_cholesky_size` above the number of points."
-            )
-        return DenseLinearOperator(covariance.to_dense())
-
-    def prediction_strategy(self, *args: Any, **kwargs: Any) -> PredictionStrategy:
-        return PredictionStrategy(*args, **kwargs)
+        if self._members is not None:
+            gamma = gamma.reshape(-1, gamma.shape[-1])[self._members]
+        if self._batch_shape:
+            gamma = gamma.expand(*torch.broadcast_shapes(self._batch_shape, gamma.shape[:-1]), -1)
+        # The route must not depend on whether this one call wants gradients.
+        moves = any(tensor.requires_grad for tensor in (*values, *(() if metric is None else metric.parameters())))
+        freedom = Freedom(field.degree is not None or not _keeps_exponent(self.density), moves)
+        shared = torch.cat(values) if moves or metric is not None else None
+        return Formula.of(FieldFactor(columns, gamma, shared, context, context.constant_store(field), panels, freedom))
 
     def to_random_module(self) -> gpytorch.Module:
         # A `ScaleKernel` reads its dtype from the parameters below it, and Pyro may replace every one with a draw.
@@ -119,9 +119,6 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
             "_format", torch.nn.Parameter(format_of(self.density).new_zeros(0), requires_grad=False)
         )
         return kernel
-
-    def __deepcopy__(self, memo: dict) -> Self:
-        return copy_module(self, memo)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_context": (self._context.field.options, self._context.options)}
@@ -139,11 +136,26 @@ class ManifoldKernel(gpytorch.kernels.Kernel):
             return self
         return self._rebatched(lambda tensor: tensor.expand((*shape, *tensor.shape[len(self.batch_shape) :])))
 
+    @eager
     def _rebatched(self, change: Callable[[Tensor], Tensor]) -> Self:
         """A copy, changed along the batch. The stock methods do not look inside the density."""
-        kernel, own = copy.deepcopy(self), batch_shape_of(self.density)
+        own = batch_shape_of(self.density)
+        if self._is_given:
+            kernel = with_children(self)
+            members = torch.arange(own.numel()).reshape(own) if self._members is None else self._members
+            kernel._members = change(members.expand(self.batch_shape))
+            kernel._batch_shape = kernel._members.shape
+            return kernel
+        kernel = copy.deepcopy(self)
         kernel._batch_shape = change(torch.empty(self.batch_shape)).shape
         for parameter in kernel.density.parameters():
             if own and parameter.shape[: len(own)] == own:
                 parameter.data = change(parameter.data.expand((*self.batch_shape, *parameter.shape[len(own) :])))
         return kernel
+
+
+def _keeps_exponent(density: SpectralDensity) -> bool:
+    with torch.enable_grad():
+        return (
+            isinstance(density, Matern) and type(density).forward is Matern.forward and not density.beta.requires_grad
+        )

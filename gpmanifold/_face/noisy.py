@@ -1,129 +1,145 @@
 """The covariance of noisy observations, whose solves and likelihood take our routes."""
 
+from collections.abc import Callable
 from itertools import product
 from typing import Any
 
 import torch
-from gpytorch import settings
-from linear_operator.operators import AddedDiagLinearOperator, CholLinearOperator, DiagLinearOperator
+from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from gpmanifold._face.batched import BatchedOperator, columns_by_member, each_member
-from gpmanifold._face.context import fingerprint
-from gpmanifold._inference.system import System
+from gpmanifold import _limits
+from gpmanifold._eager import eager, to_host
+from gpmanifold._face.batched import columns_by_member
+from gpmanifold._face.context import fingerprint, is_tracked
+from gpmanifold._face.problems import Problem, RoutedProblem, problem_for, quadratics_and_logdet
+from gpmanifold._face.stock import is_large
+from gpmanifold._inference.router import DENSE_OBSERVATIONS
 from gpmanifold._inputs import warn
-from gpmanifold._latent.changes import Freedom, OfPower
-from gpmanifold._latent.field import FieldTerm
-from gpmanifold._latent.stack import Stack
-from gpmanifold._limits import extreme_parameters
-from gpmanifold._numerics.autograd import apply_linear, with_gradient_of
+from gpmanifold._numerics.autograd import differentiable_once
+
+_PAST_DENSE = 'the likelihood or a solve, except on the dense route (solver="dense")'
 
 
-class NoisyCovariance(AddedDiagLinearOperator):
+class NoisyMatrix(AddedDiagLinearOperator):
     """The public solves are overridden, because GPyTorch skips the private ones for small matrices."""
 
     def _parts(self) -> tuple[Any, Tensor]:
-        return self._linear_op, self._diag_tensor._diag.expand(self.shape[:-1])
+        return self._linear_op, to_host(self._diag_tensor._diag).expand(self.shape[:-1])
 
-    @property
-    def has_routes(self) -> bool:
-        """The routes hold the points fixed. Gradients in those go through dense algebra in torch."""
-        covariance = self._linear_op
-        if not (isinstance(covariance, BatchedOperator) and covariance.is_symmetric and self.shape[-1]):
-            return False
-        moving = covariance.x1.requires_grad or covariance.x2.requires_grad
-        return not (moving and torch.is_grad_enabled())
+    def __add__(self, other: Any) -> Any:
+        return (
+            super().__add__(other)
+            if isinstance(other, DiagLinearOperator)
+            else self._linear_op + other + self._diag_tensor
+        )
 
-    def systems(self) -> dict[tuple, System]:
-        """One for each member of the batch. Equal members, such as replicates, share theirs."""
-        covariance, noise = self._parts()
-        context, distinct, systems = covariance.context, {}, {}
+    def key(self, member: tuple) -> bytes:
+        """Equal for equal members of this matrix."""
+        matrix, noise = self._parts()
+        return fingerprint(*(arg[member] for arg in matrix._args), noise[member])
+
+    def problem(self, member: tuple, rows: Any = slice(None), *, is_fixed: bool = False) -> Problem:
+        matrix, noise = self._parts()
+        x = matrix.inputs(member)[0][rows]
+        return problem_for(matrix.formula(member), x, noise[member][rows], is_fixed=is_fixed)
+
+    def _routed_problems(self) -> dict[tuple, Any] | None:
+        """One for each member. The routes hold the points fixed, so gradients in those go through dense algebra."""
+        matrix = self._linear_op
+        moves = any(field.context.vertices_move for field in matrix.formula().fields)
+        if moves or is_tracked(matrix.x1) or is_tracked(matrix.x2) or not matrix.is_symmetric:
+            return None
+        problems, first = {}, dict[bytes, RoutedProblem]()
         for member in product(*map(range, self.batch_shape)):
-            parts = covariance.scale[member], covariance.gamma[member], covariance.x1[member], noise[member]
-            scale, _, x, variances = (part.detach().cpu() for part in parts)
-            if not (scale > 0 and (variances >= 0).all() and (scale + variances.sum()).isfinite()):
-                raise extreme_parameters(
-                    "The kernel's scale must be positive, the noise non-negative, and both finite."
-                )
-            if (key := fingerprint(*parts) if self.batch_shape else b"") not in distinct:
-                with torch.no_grad():
-                    distinct[key] = context.router.system(self._prior(member), context.sites(x), variances.double())
-            systems[member] = distinct[key]
-        return systems
+            problems[member] = problem = self.problem(member)
+            if not isinstance(problem, RoutedProblem):
+                return None
+            if self.batch_shape:  # Equal members, such as replicates, share a system. Their gradients part ways.
+                problem.system = first.setdefault(self.key(member), problem).system
+        return problems
 
-    def _prior(self, member: tuple) -> Stack:
-        covariance, noise = self._parts()
-        field, scale = covariance.context.field, covariance.scale[member].detach().cpu().double()
-        gamma = covariance.panels.function(covariance.gamma[member].detach().cpu() * scale.sqrt())
-        return Stack([FieldTerm(field.store, gamma, field.tol, noise[member].median().item(), Freedom())])
+    def _by_columns(self, rhs: Tensor, by_route: Callable, by_factor: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """A result for each column, from each member's route or else its Cholesky factor."""
+        problems, tree = self._routed_problems(), self.representation_tree()
 
-    def at(self, rows: Tensor) -> "NoisyCovariance":
-        """For some of the observations."""
-        covariance, noise = self._parts()
-        part = covariance._getitem(rows, rows, *[slice(None)] * len(self.batch_shape))
-        return NoisyCovariance(part, DiagLinearOperator(noise[..., rows]))
+        def exactly(rhs: Tensor, *tensors: Tensor) -> Tensor:
+            factors = tree(*tensors)._factors()
+            return columns_by_member(factors.shape[:-2], rhs, lambda at, columns: by_factor(factors[at], columns))
 
-    def _change(self, member: tuple) -> OfPower:
-        covariance = self._linear_op
-        gamma, scale = covariance.panels.function(covariance.gamma[member]), covariance.scale[member].cpu()
-        return OfPower(lambda eigenvalues: gamma(eigenvalues).square()[None] * scale)
+        if problems is None:
+            return exactly(rhs, *self.representation())
+        result = columns_by_member(self.batch_shape, rhs, lambda at, columns: by_route(problems[at], columns))
+        if result.requires_grad and all(problem.is_dense for problem in problems.values()):
+            return _ExactToAnyOrder.apply(result, exactly, rhs, *self.representation())
+        return differentiable_once(result, _PAST_DENSE)
 
-    @property
-    def _wants_gradient(self) -> bool:
-        return self.requires_grad and torch.is_grad_enabled()
+    def _factors(self) -> Tensor:
+        matrix, noise = self._parts()
+        _limits.require_dense_block(
+            2 * self.shape[-1] ** 2,
+            "Dense algebra, which gradients in the points and second derivatives need,",
+            "Use fewer points.",
+        )
+        return psd_safe_cholesky(matrix.dense_on_host() + torch.diag_embed(noise))
 
+    @eager
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        if not self.has_routes:
-            return CholLinearOperator(self.cholesky()).solve(right_tensor, left_tensor)
-        systems, noise = self.systems(), self._parts()[1]
-
-        def solve(member: tuple, rhs: Tensor) -> Tensor:
-            system = systems[member]
-            solution = apply_linear(system.solve, rhs)
-            if not self._wants_gradient:
-                return solution
-            change = system.product(0, self._change(member), solution.detach())[0]
-            change = change + noise[member].cpu()[:, None] * solution.detach()
-            return solution - apply_linear(system.solve, change - change.detach())
-
-        solution = columns_by_member(self.batch_shape, right_tensor, solve)
+        solution = self._by_columns(
+            right_tensor, RoutedProblem.solve, lambda root, rhs: torch.cholesky_solve(rhs, root)
+        )
         return solution if left_tensor is None else left_tensor @ solution
 
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
         return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
 
+    @eager
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor, Tensor]:
-        if not self.has_routes:
-            return CholLinearOperator(self.cholesky()).inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
-        systems, noise, logdets = self.systems(), self._parts()[1], {}
+        rhs = self._linear_op.scale.new_zeros(self.shape[-1], 1) if inv_quad_rhs is None else inv_quad_rhs
+        rhs = rhs[:, None] if rhs.ndim == 1 else rhs
+        both = self._by_columns(rhs, RoutedProblem.quadratics_and_logdet, quadratics_and_logdet)
+        quadratics = both[..., 0, :].contiguous()
+        return quadratics.sum(-1) if reduce_inv_quad else quadratics, both[..., 1, 0]
 
-        def evaluate(member: tuple, rhs: Tensor) -> Tensor:
-            system, variances = systems[member], noise[member].cpu()
-            solution, value, _ = system.evaluate(rhs.detach())
-            # Terms whose first derivatives are those of the exact expressions.
-            quadratic, logdets[member] = 2 * (solution * rhs).sum(0), torch.tensor(value, dtype=torch.float64)
-            if self._wants_gradient:
-                (trace,), (change,) = system.slopes(0, self._change(member), solution)
-                quadratic = quadratic - (solution * (change + variances[:, None] * solution)).sum(0)
-                logdets[member] = with_gradient_of(value, trace + (system.noise_slopes() * variances).sum())
-            return with_gradient_of((solution * rhs.detach()).sum(0), quadratic)[None]
-
-        rhs = noise.new_zeros(self.shape[-1], 0) if inv_quad_rhs is None else inv_quad_rhs
-        quadratics = columns_by_member(self.batch_shape, rhs[:, None] if rhs.ndim == 1 else rhs, evaluate)[..., 0, :]
-        determinants = each_member(self.batch_shape, logdets.__getitem__).to(quadratics)
-        return quadratics.sum(-1) if reduce_inv_quad else quadratics, determinants
-
+    @eager
     def to_dense(self) -> Tensor:
-        covariance = self._linear_op
-        if isinstance(covariance, BatchedOperator) and self.shape[-1] > settings.max_cholesky_size.value():
-            first, context = (0,) * len(self.batch_shape), covariance.context
-            sites, noise = context.sites(covariance.x1[first].detach()), self._parts()[1][first].detach().cpu()
-            if context.router.route(self._prior(first), sites, noise) != "dense":
-                warn(
-                    "GPyTorch is forming the dense covariance of a large problem instead of using ManifoldKernel's "
-                    "solver. Importing BoTorch has that effect. Compute the loss inside "
-                    "`with gpytorch.settings.fast_computations(log_prob=True):`."
-                )
+        if is_large(self) and self._has_quicker_route():
+            warn(
+                "GPyTorch is forming the dense covariance of a large problem instead of using ManifoldKernel's "
+                "solver. Importing BoTorch has that effect. Compute the loss inside "
+                "`with gpytorch.settings.fast_computations(log_prob=True):`."
+            )
         return super().to_dense()
+
+    @torch.no_grad()
+    def _has_quicker_route(self) -> bool:
+        try:
+            problem = self.problem((0,) * len(self.batch_shape))
+        except _limits.AccuracyError:
+            return False
+        quick = ("dense",) if self.shape[-1] > DENSE_OBSERVATIONS else ("dense", "sparse", "grid")
+        return isinstance(problem, RoutedProblem) and problem.route not in quick
+
+
+class _ExactToAnyOrder(torch.autograd.Function):
+    """`result` has a quick graph that is right to first order. If a gradient is itself to be differentiated, it comes
+    from `exactly(*tensors)` instead."""
+
+    @staticmethod
+    def forward(ctx: Any, result: Tensor, exactly: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        ctx.exactly = exactly
+        ctx.save_for_backward(*tensors)
+        return result.clone()
+
+    @staticmethod
+    @eager
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        if not torch.is_grad_enabled():
+            return gradient, *[None] * (1 + len(ctx.saved_tensors))
+        tensors = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]  # One may depend on another.
+        wanted = [tensor for tensor in tensors if tensor.requires_grad]
+        found = iter(torch.autograd.grad(ctx.exactly(*tensors), wanted, gradient, create_graph=True, allow_unused=True))
+        return None, None, *(next(found) if tensor.requires_grad else None for tensor in tensors)

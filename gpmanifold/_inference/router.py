@@ -93,7 +93,7 @@ class Router:
 
     def _dense_serves(self, prior: Stack, sites: StackSites, prices: list[Prices], factor: float) -> bool:
         return (
-            (len(sites) <= DENSE_OBSERVATIONS or anchor_count(sites) <= _DENSE_ANCHORS)
+            is_small(sites)
             and sum(price.first_block for price in prices) < max(_DENSE_SETUP_SECONDS, _DENSE_SETUP_FACTORS * factor)
             and sum(price.passes for price in prices) < self.patience
             and sum(price.block_entries for price in prices) <= 2 * _limits.DENSE_ENTRIES
@@ -171,6 +171,11 @@ class Router:
 
 def _algebra_price(sites: StackSites, reweighted: bool) -> float:
     return 3e-11 * dense_width(sites) ** 3 * (1 + 2 * reweighted)
+
+
+def is_small(sites: StackSites) -> bool:
+    """Whether dense algebra is within the limit that holds unless it is asked for."""
+    return len(sites) <= DENSE_OBSERVATIONS or anchor_count(sites) <= _DENSE_ANCHORS
 
 
 def _block_price(prices: Prices) -> float:

@@ -61,9 +61,9 @@ class Sites:
         """Rows of zeros."""
         return cls.from_scipy(sparse.csr_array((count, size)))
 
-    def scaled(self, factors: np.ndarray) -> "Sites":
+    def scaled(self, factors: np.ndarray | Tensor) -> "Sites":
         """Each row times its factor."""
-        return Sites(self.matrix.with_values(self.matrix.values * torch.from_numpy(factors[self.matrix.rows])))
+        return Sites(self.matrix.with_values(self.matrix.values * torch.as_tensor(factors[self.matrix.rows])))
 
     @property
     def size(self) -> int:

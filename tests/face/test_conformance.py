@@ -52,7 +52,8 @@ def covariance(batch, columns):
 def evaluate(operator):
     """By an eigendecomposition, from the operator's own tensors."""
     reference = dense(MESH)
-    power = operator.panels.function(operator.gamma)(reference.values.numpy()).square()
+    (field,) = operator.formula().fields
+    power = field.panels.function(field.own)(reference.values.numpy()).square()
     left, right = (
         MESH.projector(x.flatten(0, -2)).to_dense().reshape(*x.shape[:-1], -1) @ reference.vectors
         for x in (operator.x1, operator.x2)

@@ -1,0 +1,159 @@
+"""A kernel's lazy matrix."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import settings
+from linear_operator.operators import (
+    DenseLinearOperator,
+    DiagLinearOperator,
+    KroneckerProductLinearOperator,
+    LinearOperator,
+    ZeroLinearOperator,
+)
+from torch import Tensor
+
+from gpmanifold._eager import eager, to_format, to_host
+from gpmanifold._face.batched import BatchedOperator, columns_by_member, each_member, host_index
+from gpmanifold._face.formula import Formula
+from gpmanifold._face.noisy import NoisyMatrix
+from gpmanifold._face.stock import MixedSum, Watched, is_large, mixed_product, warn_of_stock_solvers
+
+
+class KernelMatrix(Watched, BatchedOperator):
+    """scale × formula(x1, x2). The `outline` is the formula without its tensors: the monomials' `weights`, each
+    factor's `own`, and as keywords, which GPyTorch does not batch, what the members share."""
+
+    def __init__(
+        self, scale: Tensor, x1: Tensor, x2: Tensor, weights: Tensor, *own: Tensor, outline: Formula, **shared: Tensor
+    ) -> None:
+        super().__init__(scale, x1, x2, weights, *own, outline=outline, **shared)
+        self.scale, self.x1, self.x2 = scale, x1, x2
+        self._weights, self._own, self._outline, self._shared = weights, own, outline, shared
+
+    @classmethod
+    def of(cls, formula: Formula, x1: Tensor, x2: Tensor, like: Tensor) -> "KernelMatrix":
+        """From inputs on the host. It has the dtype and device of `like`, and at least its shape as a batch."""
+        weights, own = [weight for weight, _ in formula.monomials], [factor.own for factor in formula.factors]
+        shapes = [like.shape, x1.shape[:-2], x2.shape[:-2], *(w.shape for w in weights), *(t.shape[:-1] for t in own)]
+        batch, nothing = np.broadcast_shapes(*shapes), torch.zeros(0)
+        rows, bare = x1.expand(*batch, -1, -1), [replace(each, own=nothing, shared=None) for each in formula.factors]
+        return cls(
+            like.new_ones(batch),
+            rows,
+            rows if x1 is x2 else x2.expand(*batch, -1, -1),
+            torch.stack([weight.expand(batch) for weight in weights], -1),
+            *(tensor.expand(*batch, -1) for tensor in own),
+            outline=formula.rebuilt([nothing] * len(weights), bare),
+            **{f"shared_{k}": each.shared for k, each in enumerate(formula.factors) if each.shared is not None},
+        )
+
+    def formula(self, member: tuple = ()) -> Formula:
+        """Of one member, or of the whole batch."""
+        weights = self._weights[member].double() * to_host(self.scale[member])[..., None]
+        factors = [
+            replace(factor, own=own[member], shared=self._shared.get(f"shared_{k}"))
+            for k, (factor, own) in enumerate(zip(self._outline.factors, self._own, strict=True))
+        ]
+        return self._outline.rebuilt(weights.unbind(-1), factors)
+
+    def inputs(self, member: tuple = ()) -> tuple[Tensor, Tensor]:
+        rows = to_host(self.x1[member])
+        return rows, rows if self.x1 is self.x2 else to_host(self.x2[member])
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """GPyTorch's caches put this in a model's pickle. Where its solvers are exact, plain numbers serve as well."""
+        if max(self.shape[-2:]) > settings.max_cholesky_size.value():
+            return super().__reduce_ex__(protocol)
+        with torch.no_grad():
+            return DenseLinearOperator, (self.to_dense(),)
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self.scale.shape, self.x1.shape[-2], self.x2.shape[-2]])
+
+    def between(self, x1: Tensor, x2: Tensor) -> "KernelMatrix":
+        return self._rebuilt(self.scale, x1, x2, *self._args[3:])
+
+    def _transpose_nonbatch(self) -> "KernelMatrix":
+        return self.between(self.x2, self.x1)
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> "KernelMatrix":
+        scale, x1, x2, *rest = self._select(batch_indices)
+        return self._rebuilt(scale, x1[..., host_index(row_index), :], x2[..., host_index(col_index), :], *rest)
+
+    def _set_requires_grad(self, val: bool) -> None:
+        # A table of γ is not free: only a change that keeps it a smooth function has a derivative.
+        for tensor in self._args[:3]:
+            tensor.requires_grad_(val)
+
+    def _mul_constant(self, other: Any) -> "KernelMatrix":
+        scale = self.scale * other
+        return self._rebuilt(
+            scale, *(self if scale.shape == self.scale.shape else self._expand_batch(scale.shape))._args[1:]
+        )
+
+    def mul(self, other: Any) -> LinearOperator:
+        # The stock method densifies if a batch of scales meets an unbatched matrix.
+        if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
+            return self._mul_constant(other[..., 0, 0])
+        return super().mul(other)
+
+    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        return mixed_product(self, other)
+
+    def evaluate_kernel(self) -> "KernelMatrix":
+        # This is all that it sees of being the second factor of a stock product.
+        if is_large(self) and self.is_symmetric:
+            warn_of_stock_solvers()
+        return self
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.x1 is self.x2 or torch.equal(self.x1, self.x2)
+
+    @eager
+    def __add__(self, other: Any) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator) and self.is_symmetric:
+            is_tidy = not isinstance(other, KroneckerProductLinearOperator)
+            return NoisyMatrix(self, other if is_tidy else DiagLinearOperator(other.diagonal()))
+        if isinstance(other, KernelMatrix):
+            batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
+            pairs = zip(self._expand_batch(batch).inputs(), other._expand_batch(batch).inputs(), strict=True)
+            x1, x2 = (torch.cat(pair, -1) for pair in pairs)
+            formula = self.formula() + other.formula().shifted(self.x1.shape[-1])
+            return KernelMatrix.of(formula, x1, x2, self.scale + other.scale)
+        if isinstance(other, LinearOperator) and not isinstance(other, ZeroLinearOperator):
+            return MixedSum(self, other)
+        return super().__add__(other)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return self + super().add_diagonal(diag)._diag_tensor
+
+    @eager
+    def dense_on_host(self) -> Tensor:
+        return each_member(self.batch_shape, lambda at: self.formula(at).block(*self.inputs(at)))
+
+    @eager
+    def to_dense(self) -> Tensor:
+        return to_format(self.dense_on_host(), self.scale)
+
+    @eager
+    def _diagonal(self) -> Tensor:
+        return to_format(
+            each_member(self.batch_shape, lambda at: self.formula(at).diagonal(*self.inputs(at))), self.scale
+        )
+
+    @eager
+    def _product(self, rhs: Tensor) -> Tensor:
+        return columns_by_member(self.batch_shape, rhs, lambda at, v: self.formula(at).product(*self.inputs(at), v))
+
+    def matmul(self, other: Any) -> Any:
+        if isinstance(other, Tensor) and other.shape[-min(other.ndim, 2)] == self.shape[-1]:
+            return self._product(other)
+        return super().matmul(other)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        self._note_product()
+        return self._product(rhs)

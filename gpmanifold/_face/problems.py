@@ -1,0 +1,222 @@
+"""One member of a batch, observed with noise: on a route if its formula has one, and otherwise by a Cholesky factor."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import torch
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+from gpmanifold import _limits
+from gpmanifold._face.context import fingerprint
+from gpmanifold._face.formula import ENTRIES_AT_ONCE, Formula
+from gpmanifold._face.summands import Summand, TimedSummand, summands_of
+from gpmanifold._inference.router import DENSE_OBSERVATIONS, Router, is_small
+from gpmanifold._inference.system import System
+from gpmanifold._laplacian.sites import Sites
+from gpmanifold._latent.latent import Change, Latent
+from gpmanifold._latent.stack import Stack, StackSites
+from gpmanifold._numerics.autograd import apply_linear
+
+
+class Problem(ABC):
+    """The posterior at inputs x, differentiable in them. `is_dense` says that small blocks of it are cheap."""
+
+    is_dense = True
+
+    def __init__(self, formula: Formula, x: Tensor, noise: Tensor) -> None:
+        self.formula, self.x, self.noise = formula, x, noise
+
+    @abstractmethod
+    def smooth(self, values: Tensor) -> Callable[[Tensor], Tensor]:
+        """From inputs to the posterior means, for each column of values."""
+
+    @abstractmethod
+    def variance(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def covariance(self, x: Tensor) -> Tensor: ...
+
+    def product(self, x: Tensor, vectors: Tensor) -> Tensor:
+        return self.covariance(x) @ vectors
+
+    def deviations(self, x: Tensor, count: int) -> Tensor:
+        """Draws less the mean, (points, count)."""
+        return psd_safe_cholesky(self.covariance(x)) @ torch.randn(len(x), count, dtype=torch.float64)
+
+
+class FactoredProblem(Problem):
+    @cached_property
+    @torch.no_grad()
+    def _factor(self) -> Tensor:
+        return psd_safe_cholesky(self.formula.block(self.x, self.x) + torch.diag(self.noise))
+
+    def smooth(self, values: Tensor) -> Callable[[Tensor], Tensor]:
+        weights = torch.cholesky_solve(values, self._factor)
+        return lambda x: self.formula.product(x, self.x, weights)
+
+    def _seen(self, x: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._factor, self.formula.block(self.x, x), upper=False)
+
+    def variance(self, x: Tensor) -> Tensor:
+        explained = [self._seen(piece).square().sum(0) for piece in x.split(1 + ENTRIES_AT_ONCE // (1 + len(self.x)))]
+        return (self.formula.diagonal(x, x) - torch.cat(explained)).clamp_min(0)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        seen = self._seen(x)
+        return self.formula.block(x, x) - seen.T @ seen
+
+
+class RoutedProblem(Problem):
+    """If it `is_fixed`, it will be asked for no gradient in the formula or the noise."""
+
+    def __init__(self, formula: Formula, x: Tensor, noise: Tensor, summands: list[Summand], is_fixed: bool) -> None:
+        super().__init__(formula, x, noise)
+        self._summands, self._timed = summands, [each for each in summands if isinstance(each, TimedSummand)]
+        self._router, self._units = router_of(formula), self._even_out_noise()
+        if self._timed and self._router.solver == "iterative":  # Their covariance in time has no sparse inverse.
+            self._router = copy.copy(self._router)
+            self._router.solver = "auto"
+        self._variances = (noise.detach().sqrt() / self._units[:, 0]).square() if self._timed else noise.detach()
+        self._prior = Stack([each.term(self._variances.median().item(), is_fixed) for each in summands])
+        key = fingerprint(x), *(each.key for each in summands)
+        self._sites = formula.fields[0].context.stacked.get(key, self._observed_sites)
+
+    def _even_out_noise(self) -> Tensor:
+        """Routes for tables need the same noise at all times. Tasks that differ in it are divided by its root."""
+        noise = self.noise.detach()
+        if len(self._summands) == len(self._timed) == 1 and noise.all() and (noise != noise[0]).any():
+            (timed,), by_time = self._timed, torch.empty_like(self._timed[0].units)
+            by_time[timed.when] = noise
+            if torch.equal(by_time[timed.when], noise):
+                timed.units = by_time.sqrt()
+                return noise.sqrt()[:, None]
+        return noise.new_ones(len(noise), 1)
+
+    def _observed_sites(self) -> StackSites:
+        sites = (each.observed_sites if isinstance(each, TimedSummand) else each.sites for each in self._summands)
+        return StackSites([at(self.x.detach()) for at in sites])
+
+    @property
+    def route(self) -> str:
+        return self._router.route(self._prior, self._sites, self._variances)
+
+    @property
+    def is_served(self) -> bool:
+        """The router would fall back on dense algebra of any size."""
+        return not self._timed or self._router.solver == "dense" or is_small(self._sites) or self.route != "dense"
+
+    @property
+    def is_dense(self) -> bool:  # type: ignore[override]
+        is_free_choice = self._router.solver == "auto" and len(self.x) <= DENSE_OBSERVATIONS
+        return self.system.route == "dense" or (self.system.is_exact and is_free_choice)
+
+    @cached_property
+    def system(self) -> System:
+        stays = not any(field.freedom.geometry for field in self.formula.fields)
+        with torch.no_grad():
+            return self._router.system(self._prior, self._sites, self._variances, repeated=stays)
+
+    def _changes(self) -> Iterator[tuple[int, Change]]:
+        if torch.is_grad_enabled():
+            yield from ((term, change) for term, each in enumerate(self._summands) for change in each.changes())
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """K⁻¹ rhs, with a graph that is right to first order."""
+        solution = apply_linear(self.system.solve, rhs / self._units)
+        moved = self.noise[:, None] / self._units.square() * solution.detach()
+        moved = sum((self.system.product(*change, solution.detach())[0] for change in self._changes()), moved)
+        if moved.requires_grad:
+            solution = solution - apply_linear(self.system.solve, moved - moved.detach())
+        return solution / self._units
+
+    def quadratics_and_logdet(self, rhs: Tensor) -> Tensor:
+        """The rows yᵀ K⁻¹ y and log det K, for each column y, with a graph that is right to first order."""
+        system, rhs, variances = self.system, rhs / self._units, self.noise / self._units[:, 0].square()
+        solution, logdet, _ = system.evaluate(rhs.detach())
+        values = _two_rows((solution * rhs.detach()).sum(0), logdet + 2 * self._units.log().sum())
+        traces, moved = values.new_zeros(1), variances[:, None] * solution
+        if variances.requires_grad:
+            traces = traces + system.noise_slopes() @ variances
+        for term, change in self._changes():
+            trace, (product,) = system.slopes(term, change, solution)
+            traces, moved = traces + trace, moved + product
+        surrogate = _two_rows((solution * (2 * rhs - moved)).sum(0), traces)
+        return values + (surrogate - surrogate.detach())
+
+    def _targets(self, x: Tensor) -> StackSites:
+        return StackSites([each.sites(x) for each in self._summands])
+
+    def _remainders(self, x: Tensor) -> list[tuple[Latent, Sites]]:
+        pairs = zip(self._summands, self._prior.terms, strict=True)
+        found = (each.remainder(term, x) for each, term in pairs if isinstance(each, TimedSummand))
+        return [remainder for remainder in found if remainder is not None]
+
+    def _in_pieces(self, compute: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        if not self._timed:
+            return compute(x)
+        return torch.cat([compute(piece) for piece in x.split(min(each.points_at_once(x) for each in self._timed))])
+
+    def smooth(self, values: Tensor) -> Callable[[Tensor], Tensor]:
+        means = self.system.smooth(values / self._units)[1]
+        return lambda x: self._in_pieces(lambda piece: means(self._targets(piece)), x)
+
+    def variance(self, x: Tensor) -> Tensor:
+        def variances(piece: Tensor) -> Tensor:
+            unseen = (term.variance(sites).clamp_min(0) for term, sites in self._remainders(piece))
+            return sum(unseen, self.system.posterior_variance(self._targets(piece)))
+
+        return self._in_pieces(variances, x)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        unseen = (term.cross(sites, sites) for term, sites in self._remainders(x))
+        return sum(unseen, self.system.posterior_covariance(self._targets(x)))
+
+    def product(self, x: Tensor, vectors: Tensor) -> Tensor:
+        unseen = (sites.gather(term.multiply(sites.scatter(vectors))) for term, sites in self._remainders(x))
+        return sum(unseen, self.system.posterior_product(self._targets(x), vectors))
+
+    def deviations(self, x: Tensor, count: int) -> Tensor:
+        remainders = self._remainders(x)
+        if remainders and (x.requires_grad or sum(term.size for term, _ in remainders) * count > len(x) ** 2):
+            return super().deviations(x, count)
+        unseen = (sites.gather(term.draw(torch.randn(term.size, count, dtype=x.dtype))) for term, sites in remainders)
+        return sum(unseen, self.system.posterior_deviations(self._targets(x), count))
+
+
+def _two_rows(quadratics: Tensor, logdet: Tensor) -> Tensor:
+    return torch.stack([quadratics, logdet.expand_as(quadratics)])
+
+
+def quadratics_and_logdet(factor: Tensor, rhs: Tensor) -> Tensor:
+    """As a route gives them, from a Cholesky factor."""
+    half = torch.linalg.solve_triangular(factor, rhs, upper=False)
+    return _two_rows(half.square().sum(0), 2 * factor.diagonal().log().sum())
+
+
+def router_of(formula: Formula) -> Router:
+    """That of the first field that names a solver."""
+    routers = [field.context.router for field in formula.fields]
+    return min(routers, key=lambda router: router.solver == "auto", default=None) or Router("auto")
+
+
+def problem_for(formula: Formula, x: Tensor, noise: Tensor, *, is_fixed: bool) -> Problem:
+    weights = torch.stack([weight.detach() for weight, _ in formula.monomials])
+    if not ((weights > 0).all() and (noise >= 0).all() and (weights.sum() + noise.sum()).isfinite()):
+        raise _limits.extreme_parameters(
+            "The kernel's scale must be positive, the noise non-negative, and both finite."
+        )
+    summands = summands_of(formula, x) if len(x) else None
+    if summands and (problem := RoutedProblem(formula, x, noise, summands, is_fixed)).is_served:
+        return problem
+    if len(x) > DENSE_OBSERVATIONS and router_of(formula).solver != "dense":
+        raise _limits.AccuracyError(
+            f"This kernel needs dense algebra on {len(x):,} observations, past the limit of {DENSE_OBSERVATIONS:,}. "
+            "Any size is served for sums of ManifoldKernels with linear and constant kernels as addends or factors, "
+            "and for one ManifoldKernel times kernels of other columns on a table of sites × times. Use such a "
+            'kernel or a variational model, or pass solver="dense" to the ManifoldKernel to lift the limit.'
+        )
+    _limits.require_dense_block(4 * len(x) ** 2, f"Dense algebra on {len(x):,} observations", "Use fewer.")
+    return FactoredProblem(formula, x, noise)

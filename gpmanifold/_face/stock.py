@@ -1,0 +1,84 @@
+"""Where our matrices meet GPyTorch's own operators and solvers: exact if a hook allows, and otherwise with a
+warning."""
+
+from typing import Any
+
+from gpytorch import settings
+from linear_operator.operators import (
+    CholLinearOperator,
+    DenseLinearOperator,
+    KroneckerProductLinearOperator,
+    LinearOperator,
+    SumLinearOperator,
+    ZeroLinearOperator,
+    to_linear_operator,
+)
+from torch import Tensor
+
+from gpmanifold._inference.router import DENSE_OBSERVATIONS
+from gpmanifold._inputs import warn
+
+# GPyTorch rebuilds an operator for each call, so this many products with one of them are an iteration.
+_PRODUCTS_IN_AN_ITERATION = 4
+
+
+def warn_of_stock_solvers() -> None:
+    warn(
+        "GPyTorch's own iterative methods take over from ManifoldKernel's in this model, and their results are only "
+        "rough. Wrap the whole kernel in `gpmanifold.CompositeKernel`, which is exact, and leave out rows with NaN. Or "
+        "raise `gpytorch.settings.max_cholesky_size` above the number of observations."
+    )
+
+
+def is_large(operator: LinearOperator) -> bool:
+    """Whether it is square, and GPyTorch would iterate on it."""
+    return operator.is_square and operator.shape[-1] > settings.max_cholesky_size.value()
+
+
+class Watched(LinearOperator):
+    """It notices when a stock solver iterates on it, and has exact roots up to the dense limit."""
+
+    _products = 0
+
+    def _note_product(self) -> None:
+        self._products += 1
+        if self._products == _PRODUCTS_IN_AN_ITERATION:
+            warn_of_stock_solvers()
+
+    def _choose_root_method(self) -> str:
+        return "cholesky" if self.shape[-1] <= DENSE_OBSERVATIONS else super()._choose_root_method()
+
+
+class MixedSum(Watched, SumLinearOperator):
+    """Our matrix among stock operators, which do not tell their structure. Up to the dense limit it is factored."""
+
+    def __add__(self, other: Any) -> LinearOperator:
+        if isinstance(other, LinearOperator) and not isinstance(other, ZeroLinearOperator):
+            return MixedSum(*self.linear_ops, other)
+        return super().__add__(other)
+
+    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        return mixed_product(self, other)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        self._note_product()
+        return super()._matmul(rhs)
+
+    def _solver(self) -> Any:
+        if self.shape[-1] > DENSE_OBSERVATIONS and is_large(self):
+            return super()
+        # Posterior variances will be rough, unless what was added is the noise of several tasks.
+        if is_large(self) and not isinstance(self.linear_ops[-1], KroneckerProductLinearOperator):
+            warn_of_stock_solvers()
+        return CholLinearOperator(self.cholesky())
+
+    def solve(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self._solver().solve(*args, **kwargs)
+
+    def inv_quad_logdet(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        return self._solver().inv_quad_logdet(*args, **kwargs)
+
+
+def mixed_product(ours: LinearOperator, other: LinearOperator) -> LinearOperator:
+    """The stock product of two lazy matrices is only approximate."""
+    return MixedSum(DenseLinearOperator(ours.to_dense() * to_linear_operator(other).to_dense()))

@@ -1,0 +1,118 @@
+"""Predictions of an ExactGP through our routes."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch import settings
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator.operators import DenseLinearOperator, ZeroLinearOperator
+from torch import Tensor
+
+from gpmanifold._eager import eager, to_format, to_host
+from gpmanifold._face.context import fingerprint
+from gpmanifold._face.matrix import KernelMatrix
+from gpmanifold._face.noisy import NoisyMatrix
+from gpmanifold._face.posterior import Posterior, are_alike, by_group
+from gpmanifold._face.problems import Problem
+
+# Up to this many points in each member of a batch, as in Bayesian optimisation, the covariance is formed at once.
+_SMALL = 64
+
+
+class _Trained(NamedTuple):
+    """The distinct problems, their posterior means, and each member's problem and its column among those means."""
+
+    key: tuple
+    problems: tuple[Problem, ...]
+    means: list[Callable[[Tensor], Tensor]]
+    which: Tensor
+    column: Tensor
+
+    def mean(self, x: Tensor) -> Tensor:
+        """At points (*batch, m, D), for a batch that holds the trained one."""
+        columns = self.column.expand(x.shape[:-2]).flatten()
+
+        def means(number: int, members: Tensor, points: Tensor) -> Tensor:
+            at, own = self.means[number], columns[members]
+            if are_alike(points):
+                return at(points[0]).T[own]
+            if not own.any():
+                return at(points.flatten(0, 1))[:, 0].reshape(points.shape[:2])
+            return torch.stack([at(each)[:, column] for each, column in zip(points, own, strict=True)])
+
+        return by_group(self.which.expand(x.shape[:-2]), x, means)
+
+
+class PredictionStrategy(DefaultPredictionStrategy):
+    """Predictions are differentiable in the test points alone. They follow any change in the kernel or the noise."""
+
+    _trained: _Trained | None = None
+
+    def __reduce__(self) -> tuple:
+        """None, like a deep copy: the model makes a new one for its next prediction."""
+        return type(None), ()
+
+    def get_fantasy_strategy(
+        self, inputs: Any, targets: Any, full_inputs: Any, full_targets: Tensor, full_output: Any, **kwargs: Any
+    ) -> "PredictionStrategy":
+        """The stock update is only rough on large problems, so this one starts afresh."""
+        prior = type(full_output)(full_output.mean.clone(), full_output.lazy_covariance_matrix)
+        return PredictionStrategy(full_inputs, prior, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs))
+
+    def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
+        is_ours = isinstance(test_train_covar, KernelMatrix) and settings.detach_test_caches.on()
+        if not (is_ours and isinstance(noisy := self._noisy(test_train_covar), NoisyMatrix)):
+            return super().exact_prediction(test_mean, test_test_covar, test_train_covar)
+        return self._predict(noisy, test_mean, test_test_covar)
+
+    @torch.no_grad()
+    def _noisy(self, cross: KernelMatrix) -> Any:
+        """The model evaluates this cross-covariance in each call, so it has the parameters as they are now."""
+        prior = self.train_prior_dist
+        own, extra = prior.batch_shape, len(cross.batch_shape) - len(prior.batch_shape)
+        batch = (0,) * extra + tuple(map(slice, own[max(-extra, 0) :]))
+        matrix = cross.detach()._getitem(slice(0), slice(None), *batch)
+        prior = type(prior)(prior.mean, matrix.between(matrix.x2, matrix.x2))
+        return self.likelihood(prior, self.train_inputs).lazy_covariance_matrix.detach()
+
+    @eager
+    def _predict(self, noisy: NoisyMatrix, test_mean: Tensor, prior: KernelMatrix) -> tuple[Tensor, Any]:
+        residual = to_host(self.train_labels.detach()) - to_host(self.train_prior_dist.loc.detach())
+        policy = settings.observation_nan_policy.value()
+        key = policy, fingerprint(residual, *noisy.representation()), *(f.context.key for f in prior.formula().fields)
+        if (trained := self._trained) is None or trained.key != key:
+            trained = self._trained = _train(key, noisy, residual, policy)
+        batch = np.broadcast_shapes(prior.batch_shape, trained.which.shape)
+        x = prior.inputs()[0].expand(*batch, -1, -1)
+        mean, size = test_mean + to_format(trained.mean(x), prior.scale), x.shape[-2]
+        if settings.skip_posterior_variances.on():
+            return mean, ZeroLinearOperator(*batch, size, size, dtype=mean.dtype, device=mean.device)
+        covariance = Posterior(to_format(trained.which, mean).expand(batch), x, problems=trained.problems)
+        if size <= _SMALL and (x.requires_grad or batch) and trained.problems[0].is_dense:
+            return mean, DenseLinearOperator(covariance.to_dense())
+        return mean, covariance
+
+
+@torch.no_grad()
+def _train(key: tuple, noisy: NoisyMatrix, residual: Tensor, policy: str) -> _Trained:
+    batch = np.broadcast_shapes(noisy.batch_shape, residual.shape[:-1])
+    noisy, residual = noisy._expand_batch(batch), residual.expand(*batch, -1)
+    missing = residual.isnan()
+    if policy == "ignore" and missing.any():
+        raise ValueError('The targets have NaN. Remove those rows, or use `observation_nan_policy("mask")`.')
+    if policy == "mask":
+        missing = missing.reshape(-1, missing.shape[-1]).any(0).expand_as(missing)
+    groups: dict[bytes, list[tuple]] = {}
+    for member in product(*map(range, batch)):
+        groups.setdefault(noisy.key(member) + fingerprint(missing[member]) if batch else b"", []).append(member)
+    which, column, problems, means = torch.zeros(batch).long(), torch.zeros(batch).long(), [], []
+    for number, members in enumerate(groups.values()):
+        seen = ~missing[members[0]]
+        problems.append(noisy.problem(members[0], seen, is_fixed=True))
+        means.append(problems[-1].smooth(torch.stack([residual[member][seen] for member in members], 1)))
+        for place, member in enumerate(members):
+            which[member], column[member] = number, place
+    return _Trained(key, tuple(problems), means, which, column)
