@@ -15,6 +15,7 @@ from torch import Tensor
 
 from gpmanifold._face.kernel import ManifoldKernel
 from gpmanifold._face.prior import ManifoldPrior
+from gpmanifold._face.strategy import PredictionStrategy
 from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._field.densities.hyperpriors import PCRangePrior, PCVariancePrior, Truncated
 from gpmanifold._field.densities.matern import Heat, Matern
@@ -47,6 +48,7 @@ def _fit(record: Any) -> Fit:
 _NAMES: dict[str, dict[str, Any]] = {
     "_face.context": {"Context": _Bag},
     "_face.covariance": {"Covariance": type("Covariance", (_Bag,), {})},
+    "_face.posterior": {"PredictionStrategy": PredictionStrategy},
     "_field.density": {"SpectralDensity": SpectralDensity},
     "_field.covariances": {"Covariances": _Bag},
     "_field.field": {"Field": _Bag},

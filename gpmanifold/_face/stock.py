@@ -46,7 +46,8 @@ class Watched(LinearOperator):
             warn_of_stock_solvers()
 
     def _choose_root_method(self) -> str:
-        return "cholesky" if self.shape[-1] <= DENSE_OBSERVATIONS else super()._choose_root_method()
+        is_allowed = settings.max_cholesky_size.value() > 0  # A limit of 0 asks for iterations.
+        return "cholesky" if is_allowed and self.shape[-1] <= DENSE_OBSERVATIONS else super()._choose_root_method()
 
 
 class MixedSum(Watched, SumLinearOperator):
@@ -56,6 +57,9 @@ class MixedSum(Watched, SumLinearOperator):
         if isinstance(other, LinearOperator) and not isinstance(other, ZeroLinearOperator):
             return MixedSum(*self.linear_ops, other)
         return super().__add__(other)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return super().__reduce_ex__(protocol) if is_large(self) else (SumLinearOperator, self.linear_ops)
 
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
         return mixed_product(self, other)

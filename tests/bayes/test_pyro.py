@@ -245,3 +245,25 @@ def test_a_registered_field_is_sampled_by_gpytorch_and_by_pyro():
 def test_a_registered_field_with_hyperpriors_is_refused_by_pyro():
     with pytest.raises(ValueError, match="never inform them"):
         Holder(matern()).pyro_sample_from_prior()
+
+
+def test_sampled_parameters_keep_their_gradients_in_a_composite_kernel():
+    slope = gpytorch.kernels.ScaleKernel(gpytorch.kernels.LinearKernel(), outputscale_prior=GammaPrior(2.0, 1.0))
+    density = gm.Matern(beta=1.2, kappa_prior=GammaPrior(2.0, 1.0))
+    model = oracles.Model(X, Y, gm.CompositeKernel(gm.ManifoldKernel(MESH, density) + slope)).double()
+    values = tensor([3.0, 0.7], requires_grad=True)
+    names = [f"covar_module.kernel.kernels.{name}_prior" for name in ("0.density.kappa", "1.outputscale")]
+    trace = pyro.poutine.trace(pyro.condition(joint, dict(zip(names, values, strict=True)))).get_trace(model)
+
+    def covariance(kappa, scale):
+        linear = scale * slope.base_kernel.variance * X @ X.T
+        return REFERENCE.between(REFERENCE.matern(kappa, 1.2), X) + linear
+
+    noise = model.likelihood.noise * torch.eye(40)
+    sums = trace.nodes["y"]["fn"].log_prob(Y), oracles.log_likelihood(covariance(*values) + noise, Y)
+    torch.testing.assert_close(*((each, torch.autograd.grad(each, values)) for each in sums), rtol=0, atol=1e-3)
+    draws = tensor([[3.0, 5.0, 2.0], [0.7, 0.2, 1.5]])
+    model.pyro_load_from_samples(dict(zip(names, draws, strict=True)))
+    blocks = [covariance(*draw) for draw in draws.T]
+    expected = torch.stack([block[:5] @ torch.linalg.solve(block + noise, Y) for block in blocks])
+    torch.testing.assert_close(model.eval()(X[:5]).mean, expected, rtol=0, atol=1e-4)

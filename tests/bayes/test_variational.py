@@ -98,3 +98,19 @@ def test_pacific_cod_agrees_with_sdmtmb(data_dir):
     for ours, (theirs, error) in zip(coefficients, pcod.COEFFICIENTS.values(), strict=True):
         assert abs(ours - theirs) < error
     assert length == pytest.approx(pcod.RANGE, rel=0.3)
+
+
+def test_a_composite_kernel_gives_the_same_elbo_and_gradients():
+    def build(field):
+        return field * gpytorch.kernels.RBFKernel(active_dims=(2,)) + gpytorch.kernels.LinearKernel()
+
+    density = gm.Matern(3.0, 1.2)
+    kernels = gm.CompositeKernel(build(gm.ManifoldKernel(MESH, density))), build(DenseKernel(density))
+    results = []
+    for model in (Model(kernel, learn=True).double() for kernel in kernels):
+        torch.manual_seed(0)
+        model(X)
+        model.variational_strategy._variational_distribution.variational_mean.data.normal_()
+        value = loss(model, slice(50))
+        results.append((value, torch.autograd.grad(value, list(model.parameters()))))
+    torch.testing.assert_close(*results, rtol=1e-3, atol=1e-4)
