@@ -7,6 +7,7 @@ from gpmanifold._face.prior import ManifoldPrior
 from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._field.densities.hyperpriors import PCRangePrior, PCVariancePrior
 from gpmanifold._field.densities.matern import Heat, Matern
+from gpmanifold._fitting.bayes.posterior import Posterior
 from gpmanifold._fitting.fit import fit
 from gpmanifold._fitting.fitted import Fit, load
 from gpmanifold._geometry.lonlat import from_lonlat
@@ -33,6 +34,7 @@ __all__ = [
     "Metric",
     "PCRangePrior",
     "PCVariancePrior",
+    "Posterior",
     "Prediction",
     "SpectralDensity",
     "Term",

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import torch
@@ -12,13 +11,14 @@ from torch import Tensor
 from gpmanifold._eager import eager
 from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._fitting import storage
+from gpmanifold._fitting.bayes import joint
+from gpmanifold._fitting.bayes.posterior import Posterior, posterior_of
 from gpmanifold._fitting.conditional import Conditional
 from gpmanifold._fitting.objective import Solver
 from gpmanifold._fitting.record import Record
 from gpmanifold._fitting.summary import coefficient_names, summarise
-from gpmanifold._fitting.targets import Request
+from gpmanifold._fitting.targets import Request, extra_noise
 from gpmanifold._inference.router import Router
-from gpmanifold._inputs import warn
 from gpmanifold._laplacian.laplacian import Laplacian, laplacian_on
 from gpmanifold._likelihoods.prediction import Prediction, predictive
 from gpmanifold._model.priors import CoefficientPrior
@@ -157,7 +157,7 @@ class Fit:
         trials: Any = None,
     ) -> Tensor:
         """Joint draws (count, len(x)) of what `predict` describes, without noise, from torch's global random stream."""
-        require_count(count)
+        joint.require_whole_number(count, "count", 0)
         request = Request(self._record, x, covariates, terms, scale, offset=offset, exposure=exposure, trials=trials)
         conditional = self._conditional
         draws = conditional.draws(request.targets(conditional.state, conditional.prior), count)
@@ -176,6 +176,44 @@ class Fit:
             likelihood, *self._conditional.left_out(), scale="response", noise=True, exposure=exposure, trials=trials
         )
 
+    @torch.no_grad()
+    def simulate(self, count: int) -> Tensor:
+        """New data (count, m) at the rows that were fitted, from torch's global random stream.
+
+        Each draw takes the terms and the coefficients from their posterior, and adds new noise.
+        """
+        return joint.simulate(joint.alone(self._conditional), self._record.data, count)
+
+    @torch.no_grad()
+    def excursion(self, x: Any, threshold: Any, *, above: bool = True, count: int = 2000, **options: Any) -> Tensor:
+        """F (len(x),): all the points with F ≥ p are beyond the threshold together, with a chance of at least p.
+
+        Args:
+            x: The points, or a table.
+            threshold: A number, or one for each point.
+            above: Or else below.
+            count: Of joint draws, from torch's global stream. F has a standard error of √(F (1 − F) / count).
+            **options: Those of `sample`.
+        """
+        (request, scale), shares = joint.read_request(self._record, x, **options), joint.alone(self._conditional)
+        return joint.excursion(shares, request, lambda: self.predict(x, **options), threshold, above, scale, count)
+
+    def posterior(
+        self, *, draws: int = 1000, seed: int = 0, max_evaluations: int | None = None, progress: bool | None = None
+    ) -> Posterior:
+        """Integrate over the free parameters, under the fit's `priors`. It warns if the result is not reliable.
+
+        A parameter without a prior gets a weak one, which `Posterior.summary` prints. Coefficients are flat by default.
+
+        Args:
+            draws: How many to return. The work goes on until the effective size is about half of that, or more.
+            seed: Fixes the draws. Torch's global stream is not used.
+            max_evaluations: Of the likelihood. For up to 1,000 draws, the default is at most 100 for each free
+                parameter and 100 more, and at most 1,000.
+            progress: Whether to show a progress bar. By default, on terminals and in notebooks.
+        """
+        return posterior_of(self._record, draws, seed, max_evaluations, progress)
+
     def summary(self) -> str:
         """The estimates and their standard errors as a table, with any warnings that the fit gave."""
         return summarise(self._record, self._record.estimates.route or self._conditional.system.route)
@@ -186,18 +224,6 @@ class Fit:
     def save(self, path: str | os.PathLike) -> None:
         """Write the domains, the data and the estimates to one file. If that fails, an old file stays whole."""
         storage.write_record(self._record, path)
-
-
-def require_count(count: Any) -> None:
-    if not isinstance(count, Integral) or int(count) < 0:
-        raise ValueError(f"`count` must be a whole number, 0 or more, not {count!r}.")
-
-
-def extra_noise(record: Record, request: Request, noise: bool) -> Tensor | float:
-    """The known part of a new observation's noise."""
-    if noise and request.known_noise is None and record.data.known_noise.any():
-        warn("The fit had `known_noise`, but this prediction adds only the fitted noise. Pass `known_noise` here too.")
-    return request.known_noise if noise and request.known_noise is not None else 0.0
 
 
 def field_of(fit: Fit, term: str | None) -> tuple[Laplacian, SpectralDensity]:

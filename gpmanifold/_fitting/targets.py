@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold._fitting.record import Record
-from gpmanifold._inputs import require_choice
+from gpmanifold._inputs import require_choice, warn
 from gpmanifold._latent.stack import Stack, StackSites
 from gpmanifold._model.axes import Unseen
 from gpmanifold._model.reading import column, covariate_columns, read_known_noise, read_offset
@@ -81,3 +81,10 @@ class Request:
             parts.append(component.targets(self._table, *self._still[term], values, latent))
         sites, unseen = zip(*parts, strict=True)
         return Targets(StackSites(sites), [each for each in unseen if each is not None], self._design, self._offset)
+
+
+def extra_noise(record: Record, request: Request, noise: bool) -> Tensor | float:
+    """The known part of a new observation's noise."""
+    if noise and request.known_noise is None and record.data.known_noise.any():
+        warn("The fit had `known_noise`, but this prediction adds only the fitted noise. Pass `known_noise` here too.")
+    return request.known_noise if noise and request.known_noise is not None else 0.0

@@ -1,0 +1,1 @@
+"""The posterior of the parameters, and answers that mix over it."""

@@ -1,0 +1,95 @@
+"""Completing the draws with what was integrated out, and choosing a few of them to stand for all."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial.distance import cdist
+
+from gpmanifold._fitting.bayes.integration import Integral
+from gpmanifold._fitting.bayes.marginal import Evaluation, Marginal
+from gpmanifold._fitting.bayes.skewness import skewed_draws
+from gpmanifold._fitting.bayes.surrogate import Frame
+from gpmanifold._fitting.objective import Objective
+
+_CANDIDATES = 1000
+
+
+class Draws(NamedTuple):
+    """Of θ, and of the coefficients on the design. Predictions mix over the `chosen` ones, with equal weights, at
+    which the coefficients have these `means` and `covariances`."""
+
+    theta: np.ndarray
+    coefficients: np.ndarray
+    chosen: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+
+
+def _whitened(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    if len(draws) <= 2 * draws.shape[1]:
+        return (points - draws.mean(0)) / np.ptp(points, axis=0).clip(1e-12)
+    return Frame.of(draws, np.full(len(draws), 1 / len(draws))).whiten(points)
+
+
+def representatives(theta: np.ndarray, count: int) -> np.ndarray:
+    """Draws with nearly the mean, the covariance and the shape of all: exchanges lower a kernel's discrepancy."""
+    if len(theta) <= count or not theta.shape[1]:
+        return np.arange(len(theta) if theta.shape[1] else 1)
+    white, dim = _whitened(theta, theta), theta.shape[1]
+
+    def kernel(others: np.ndarray) -> np.ndarray:
+        inner = white[:_CANDIDATES] @ others.T
+        return inner * (4 + inner / dim) + 4 * np.exp(cdist(white[:_CANDIDATES], others, "sqeuclidean") / (-2 * dim))
+
+    goal = sum(kernel(part).sum(1) for part in np.array_split(white, len(white) // _CANDIDATES + 1)) / len(white)
+    gram, chosen = kernel(white[:_CANDIDATES]), np.arange(count)
+    for place in np.tile(np.arange(count), 8):
+        chosen[place] = np.argmin(gram.diagonal() / 2 + gram[np.delete(chosen, place)].sum(0) - count * goal)
+    return chosen
+
+
+def _features(marginal: Marginal, evaluation: Evaluation) -> np.ndarray:
+    """The mean of t, and there the coefficients' means and log standard deviations."""
+    shift = np.array([evaluation.shares @ evaluation.shifts])
+    (mean,), (root,) = marginal.coefficients(evaluation.quadratic, shift)
+    return np.concatenate([shift, mean, np.log(np.linalg.norm(np.linalg.inv(root), axis=0))])
+
+
+def complete(objective: Objective, marginal: Marginal, integral: Integral, rng: np.random.Generator) -> Draws:
+    """Each draw takes t and the coefficients from their distributions at the nearest evaluated point, moved and
+    stretched by what a spline through all those points adds on the way from there."""
+    (count, dim), width, parameters = integral.draws.shape, objective.data.design.shape[1], objective.parameters
+    found = [(point, each) for point, each in zip(integral.points, integral.evaluations, strict=True) if each]
+    found.sort(key=lambda pair: -pair[1].value)
+    found = found[: max(sum(each.value > found[0][1].value - dim - 12 for _, each in found), 3 * dim + 3)]
+    features = np.array([_features(marginal, each) for _, each in found])
+    nearest, moves = np.zeros(count, int), np.zeros((count, features.shape[1]))
+    if len(found) > dim + 1:
+        white = _whitened(np.vstack([[point for point, _ in found], integral.draws]), integral.draws)
+        points, draws = np.split(white, [len(found)])
+        nearest = cdist(draws, points).argmin(1)
+        moves = RBFInterpolator(points, features, kernel="cubic", smoothing=1e-3)(draws) - features[nearest]
+    shifts, uniform = np.zeros(count), rng.random(count)
+    for place in np.unique(nearest):
+        grid, shares = found[place][1].shifts, found[place][1].shares
+        shifts[nearest == place] = np.interp(uniform[nearest == place], np.cumsum(shares) - shares / 2, grid)
+    theta = marginal.theta(integral.draws, shifts + moves[:, 0]).clip(parameters.lower, parameters.upper)
+
+    def given(draw: int) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients' mode, and the matrix that takes standardised ones to them."""
+        (mean,), (root,) = marginal.coefficients(found[nearest[draw]][1].quadratic, shifts[[draw]])
+        move, stretch = np.split(moves[draw, 1:], 2)
+        return mean + move, np.exp(stretch)[:, None] * np.linalg.inv(root).T
+
+    white, middle, spread = rng.standard_normal((count, width)), np.zeros(width), np.eye(width)
+    if marginal.leverage and width and (centre := integral.evaluations[0]):
+        (eta, slopes), root = marginal.leverage, marginal.coefficients(centre.quadratic, np.zeros(1))[1][0]
+        likelihood = parameters.at(marginal.theta(marginal.centre)).likelihood
+        path = slopes @ torch.from_numpy(np.linalg.inv(root).T)
+        white, middle, spread = skewed_draws(likelihood, objective.data.response, eta, path, count, rng)
+    coefficients = np.array([mean + root @ z for (mean, root), z in zip(map(given, range(count)), white, strict=True)])
+    chosen = representatives(theta, min(8 + 4 * theta.shape[1], 32))
+    moments = [(mean + root @ middle, root @ spread @ root.T) for mean, root in map(given, chosen)]
+    return Draws(theta, coefficients, chosen, *map(np.array, zip(*moments, strict=True)))

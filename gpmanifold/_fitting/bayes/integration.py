@@ -1,0 +1,116 @@
+"""Adaptive importance sampling of a dear density p, with a surrogate p̂ as the control variate.
+
+Each round draws a few points from a flattened p̂, evaluates p there, and fits p̂ again. All the points together are a
+sample from the mixture q of the rounds' proposals, and p / q are their importance weights. The final draws come from
+p̂, at no cost. Importance sampling could correct the mean of z under p̂ by Σ z (p − p̂) / q over Σ p / q. Fitting p̂ to the
+points has made that correction, and its error is left: the variance of that sum, with each p̂ fitted without its own
+point. For a standardised z, its reciprocal is an effective sample size. A useless p̂ gives that of the weights alone.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from gpmanifold._fitting.bayes.marginal import Evaluation, Marginal
+from gpmanifold._fitting.bayes.surrogate import Frame, Pool, Surrogate, propose, resample
+from gpmanifold._limits import AccuracyError
+
+HEAVY_TAIL = 0.7
+_POOL = 2000
+_FEWEST = 25
+_SURPLUS = 5  # The effective size of the last pool, over the number of draws.
+
+
+class Integral(NamedTuple):
+    """Equally weighted `draws`; and the `points` at which the density was evaluated, with the results."""
+
+    draws: np.ndarray
+    points: np.ndarray
+    evaluations: list[Evaluation | None]
+    effective_size: float
+    pareto_k: float
+    lost: float  # The share of the mass where evaluations failed.
+
+
+def pareto_k(weights: np.ndarray) -> float:
+    """The shape of the largest weights' tail, by Zhang and Stephens (2009), shrunk as in Vehtari et al. (2024)."""
+    size = math.ceil(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
+    largest = np.sort(weights)[-size - 1 :]
+    excess, grid = largest[1:] - largest[0], 30 + int(math.sqrt(size))
+    if not (quartile := excess[max(int(size / 4 + 0.5) - 1, 0)]) > 1e-100:
+        return math.inf
+    rates = 1 / excess[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(1)
+    rate = softmax(size * (np.log(-rates / shapes) - shapes - 1)) @ rates
+    return float((size * np.log1p(-rate * excess).mean() + 5) / (size + 10))
+
+
+def _error_covariance(evaluations: list[Evaluation | None]) -> np.ndarray:
+    """The same probes err alike until the preconditioner changes, so each one's values may be off by a constant."""
+    patterns = [each and each.pattern for each in evaluations]
+    codes = np.array([patterns.index(pattern) for pattern in patterns])
+    errors = np.array([each.error if each else 0.0 for each in evaluations])
+    typical = (np.bincount(codes, errors) / np.bincount(codes).clip(1))[codes]
+    return (codes[:, None] == codes) * np.outer(typical, typical) * (len(set(patterns) - {None}) > 1)
+
+
+def integrate(
+    marginal: Marginal, count: int, most: int, rng: np.random.Generator, report: Callable[[], object]
+) -> Integral:
+    """It ends where the surrogate's error is below that of `count` draws, or after `most` evaluations."""
+    dim, points = len(marginal.centre), marginal.centre[None]
+    evaluations: list[Evaluation | None] = [first := marginal.evaluate(marginal.centre)]
+    if not dim:
+        return Integral(np.zeros((count, 0)), points, evaluations, count, -math.inf, 0.0)
+
+    def bounded(density: Callable) -> Callable:
+        return lambda at: np.where(((at >= marginal.lower) & (at <= marginal.upper)).all(1), density(at), -np.inf)
+
+    def attempt(point: np.ndarray) -> Evaluation | None:
+        report()
+        try:
+            return marginal.evaluate(point)
+        except AccuracyError:
+            return None
+
+    start, heat = Frame(marginal.centre, np.linalg.cholesky(marginal.covariance)), 1 + 2 / math.sqrt(dim)
+    density = bounded(lambda at: first.value - np.square(start.whiten(at)).sum(1) / 2)
+    pool, rounds = propose(start, rng.standard_normal((48, dim)), density, _POOL, rng), []
+    while True:
+        pool = _adapted(pool, density, heat, rng)
+        size = min(max(3 * dim + 5, len(points) // 4), most - len(points))
+        batch = pool.points[np.unique(resample(pool.weights(heat), size, rng))]
+        rounds.append((density, math.log(len(batch)) - pool.log_mass(heat)))
+        points, evaluations = np.vstack([points, batch]), evaluations + [attempt(point) for point in batch]
+        values = np.array([each.value if each else -np.inf for each in evaluations])
+        before = Frame.of(pool.points, pool.weights())
+        surrogate = Surrogate(before, points, values, _error_covariance(evaluations))
+        density = bounded(surrogate)
+        pool = pool._replace(values=density(pool.points))
+        proposed = logsumexp([each(points) / heat + level for each, level in rounds], axis=0)
+        total, after = logsumexp(values - proposed), Frame.of(pool.points, pool.weights())
+        weights, expected = (np.exp((each - proposed - total).clip(max=50)) for each in (values, surrogate.held_out))
+        failed = np.isinf(values)
+        error = (np.square(weights - expected)[~failed] @ np.square(before.whiten(points[~failed]))).max()
+        # A last round that still moved the answer says more than the points' own agreement does.
+        error = max(error, np.square(before.whiten(after.mean)).max() / 4)
+        tail = pareto_k(weights) if len(points) >= _FEWEST else math.inf
+        if (error * count <= 1 and tail <= HEAVY_TAIL) or len(points) >= most:
+            break
+    pool = _adapted(pool, density, 1.2, rng)
+    size = int(np.clip(_SURPLUS * count * _POOL / pool.effective_size(), _POOL, 50 * count + _POOL))
+    pool = pool.renewed(density, 1.2, size, rng)
+    effective, lost = 1 / (error + 1 / count + 1 / pool.effective_size()), expected[failed].sum()
+    draws = pool.points[resample(pool.weights(), count, rng)]
+    return Integral(draws, points, evaluations, float(effective), tail, float(lost / (1 + lost)))
+
+
+def _adapted(pool: Pool, density: Callable, heat: float, rng: np.random.Generator) -> Pool:
+    for _ in range(6):
+        pool = pool.renewed(density, heat, _POOL, rng)
+        if min(pool.effective_size(heat), 2 * pool.effective_size()) > _POOL / 5:
+            break
+    return pool

@@ -1,0 +1,65 @@
+"""Draws of the coefficients from data that are not Gaussian, where a rare category's posterior is far from normal.
+
+Standardise them to z by their normal approximation, and let the terms follow at their conditional mean, so that the
+predictor is η + Cz. The log density is −|z|² / 2, plus what the log-likelihood on that path has beyond its quadratic.
+To first order in ℓ‴, the map z + Cᵀ ℓ‴ ((Cz)² / 6 + |C|² / 3) turns normal draws into draws of that. Where the skewness
+is too large for this, Hamiltonian Monte Carlo runs one short chain for each draw.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpmanifold._likelihoods.likelihood import Likelihood, Response
+
+_MILD = 0.3
+_ENTRIES = 2**20
+_TRAJECTORIES, _LEAPS = 12, 3
+
+
+def skewed_draws(
+    likelihood: Likelihood, response: Response, eta: Tensor, path: Tensor, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Draws (count, p) of z for the `path` C, and its mean and covariance."""
+    third, lengths = likelihood.derivatives(eta, response)[2], path.norm(dim=1)
+    shares = third.abs() * lengths**3
+    worst = torch.nn.functional.normalize(path[shares.argsort(descending=True)[:20]], dim=1)
+    mean, height = path.T @ (third * lengths**2) / 2, max(1, _ENTRIES // len(eta))
+    if (third @ (path @ worst.T) ** 3).abs().max() < _MILD:
+        normal = torch.from_numpy(rng.standard_normal((count, path.shape[1])))
+        draws = torch.cat([z + ((z @ path.T).square() * third) @ path / 6 + 2 * mean / 3 for z in normal.split(height)])
+        return draws.numpy(), mean.numpy(), np.eye(len(mean))
+    rows = (shares > 0.01 / len(eta)) | (lengths > 0.3)
+    normal = torch.from_numpy(rng.standard_normal((max(count, 1000), path.shape[1])))
+    chains = [_chains(likelihood, response.at(rows), eta[rows], path[rows], z, rng) for z in normal.split(height)]
+    draws = torch.cat(chains)
+    return draws[:count].numpy(), draws.mean(0).numpy(), np.atleast_2d(draws.T.cov().numpy())
+
+
+def _chains(
+    likelihood: Likelihood, response: Response, eta: Tensor, path: Tensor, z: Tensor, rng: np.random.Generator
+) -> Tensor:
+    first, second, _ = likelihood.derivatives(eta, response)
+
+    def energy(z: Tensor, speed: Tensor) -> Tensor:
+        move = z @ path.T
+        beyond = likelihood.kernel(eta + move, response) - move * (first + second * move / 2)
+        return (z.square() + speed.square()).sum(1) / 2 - beyond.sum(1)
+
+    def force(z: Tensor) -> Tensor:
+        move = z @ path.T
+        return (likelihood.derivatives(eta + move, response)[0] - first - second * move) @ path - z
+
+    z = z / 2  # Clear of the steep side, where every leap would be refused.
+    for _ in range(_TRAJECTORIES):
+        speed, step = (
+            torch.from_numpy(each) for each in (rng.normal(size=z.shape), rng.uniform(0.2, 0.8, (len(z), 1)))
+        )
+        step, start, end = step / max(z.shape[1] / 4, 1) ** 0.25, energy(z, speed), z
+        for _ in range(_LEAPS):
+            end = end + step * speed / 2
+            speed = speed + step * force(end).nan_to_num(0).clamp(-30, 30)
+            end = end + step * speed / 2
+        accepted = energy(end, speed) - start < torch.from_numpy(rng.exponential(size=len(z)))
+        z = torch.where(accepted[:, None], end, z)
+    return z
