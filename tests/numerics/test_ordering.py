@@ -34,7 +34,7 @@ PATTERNS = {
     "volume, squared": lambda: pattern_of(gm.meshes.box(14), 2),
     "space and time": lambda: pattern_of(gm.meshes.sphere(2), 2, times=20),
     "components": lambda: sp.csr_array(sp.block_diag([pattern_of(gm.meshes.sphere(k), 2) for k in (1, 4, 3, 3)])),
-    "small groups": lambda: with_groups(pattern_of(gm.meshes.rectangle(145)), 300),
+    "small groups": lambda: with_groups(pattern_of(gm.meshes.sphere(6), 2), 2000),
     "groups": lambda: with_groups(pattern_of(gm.meshes.sphere(4), 2), 9),
 }
 
