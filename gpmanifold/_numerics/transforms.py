@@ -59,7 +59,7 @@ class _Unwrapped(TorchFunctionMode):
 
 
 def _is_live(tensor: Tensor) -> bool:
-    return _functorch.is_functorch_wrapped_tensor(tensor) and not _functorch.is_dead_tensor_wrapper(tensor)
+    return _functorch.maybe_get_level(tensor) > 0  # A plain tensor has −1, and one whose transform has ended −2.
 
 
 def refuse_tangents(*tensors: Tensor) -> None:
