@@ -160,9 +160,10 @@ class Posterior:
             for entry, column in enumerate(each.reshape(len(each), -1).T)
         ]
         on_coefficients = self._record.search.priors.get("coefficients")
+        kind = "" if self._record.mode is None else " (Laplace)"
         lines = [
             f"{len(self.coefficients):,} draws, effective size {self.effective_size:.0f}, Pareto k "
-            f"{self.pareto_k:.2f}, from {self.evaluations} evaluations{' (Laplace)' * (self._record.mode is not None)}\n",
+            f"{self.pareto_k:.2f}, from {self.evaluations} evaluations{kind}\n",
             table(("mean", "std. dev.", "2.5%", "median", "97.5%"), rows, (4, 3, 4, 4, 4)),
             "\nPriors",
             *(f"  {each.label}: {each.text}" for each in self._priors.statements),
