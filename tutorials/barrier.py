@@ -64,7 +64,7 @@ print(meshes["inside"].summary())
 # ## The fits
 #
 # The model is the same on both. Without the barrier, it has to explain a jump of up to 6 across the land, so it takes
-# a short range, and does worse everywhere.
+# a short range, and does worse, above all along the shores.
 
 # %%
 fits = {name: gm.fit(mesh, x, y, fixed={"beta": 2}) for name, mesh in meshes.items()}

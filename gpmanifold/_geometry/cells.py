@@ -104,7 +104,7 @@ def simplices(raw: Raw) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray], 
             pieces, source = _split(plain, rows[:, :corners], vertices)
             parts.append(pieces)
             sources.append(group[source])
-    point_data, middles = raw.point_data, []
+    point_data, middles = raw.point_data, list[np.ndarray]()
     if solids:
         tetrahedra, source, middles = split_solids(solids, vertices)
         parts, sources = [*parts, tetrahedra], [*sources, source]

@@ -62,7 +62,7 @@ def angles(vertices: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def sharp(vertices: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    return (angles(vertices, cells) < SHARP).any(axis=1)
+    return angles(vertices, cells).min(axis=1) < SHARP
 
 
 def _lattice(region: Any) -> np.ndarray:

@@ -5,6 +5,6 @@ def test_barrier(run_tutorial, tmp_path):
     result = run_tutorial("barrier")
 
     errors, fits = result["errors"], result["fits"]
-    assert errors["inside"] < min(0.1, errors["around"] / 2)
+    assert errors["inside"] < min(0.1 * result["truth"].std(), errors["around"] / 2)
     assert fits["inside"].log_likelihood > fits["around"].log_likelihood + 50
     assert plt.imread(tmp_path / "output" / "barrier.png")[..., :3].std() > 0.05

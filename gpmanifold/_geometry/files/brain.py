@@ -69,7 +69,7 @@ def from_gifti(image: Any) -> Raw:
 def _arrays(image: Any) -> list[tuple[str, Any, Any]]:
     from nibabel.nifti1 import intent_codes
 
-    return [(intent_codes.label[array.intent], array.meta, array.data) for array in image.darrays]
+    return [(str(intent_codes.label[array.intent]), array.meta, array.data) for array in image.darrays]
 
 
 def _surface(arrays: list[tuple[str, Any, Any]]) -> Raw:

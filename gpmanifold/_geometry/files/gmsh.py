@@ -43,7 +43,7 @@ class _View(NamedTuple):
 
 def read(data: bytes, allowance: Allowance) -> Raw:
     stream = Stream(data if b"\0" in data.rstrip(b"\0") else tidy(data))
-    version, size, nodes, blocks, groups = 0.0, "", [], [], {}
+    version, size, nodes, blocks, groups = 0.0, "", [], [], dict[tuple[int, int], int]()
     views: dict[bytes, list[_View]] = {b"$NodeData": [], b"$ElementData": []}
     while words := stream.words():
         section = words[0]
