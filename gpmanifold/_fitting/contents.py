@@ -12,6 +12,7 @@ from gpmanifold._fitting.modules import Arrays, describe_module, into, within
 from gpmanifold._fitting.record import Estimates, Options, Record, Search
 from gpmanifold._laplacian.domains import rebuild_domain
 from gpmanifold._laplacian.matrices import pack_matrix, unpack_matrix
+from gpmanifold._laplacian.metrics import describe_metric
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._likelihoods.choice import as_likelihood
 from gpmanifold._likelihoods.likelihood import Response
@@ -36,7 +37,10 @@ def describe(record: Record) -> tuple[dict[str, Any], Arrays]:
     domains = list(dict.fromkeys(each.domain for each in data.components if each.domain is not None))
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "domains": [], "modules": [], "terms": []}
     for number, domain in enumerate(domains):
-        description, own = domain.describe()
+        metrics = (
+            values.metric for each, values in zip(data.components, state.terms, strict=True) if each.domain is domain
+        )
+        description, own = domain.describe(next((one for one in metrics if one and not describe_metric(one)), None))
         header["domains"].append(description)
         arrays |= into(own, f"domains/{number}")
     modules = state.modules(data.components)

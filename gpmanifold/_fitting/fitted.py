@@ -16,6 +16,7 @@ from gpmanifold._fitting.bayes.posterior import Posterior, posterior_of
 from gpmanifold._fitting.conditional import Conditional
 from gpmanifold._fitting.objective import Solver
 from gpmanifold._fitting.record import Record
+from gpmanifold._fitting.refinement import check_mesh
 from gpmanifold._fitting.summary import coefficient_names, summarise
 from gpmanifold._fitting.targets import Request, extra_noise
 from gpmanifold._inference.router import Router
@@ -213,6 +214,15 @@ class Fit:
             progress: Whether to show a progress bar. By default, on terminals and in notebooks.
         """
         return posterior_of(self._record, draws, seed, max_evaluations, progress)
+
+    @torch.no_grad()
+    def check_mesh(self) -> dict[str, Any]:
+        """What halving every edge would change, usually from two or three evaluations on the finer meshes.
+
+        It holds the `"log_likelihood"` that updated estimates gain there, and under each name in `standard_errors`,
+        (refined − current) / the current standard error. Vertex numbers and sparse maps keep to the old vertices.
+        """
+        return check_mesh(self._record)
 
     def summary(self) -> str:
         """The estimates and their standard errors as a table, with any warnings that the fit gave."""

@@ -32,8 +32,12 @@ def maximise(
     last: Height | None = None,
     enough: float | None = None,
     most_steps: int | None = None,
+    corrected: bool = False,
 ) -> Optimum:
-    """`last` is an evaluation nearby. The search ends where a step promises to gain less than `enough`."""
+    """`last` is an evaluation nearby. The search ends where a step promises to gain less than `enough`.
+
+    `corrected` returns the curvature that a next step would use, in place of the information.
+    """
     height, slopes = objective.evaluate(theta, last)
     report(height)
     if not len(theta):
@@ -46,7 +50,7 @@ def maximise(
         best_gain = newton_step(objective, height.theta, gradient, curvature)[1]
         # A gain g is a distance of √(2g) standard errors.
         if not rough and best_gain < (enough or (2e-3 if height.error else 1e-4) * max(1, objective.count / 10_000)):
-            return Optimum(height, gradient, information, True)
+            return Optimum(height, gradient, curvature if corrected else information, True)
         theta, gain = newton_step(objective, height.theta, gradient, curvature, radius)
         try:
             trial, slopes = objective.evaluate(theta, height)

@@ -56,6 +56,8 @@ class Rows(ABC):
 
     def refined(self, mesh: Mesh, fine: Mesh, parents: np.ndarray) -> Self:
         """On a mesh with every edge halved, where a new vertex's only old neighbours are the ends of its edge."""
+        if len(self.values) == 1 < len(mesh.cells):  # One direction for all cells, of any mesh.
+            return self
         if len(self.values) != (count := len(mesh.vertices)):
             return type(self)(self._per_cell(mesh)[parents])
         cells = np.sort(fine.cells.numpy(), axis=1)
