@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from gpmanifold._inputs import warn
 from gpmanifold._laplacian.metrics import Anisotropy
 from gpmanifold._likelihoods.components import normal_log_density
 from gpmanifold._likelihoods.prediction import Prediction, predictive
+from gpmanifold._model.parameters import Parameters
 
 
 @eager
@@ -47,22 +49,13 @@ class Posterior:
         self._record, self._solver, self._priors, self._draws = record, objective.solver, priors, draws
         self._coefficient_prior, self._report, parameters = objective.coefficient_prior, report, objective.parameters
         self.effective_size, self.pareto_k, self.evaluations = (report[key] for key in ("size", "k", "evaluations"))
-        readers = [
-            *(lambda one=one: one.value for one in parameters.named.values()),
-            *(s.read for s in priors.statements),
-        ]
-        rows = []
-        for theta in draws.theta:
-            parameters.write(theta)
-            rows.append([read().clone() for read in readers])
-        columns = [torch.stack(each) for each in zip(*rows, strict=True)]
-        columns = [each.flatten() if each[0].numel() == 1 else each for each in columns]
-        self.parameters = dict(zip(parameters.named, columns, strict=False))
-        self._stated = columns[len(self.parameters) :]
-        for name, one in parameters.named.items():
+        self._states = [parameters.at(theta) for theta in draws.theta[draws.chosen]]
+        self._parameters, named = parameters, parameters.named
+        columns = _read(parameters, draws.theta, [partial(getattr, one, "value") for one in named.values()])
+        self.parameters = dict(zip(named, columns, strict=True))
+        for name, one in named.items():
             if isinstance(one.owner, Anisotropy) and one.attribute == "angle":
                 self.parameters[name] = _unwrapped(self.parameters[name])
-        self._states = [parameters.at(theta) for theta in draws.theta[draws.chosen]]
         self.coefficients = torch.from_numpy(draws.coefficients) @ record.data.trend.to_natural.T
         self.coefficient_names = coefficient_names(record)
 
@@ -202,6 +195,15 @@ class Posterior:
         return export.to_arviz(arrays, self.coefficient_names)
 
 
+def _read(parameters: Parameters, draws: np.ndarray, readers: list[Callable[[], Tensor]]) -> list[Tensor]:
+    rows = []
+    for theta in draws:
+        parameters.write(theta)
+        rows.append([read().clone() for read in readers])
+    columns = (torch.stack(each) for each in zip(*rows, strict=True))
+    return [each.flatten() if each[0].numel() == 1 else each for each in columns]
+
+
 def _unwrapped(angles: Tensor) -> Tensor:
     doubled = torch.deg2rad(2 * angles)
     middle = torch.rad2deg(torch.atan2(doubled.sin().mean(), doubled.cos().mean())) / 2 % 180
@@ -210,7 +212,14 @@ def _unwrapped(angles: Tensor) -> Tensor:
 
 def statements_of(posterior: Posterior) -> list[tuple[Statement, Tensor]]:
     """Each prior, and the posterior draws of what it is a prior on."""
-    return list(zip(posterior._priors.statements, posterior._stated, strict=True))
+    statements = posterior._priors.statements
+    columns = _read(posterior._parameters, posterior._draws.theta, [each.read for each in statements])
+    return list(zip(statements, columns, strict=True))
+
+
+def observations_of(model: Any) -> Tensor:
+    """Of a fit or a posterior."""
+    return model._record.data.y
 
 
 def _set_up(record: Record) -> tuple[Objective, Priors]:
