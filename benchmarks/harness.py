@@ -54,10 +54,12 @@ def report(label, text):
 
 def describe(fit):
     error = f" ± {fit.log_likelihood_error:.1f}" if fit.log_likelihood_error else ""
-    return (
-        f"κ {fit.kappa:.4g}, β {fit.beta:.4g}, variance {fit.variance:.4g}, noise {fit.noise:.3g}, "
-        f"log-likelihood {fit.log_likelihood:.2f}{error}{'' if fit.converged else ', NOT CONVERGED'}"
-    )
+    values = ", ".join(f"{name} {_numbers(value)}" for name, value in fit.parameters.items() if not name.endswith("nu"))
+    return f"{values}, log-likelihood {fit.log_likelihood:.2f}{error}{'' if fit.converged else ', NOT CONVERGED'}"
+
+
+def _numbers(value):
+    return " ".join(f"{number:.4g}" for number in torch.as_tensor(value).flatten().tolist())
 
 
 def scores(prediction, y):

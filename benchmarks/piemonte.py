@@ -1,0 +1,25 @@
+"""Daily PM10 at 24 stations of Arpa Piemonte (Cameletti et al. 2013), as an AR(1) field, and at 10 held out."""
+
+import numpy as np
+import pandas as pd
+from harness import data_file, describe, options, report, scores, timed, warm_up
+
+import gpmanifold as gm
+
+table = pd.read_csv(data_file(options(__doc__), "piemonte.csv"), parse_dates=["Date"]).dropna(subset="PM10")
+covariates, is_train = ["A", "UTMX", "UTMY", "WS", "TEMP", "HMIX", "PREC", "EMI"], table["set"] == "train"
+table = table.assign(east=table.UTMX, north=table.UTMY, y=np.log(table.PM10))
+table[covariates] = (table[covariates] - table[covariates][is_train].mean()) / table[covariates][is_train].std()
+warm_up()
+
+
+def ours():
+    mesh = gm.meshes.around(table[["east", "north"]].drop_duplicates(), edge=15, margin=500)
+    term = gm.Term(mesh, ["east", "north"], over="Date", dynamics="ar1")
+    fit = gm.fit(term, table[is_train], "y", covariates=covariates, fixed={"beta": 1})
+    return fit, fit.predict(table[~is_train], noise=True)
+
+
+(fit, prediction), seconds = timed(ours)
+report("Piemonte: mesh, fit and prediction", f"{seconds:.1f} s, {scores(prediction, table.y[~is_train])}")
+report("  exact Euclidean: range 265, variance 1.82, rho 0.968", describe(fit))
