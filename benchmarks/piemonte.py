@@ -13,13 +13,15 @@ table[covariates] = (table[covariates] - table[covariates][is_train].mean()) / t
 warm_up()
 
 
-def ours():
-    mesh = gm.meshes.around(table[["east", "north"]].drop_duplicates(), edge=15, margin=500)
+def ours(edge):
+    mesh = gm.meshes.around(table[["east", "north"]].drop_duplicates(), edge=edge, margin=500)
     term = gm.Term(mesh, ["east", "north"], over="Date", dynamics="ar1")
     fit = gm.fit(term, table[is_train], "y", covariates=covariates, fixed={"beta": 1})
     return fit, fit.predict(table[~is_train], noise=True)
 
 
-(fit, prediction), seconds = timed(ours)
-report("Piemonte: mesh, fit and prediction", f"{seconds:.1f} s, {scores(prediction, table.y[~is_train])}")
-report("  exact Euclidean: range 265, variance 1.82, rho 0.968", describe(fit))
+report("Piemonte, exact Euclidean fit", "range 265, variance 1.82, rho 0.968, noise 0.0334")
+for edge in (5, 15):  # The closest stations are 6 km apart.
+    (fit, prediction), seconds = timed(lambda edge=edge: ours(edge))
+    report(f"Piemonte, edges of {edge} km: in all", f"{seconds:.1f} s, {scores(prediction, table.y[~is_train])}")
+    report("", describe(fit))
