@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmanifold._files import replacing
+from gpmanifold._files import replacing, require_modest_archive
 from gpmanifold._fitting import contents, format_1
 from gpmanifold._fitting.contents import FORMAT, VERSION
 from gpmanifold._fitting.modules import Arrays, built_in, filled, within
@@ -34,6 +34,7 @@ def _reading(path: str | os.PathLike) -> Iterator[None]:
 
 def read_record(path: str | os.PathLike, given: dict[str, Any], density: Any) -> Record:
     with open(path, "rb") as file, _reading(path), np.load(file, allow_pickle=False) as archive:
+        require_modest_archive(archive.zip)
         if (broken := archive.zip.testzip()) is not None:
             raise zipfile.BadZipFile(f"{broken} fails its checksum")
         arrays = dict(archive)

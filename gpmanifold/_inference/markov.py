@@ -41,7 +41,8 @@ def _joint_pattern(prior: Stack, precisions: Sequence[Precision], *sites: Sites)
             f"The rows of `x` tie {pairs:,} pairs of vertices together, past the iterative route's limit "
             f'of {MOST_PAIRS:,}. Pass solver="dense", or average over smaller regions.'
         )
-    _limits.require_factor(10 * sum(each.count for each in precisions))
+    if prior.copies > 1 and 200 * sum(each.count for each in precisions) > _limits.FACTOR_ENTRIES:
+        _limits.require_factor(sum(each.least_fill() for each in precisions))
     places = [[part + span.start for part in each.places()] for each, span in zip(precisions, prior.spans, strict=True)]
     pattern = sparse.csr_array((prior.size, prior.size), dtype=np.float32)
     for rows, columns in places:

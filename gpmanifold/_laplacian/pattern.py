@@ -10,10 +10,19 @@ from gpmanifold import _limits
 from gpmanifold._laplacian.matrices import Matrix, find_entries
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._memo import Memo
-from gpmanifold._numerics.cholesky import Analysis, NotPositiveDefinite
+from gpmanifold._numerics.cholesky import Analysis, NotPositiveDefinite, estimate_entries
+
+_QUICKLY_ORDERED = 5 * 10**6  # Stored entries.
+
+
+def least_entries(pattern: sparse.csr_array) -> float:
+    """What a factor will hold at least, in far less time than a large pattern takes to order."""
+    return Analysis(pattern).entries if pattern.nnz < _QUICKLY_ORDERED / 5 else estimate_entries(pattern)[0] / 1.5
 
 
 def analyse(pattern: sparse.csr_array) -> Analysis:
+    if pattern.nnz > _QUICKLY_ORDERED and pattern.shape[0] ** 1.5 > _limits.FACTOR_ENTRIES / 20:
+        _limits.require_factor(least_entries(pattern))
     analysis = Analysis(pattern)
     _limits.require_factor(analysis.entries)
     return analysis

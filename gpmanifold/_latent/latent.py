@@ -63,6 +63,10 @@ class Precision(ABC):
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of each entry, in both triangles."""
 
+    def least_fill(self) -> float:
+        """What its factor will hold at least, so that one that is out of reach is refused before it is ordered."""
+        return self.count / 2
+
     @property
     @abstractmethod
     def entries(self) -> np.ndarray: ...

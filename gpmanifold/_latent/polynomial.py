@@ -11,7 +11,7 @@ from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.planner import expand
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.matrices import Matrix
-from gpmanifold._laplacian.pattern import analyse
+from gpmanifold._laplacian.pattern import analyse, least_entries
 from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower
 from gpmanifold._latent.latent import Precision
 from gpmanifold._latent.markov_design import Design, Designer
@@ -43,6 +43,9 @@ class PolynomialPrecision(Precision):
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         return pattern_places(self._powers.pattern)
+
+    def least_fill(self) -> float:
+        return least_entries(self._powers.pattern)
 
     @cached_property
     def entries(self) -> np.ndarray:

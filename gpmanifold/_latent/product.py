@@ -163,6 +163,11 @@ class _ProductPrecision(Precision):
         )
         return rows, columns
 
+    def least_fill(self) -> float:
+        """Tying the times together multiplies the fill by about 3 √times, as measured on spheres."""
+        tied = self._time.count > self._times
+        return self._times * self._space.least_fill() * (2.5 * min(self._times, self._size**0.5) ** 0.5 if tied else 1)
+
     @cached_property
     def _factors(self) -> tuple[np.ndarray, np.ndarray]:
         return self._time.entries, self._space.entries

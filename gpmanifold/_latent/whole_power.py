@@ -18,6 +18,7 @@ from torch import Tensor
 from gpmanifold._field import costs
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._laplacian.discretisation import Discretisation
+from gpmanifold._laplacian.pattern import least_entries
 from gpmanifold._laplacian.sites import Sites, multiply
 from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower, matrix_changes
 from gpmanifold._latent.latent import Block, Demand, Latent, Precision, Prices
@@ -138,6 +139,9 @@ class _ExactPrecision(Precision):
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         return pattern_places(self._powers.pattern)
+
+    def least_fill(self) -> float:
+        return least_entries(self._powers.pattern)
 
     @cached_property
     def entries(self) -> np.ndarray:

@@ -88,7 +88,8 @@ def test_one_of_ratio_and_angle_is_held(name, value):
     x, y = data("planar")
     free, fit = anisotropic(x, y), anisotropic(x, y, fixed={name: value})
     assert fit.parameters[name] == pytest.approx(value) and name not in fit.standard_errors
-    assert (fit.ratio, fit.angle) == pytest.approx((free.ratio, free.angle), rel=0.25)
+    (other,) = {"ratio", "angle"} - {name}
+    assert fit.parameters[other] == pytest.approx(free.parameters[other], rel=0.25)
 
 
 def test_a_prior_on_the_ratio():

@@ -8,6 +8,7 @@ from unittest import mock
 import gpytorch
 import torch
 import torch.distributed as dist
+from models import COARSE, TIMES, Model, survey, truth
 from torch.nn.parallel import DistributedDataParallel
 
 import gpmanifold as gm
@@ -61,11 +62,42 @@ def train(name, shards):
     return torch.stack(gradients), torch.nn.utils.parameters_to_vector(module.parameters()).detach()
 
 
+def replicated(likelihood, years=slice(None), dynamics=None, off_mesh=False, **options):
+    """The estimates from some of four years, or the error."""
+    model = Model({"years": {"mesh": COARSE, "over": "year"}, "trips": {"at": "trip"}}, likelihood)
+    table = survey(240, boats=8)
+    table = model.simulate(table.assign(trip=table.boat + table.year.astype(str)), truth(model))
+    table = table[table.year.isin(TIMES[years])].assign(north=lambda rows: rows.north + off_mesh)
+    model.terms["years"] |= {"dynamics": dynamics} if dynamics else {}
+    try:
+        fit = model.fit(table, fixed={"beta": 0.8}, **options)
+    except ValueError as error:
+        return str(error)
+    numbers = [fit.log_likelihood, *fit.parameters.values(), *fit.standard_errors.values()]
+    predicted = fit.predict(table[table.year == TIMES[years][-1]])
+    return (
+        torch.cat([torch.tensor(numbers), fit.coefficients, fit.coefficient_errors]),
+        predicted.mean,
+        predicted.stddev,
+    )
+
+
+def fit_together(rank):
+    options = {"years": slice(0, 1) if rank == 0 else slice(1, 4), "process_group": dist.group.WORLD}
+    return {
+        "one rank fails": replicated("gaussian", off_mesh=rank == 1, **options),
+        "tied": replicated("gaussian", dynamics="ar1", **options),
+        "overlap": replicated("gaussian", process_group=dist.group.WORLD),
+        **{likelihood: replicated(likelihood, **options) for likelihood in ("gaussian", "poisson")},
+    }
+
+
 if __name__ == "__main__":
     # Launches are slow, so training goes on in the tutorial's process group.
     with mock.patch.object(dist, "destroy_process_group"):
         maxima = runpy.run_path(str(TUTORIAL))["maxima"]
     rank = dist.get_rank()
     trained = {name: train(name, [rank]) for name in ("prior", "kernel")}
+    fits = fit_together(rank)
     dist.destroy_process_group()
-    torch.save({"maxima": maxima, "trained": trained}, Path(sys.argv[1]) / f"{rank}.pt")
+    torch.save({"maxima": maxima, "trained": trained, "fits": fits}, Path(sys.argv[1]) / f"{rank}.pt")

@@ -57,6 +57,21 @@ def test_the_prior_and_the_kernel_train_with_the_gradients_of_one_process(script
         assert_close(results["trained"], alone, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.parametrize("likelihood", ["gaussian", "poisson"])
+def test_ranks_that_share_replicates_get_the_fit_of_one_process(script, ranks, likelihood):
+    alone = script["replicated"](likelihood)
+    assert torch.equal(*(results["fits"][likelihood][0] for results in ranks))
+    assert_close(ranks[1]["fits"][likelihood], alone, rtol=0.01, atol=0.003)
+
+
+@pytest.mark.parametrize(
+    "case, words",
+    [("one rank fails", "On rank 1"), ("tied", "independent replicates"), ("overlap", "several processes")],
+)
+def test_an_error_ends_the_fit_on_every_rank(ranks, case, words):
+    assert all(words in results["fits"][case] for results in ranks)
+
+
 def test_monte_carlo_streams_are_independent_and_repeat_on_any_number_of_ranks(script, ranks, monkeypatch):
     monkeypatch.setenv("GPMANIFOLD_QUICK", "1")
     alone = runpy.run_path(str(script["TUTORIAL"]))
