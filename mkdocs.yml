@@ -27,6 +27,9 @@ nav:
       - priors.md
       - gpytorch.md
       - fitting.md
+      - terms.md
+      - likelihoods.md
+      - time.md
       - bayesian.md
       - plots.md
       - processes.md

@@ -53,6 +53,9 @@ def test_the_start_page():
         ("meshes", lambda names: names["mesh"].measure == pytest.approx(1)),
         ("priors", lambda names: names["stretch"].grad.isfinite().all() and names["stretch"].grad.abs().min() > 1e-5),
         ("gpytorch", lambda names: (names["posterior"].mean - (4 * names["mesh"].vertices[:, 0]).sin()).std() < 0.2),
+        ("terms", lambda names: (names["slope"].mean.numpy() - np.sin(4 * names["table"].Y)).std() < 0.15),
+        ("likelihoods", lambda names: names["residuals"].std().item() == pytest.approx(1, abs=0.1)),
+        ("time", lambda names: names["fit"].noise == pytest.approx(0.04, rel=0.3)),
         ("fitting", lambda names: names["fit"].coefficients[1].item() == pytest.approx(0.5, abs=0.05)),
     ],
 )
