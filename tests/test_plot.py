@@ -191,6 +191,18 @@ def test_the_metric_of_a_fit_and_of_a_volume():
         plot.metric(gm.ManifoldPrior(gm.Laplacian.spherical_harmonics(2)))
 
 
+def test_a_term_of_a_fit_is_chosen_by_name():
+    mesh = gm.meshes.rectangle(6)
+    terms = {"round": gm.Term(mesh, "x"), "long": gm.Term(gm.Laplacian.from_mesh(mesh, metric=gm.Anisotropy()), "x")}
+    fixed = {"kappa": 2.0, "beta": 1.0, "variance": 1.0, "noise": 0.1, "ratio": 4.0, "angle": 90.0}
+    fit = gm.fit(terms, {"x": mesh.vertices}, torch.randn(36), fixed=fixed)
+    for term, sizes in (("round", [1, 1]), ("long", [0.5, 2])):
+        steps, _ = ellipses(plot.metric(fit, term=term, ax=axes(), scale=0.5**0.5))
+        np.testing.assert_allclose(steps.max(1) / sizes, 1, rtol=1e-3)
+    with pytest.raises(ValueError, match="`term` must name"):
+        plot.correlation(fit, 0, ax=axes())
+
+
 def test_correlation_on_a_graph_needs_distances():
     prior = gm.ManifoldPrior(gm.Laplacian.from_graph(np.eye(5, k=1) + np.eye(5, k=-1)), gm.Matern(0.5, 1.0)).double()
     with pytest.raises(ValueError, match="Pass `distances`"):

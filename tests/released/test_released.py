@@ -8,6 +8,7 @@ import tarfile
 from operator import attrgetter
 from pathlib import Path
 
+import gpytorch
 import pytest
 import released_cases as cases
 import torch
@@ -43,7 +44,7 @@ def repickled(thing):
     """Through a new pickle, which may name none of our private modules."""
     data = pickle.dumps(thing)
     texts = {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
-    assert not {text for text in texts if text.startswith("gpmanifold.")}
+    assert not {text for text in texts if text.startswith("gpmanifold._")}
     return pickle.loads(data)
 
 
@@ -60,7 +61,7 @@ def test_a_saved_fit_opens_and_can_be_saved_again(files, name, tmp_path):
 def test_a_pickled_fit_opens(files, name):
     fit = pickle.loads((files / f"fit_{name}.pickle").read_bytes())
     assert_fit_as_recorded(name, fit)
-    assert_fit_as_recorded(name, pickle.loads(pickle.dumps(fit)))
+    assert_fit_as_recorded(name, repickled(fit))
 
 
 @pytest.mark.parametrize("name", cases.OBJECTS)
@@ -94,6 +95,21 @@ def test_a_pickled_prior_trains_its_own_copy_of_the_metric():
     twin.variance.sum().backward()
     assert twin.metric.slopes.grad.all()
     assert metric.slopes.grad is None
+
+
+def test_a_composite_kernel_with_a_metric_has_a_public_pickle():
+    kernel = gm.ManifoldKernel(cases.on_mesh(metric=gm.Anisotropy(2, 30))) + gpytorch.kernels.LinearKernel()
+    model = cases.trained(cases.Model(gm.CompositeKernel(kernel)).double())
+    numbers = cases.numbers_of(repickled(model))
+    for name, expected in cases.numbers_of(model).items():
+        assert_allclose(numbers[name], expected, atol=1e-6, err_msg=name)
+
+
+def test_terms_and_their_fit_have_public_pickles():
+    terms = {"space": gm.Term(cases.on_mesh(metric=gm.Anisotropy()), at="x"), "group": gm.Groups("group")}
+    table = {"x": cases.X, "group": cases.INDICES % 4}
+    fit = gm.fit(repickled(terms), table, cases.Y, fixed={"beta": 1, "kappa": 4})
+    assert_allclose(repickled(fit).predict(table).mean, fit.predict(table).mean, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
