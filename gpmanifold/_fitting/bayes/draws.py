@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
+from scipy.special import ndtri
 
 from gpmanifold._fitting.bayes.integration import Integral
 from gpmanifold._fitting.bayes.marginal import Evaluation, Marginal
-from gpmanifold._fitting.bayes.skewness import skewed_draws
+from gpmanifold._fitting.bayes.skewness import skewed_draws, stratified
 from gpmanifold._fitting.bayes.surrogate import Frame
 from gpmanifold._fitting.objective import Objective
 
@@ -71,7 +72,7 @@ def complete(objective: Objective, marginal: Marginal, integral: Integral, rng: 
         points, draws = np.split(white, [len(found)])
         nearest = cdist(draws, points).argmin(1)
         moves = RBFInterpolator(points, features, kernel="cubic", smoothing=1e-3)(draws) - features[nearest]
-    shifts, uniform = np.zeros(count), rng.random(count)
+    shifts, uniform = np.zeros(count), stratified(count, 1, rng)[:, 0]
     for place in np.unique(nearest):
         grid, shares = found[place][1].shifts, found[place][1].shares
         shifts[nearest == place] = np.interp(uniform[nearest == place], np.cumsum(shares) - shares / 2, grid)
@@ -83,7 +84,7 @@ def complete(objective: Objective, marginal: Marginal, integral: Integral, rng: 
         move, stretch = np.split(moves[draw, 1:], 2)
         return mean + move, np.exp(stretch)[:, None] * np.linalg.inv(root).T
 
-    white, middle, spread = rng.standard_normal((count, width)), np.zeros(width), np.eye(width)
+    white, middle, spread = ndtri(stratified(count, width, rng)), np.zeros(width), np.eye(width)
     if marginal.leverage and width and (centre := integral.evaluations[0]):
         (eta, slopes), root = marginal.leverage, marginal.coefficients(centre.quadratic, np.zeros(1))[1][0]
         likelihood = parameters.at(marginal.theta(marginal.centre)).likelihood

@@ -9,18 +9,20 @@ point. For a standardised z, its reciprocal is an effective sample size. A usele
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from gpmanifold._fitting.bayes.marginal import Evaluation, Marginal
-from gpmanifold._fitting.bayes.surrogate import Frame, Pool, Surrogate, propose, resample
+from gpmanifold._fitting.bayes.surrogate import Frame, Pool, Surrogate, propose
 from gpmanifold._limits import AccuracyError
 
 HEAVY_TAIL = 0.7
 _POOL = 2000
 _FEWEST = 25
+_LAST_HEAT = 1.25
 _SURPLUS = 5  # The effective size of the last pool, over the number of draws.
 
 
@@ -77,18 +79,18 @@ def integrate(
             return None
 
     start, heat = Frame(marginal.centre, np.linalg.cholesky(marginal.covariance)), 1 + 2 / math.sqrt(dim)
-    density = bounded(lambda at: first.value - np.square(start.whiten(at)).sum(1) / 2)
+    density = hope = bounded(lambda at: first.value - np.square(start.whiten(at)).sum(1) / 2)
     pool, rounds = propose(start, rng.standard_normal((48, dim)), density, _POOL, rng), []
     while True:
-        pool = _adapted(pool, density, heat, rng)
+        pool = _adapted(pool, hope, heat, rng)
         size = min(max(3 * dim + 5, len(points) // 4), most - len(points))
-        batch = pool.points[np.unique(resample(pool.weights(heat), size, rng))]
-        rounds.append((density, math.log(len(batch)) - pool.log_mass(heat)))
+        batch = pool.points[np.unique(pool.choose(heat, size, rng))]
+        rounds.append((hope, math.log(len(batch)) - pool.log_mass(heat)))
         points, evaluations = np.vstack([points, batch]), evaluations + [attempt(point) for point in batch]
         values = np.array([each.value if each else -np.inf for each in evaluations])
-        before = Frame.of(pool.points, pool.weights())
+        before = Frame.of(pool.points, pool._replace(values=density(pool.points)).weights())
         surrogate = Surrogate(before, points, values, _error_covariance(evaluations))
-        density = bounded(surrogate)
+        density, hope = bounded(surrogate), bounded(partial(surrogate, hopeful=True))
         pool = pool._replace(values=density(pool.points))
         proposed = logsumexp([each(points) / heat + level for each, level in rounds], axis=0)
         total, after = logsumexp(values - proposed), Frame.of(pool.points, pool.weights())
@@ -100,11 +102,11 @@ def integrate(
         tail = pareto_k(weights) if len(points) >= _FEWEST else math.inf
         if (error * count <= 1 and tail <= HEAVY_TAIL) or len(points) >= most:
             break
-    pool = _adapted(pool, density, 1.2, rng)
+    pool = _adapted(pool, density, _LAST_HEAT, rng)
     size = int(np.clip(_SURPLUS * count * _POOL / pool.effective_size(), _POOL, 50 * count + _POOL))
-    pool = pool.renewed(density, 1.2, size, rng)
+    pool = pool.renewed(density, _LAST_HEAT, size, rng)
     effective, lost = 1 / (error + 1 / count + 1 / pool.effective_size()), expected[failed].sum()
-    draws = pool.points[resample(pool.weights(), count, rng)]
+    draws = pool.points[pool.choose(1, count, rng, 30)]
     return Integral(draws, points, evaluations, float(effective), tail, float(lost / (1 + lost)))
 
 

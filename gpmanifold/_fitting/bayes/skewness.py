@@ -8,6 +8,7 @@ is too large for this, Hamiltonian Monte Carlo runs one short chain for each dra
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from gpmanifold._likelihoods.likelihood import Likelihood, Response
@@ -15,6 +16,11 @@ from gpmanifold._likelihoods.likelihood import Likelihood, Response
 _MILD = 0.3
 _ENTRIES = 2**20
 _TRAJECTORIES, _LEAPS = 12, 3
+
+
+def stratified(count: int, width: int, rng: np.random.Generator) -> np.ndarray:
+    """Uniform draws (count, width), with one in each of `count` equal parts of every column."""
+    return (rng.random((count, width)).argsort(0) + rng.uniform(1e-9, 1 - 1e-9, (count, width))) / count
 
 
 def skewed_draws(
@@ -26,7 +32,7 @@ def skewed_draws(
     worst = torch.nn.functional.normalize(path[shares.argsort(descending=True)[:20]], dim=1)
     mean, height = path.T @ (third * lengths**2) / 2, max(1, _ENTRIES // len(eta))
     if (third @ (path @ worst.T) ** 3).abs().max() < _MILD:
-        normal = torch.from_numpy(rng.standard_normal((count, path.shape[1])))
+        normal = torch.from_numpy(ndtri(stratified(count, path.shape[1], rng)))
         draws = torch.cat([z + ((z @ path.T).square() * third) @ path / 6 + 2 * mean / 3 for z in normal.split(height)])
         return draws.numpy(), mean.numpy(), np.eye(len(mean))
     rows = (shares > 0.01 / len(eta)) | (lengths > 0.3)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 from scipy.special import gammaln, logsumexp, softmax
 
@@ -35,14 +35,19 @@ def _matern(distances: np.ndarray) -> np.ndarray:
     return (1 + distances * (1 + distances / 3)) * np.exp(-distances)
 
 
-def _quadratic(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The covariance of a random quadratic."""
-    inner = first @ second.T
-    return 100 + inner * (1 + 0.02 * inner)
+def _bowl(white: np.ndarray) -> np.ndarray:
+    """Minus a log density that is normal in the middle, and has exponential tails."""
+    size = 2 * white.shape[1]
+    return size * (np.sqrt(1 + np.square(white).sum(1) / size) - 1)
+
+
+def _quadratic(inner: np.ndarray) -> np.ndarray:
+    """The covariance of a random quadratic, between points with this inner product."""
+    return 100 + inner * (1 + 0.01 * inner)
 
 
 class Surrogate:
-    """The frame's normal log density, plus a Gaussian process that is fitted to what that leaves of the values.
+    """A bell in the frame, plus a Gaussian process that is fitted to what that leaves of the values.
 
     Low values need only stay low, so they are fitted loosely. Far from the points it falls, whatever they say. A value
     of −∞ is a failure, and rules out the places that are nearest to it.
@@ -55,11 +60,11 @@ class Surrogate:
         """`errors` is the covariance of the values' Monte Carlo errors."""
         self._frame, self._top, dim, good = frame, values.max(), points.shape[1], np.isfinite(values)
         self._points, self._failures = frame.whiten(points[good]), frame.whiten(points[~good])
-        self._reach, bulk = 1.5 + math.sqrt(dim), dim / 2 + math.sqrt(2 * dim) + 1
+        self._reach, bulk = 2.25 + 1.5 * math.sqrt(dim), dim / 2 + math.sqrt(2 * dim) + 1
         drops = np.minimum(self._top - values[good], bulk + 40)
-        targets = np.square(self._points).sum(1) / 2 - drops
+        targets = _bowl(self._points) - drops
         loose = np.diag(np.square(0.02 * (drops - bulk).clip(0) ** 2))
-        base = _quadratic(self._points, self._points) + errors[np.ix_(good, good)] + loose
+        base = _quadratic(self._points @ self._points.T) + errors[np.ix_(good, good)] + loose
         distances, best = cdist(self._points, self._points), -np.inf
         for length in math.sqrt(dim) * np.array([0.7, 2, 6]):
             shape = _matern(distances / length)
@@ -68,22 +73,26 @@ class Surrogate:
                 white = solve_triangular(root, targets, lower=True, check_finite=False)
                 if (evidence := -white @ white / 2 - np.log(root.diagonal()).sum()) > best:
                     best, factor, self._length, self._size = evidence, root, length, size
-        inverse = cho_solve((factor, True), np.eye(len(base)))
-        self._weights = inverse @ targets
+        self._unmix = solve_triangular(factor, np.eye(len(base)), lower=True).T
+        self._weights, precisions = self._unmix @ (targets @ self._unmix), np.square(self._unmix).sum(1)
         self.held_out = np.empty(len(values))
-        self.held_out[good] = self._top + np.minimum(-drops - self._weights / inverse.diagonal(), 1)
-        self.held_out[~good] = self._smooth(self._failures)[0]
+        self.held_out[good] = self._top + np.minimum(-drops - self._weights / precisions, 1)
+        self.held_out[~good] = self._smooth(self._failures, False)[0]
 
-    def _smooth(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _smooth(self, white: np.ndarray, hopeful: bool) -> tuple[np.ndarray, np.ndarray]:
         distances = cdist(white, self._points)
-        covariances = _quadratic(white, self._points) + self._size**2 * _matern(distances / self._length)
-        values, nearest = covariances @ self._weights - np.square(white).sum(1) / 2, distances.min(1)
-        return self._top + np.minimum(values, 1) - 2 * np.square((nearest - self._reach).clip(0)), nearest
+        covariances = _quadratic(white @ self._points.T) + self._size**2 * _matern(distances / self._length)
+        values, nearest = covariances @ self._weights - _bowl(white), distances.min(1)
+        if hopeful:
+            left = _quadratic(np.square(white).sum(1)) + self._size**2 - np.square(covariances @ self._unmix).sum(1)
+            values += np.minimum(2.5 * np.sqrt(left.clip(0)), 8)
+        return self._top + np.minimum(values, 1) - (nearest - self._reach).clip(0), nearest
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray, hopeful: bool = False) -> np.ndarray:
+        """If `hopeful`, it is raised where it is unsure, so that it cannot overlook a tail for want of points."""
         parts = []
         for white in np.array_split(self._frame.whiten(points), len(points) // _ROWS + 1):
-            values, nearest = self._smooth(white)
+            values, nearest = self._smooth(white, hopeful)
             parts.append(np.where(cdist(white, self._failures).min(1, initial=np.inf) < nearest, -np.inf, values))
         return np.concatenate(parts)
 
@@ -104,6 +113,17 @@ class Pool(NamedTuple):
 
     def effective_size(self, heat: float = 1.0) -> float:
         return 1 / np.square(self.weights(heat)).sum()
+
+    def choose(self, heat: float, count: int, rng: np.random.Generator, tries: int = 1) -> np.ndarray:
+        """Draws that are stratified by their distance from the middle, so that the tails get their share. Of several
+        such sets, it takes that with the best means and variances."""
+        weights = self.weights(heat)
+        standard = self.points - weights @ self.points
+        standard /= np.sqrt(weights @ np.square(standard)).clip(1e-100)
+        moments, radii = np.hstack([standard, (np.square(standard) - 1) / 2]), np.square(standard).sum(1)
+        order = np.argsort(radii)
+        sets = (order[resample(weights[order], count, rng)] for _ in range(tries))
+        return min(sets, key=lambda rows: np.square(moments[rows].mean(0)).sum())
 
     def renewed(self, density: Callable, heat: float, count: int, rng: np.random.Generator) -> "Pool":
         """From a mixture that follows these weighted points, which are flattened if few of them count."""
