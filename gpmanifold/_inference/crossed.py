@@ -18,7 +18,7 @@ from gpmanifold._numerics.cholesky import Analysis
 from gpmanifold._numerics.conjugate_gradients import ProbedInverse, conjugate_gradients, probe_inverse
 from gpmanifold._numerics.patterns import on_pattern, outer_on, pattern_places
 
-MOST_JOINT_EFFECTS = 500
+MOST_JOINT_EFFECTS = 1000
 _PROBES = 16
 _SCATTERED = 0.1  # The spread of a group's places in the elimination order, which is 0.29 if they are random.
 

@@ -149,4 +149,4 @@ def test_more_places_than_the_grid_takes(monkeypatch):
 
 @pytest.mark.parametrize("beta, route", [(1.0, "sparse"), (0.8, "iterative")])
 def test_many_scattered_groups(beta, route):
-    check([field(4.0, beta), effects(800)], "iterative", route, places=2500)
+    check([field(4.0, beta), effects(1200)], "iterative", route, places=2500)
