@@ -78,6 +78,7 @@ class Fit:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             return object.__getattribute__(self, name)  # Raises, and says why if a property failed.
+        found: dict[str, Any]
         if name in ("density", "metric"):
             found, place = {key: each for key, each in self.modules.items() if key.endswith(name)}, "modules"
         else:

@@ -82,7 +82,7 @@ class LaplaceObjective(Objective):
         gradient = (weights / 2 + change) @ moved - traces / 2
         places = np.flatnonzero(self.parameters.having(roles=["likelihood"]))
         scores = eta.new_zeros(len(eta), len(places))
-        for column, place in enumerate(places):
+        for column, place in enumerate(places.tolist()):
             of_density, of_first, of_second = self._likelihood_slopes(theta[:count], place, eta)
             scores[:, column] = of_density + variance * of_second / 2
             gradient[place] = scores[:, column].sum() + move @ of_first

@@ -44,7 +44,8 @@ def maximise(
         return Optimum(height, theta, np.zeros((0, 0)), True)
     rough = "iterative" in height.route and height.mode is None and last is None
     gradient, information = slopes(rough)
-    curvature, radius, secants = information, 1.0, []
+    curvature, radius = information, 1.0
+    secants: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(most_steps or MOST_STEPS + 4 * max(len(theta) - 5, 0)):
         del slopes  # So that two sets of factors are never held together.
         best_gain = newton_step(objective, height.theta, gradient, curvature)[1]

@@ -99,7 +99,8 @@ def _objective(
 ) -> Objective:
     if parameters.state.likelihood.name == "gaussian":
         return GaussianObjective(solver, parameters, prior, team)
-    return LaplaceObjective(solver, parameters, prior, team, *start, spread)
+    origin, guess = start
+    return LaplaceObjective(solver, parameters, prior, team, origin, guess, spread)
 
 
 def new_objective(

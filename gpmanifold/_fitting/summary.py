@@ -42,7 +42,7 @@ def summarise(record: Record, route: str) -> str:
         estimates.standard_errors | estimates.derived_errors,
         by_name(list_parameters(record.state), data.components),
     )
-    rows = [
+    rows: list[tuple] = [
         (
             name.removesuffix("nu") + "smoothness ν (nu)" if one.derived and one.name == "nu" else name,
             one.value,

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gpmanifold._fitting.record import Record
 from gpmanifold._inputs import require_choice, warn
+from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.stack import Stack, StackSites
 from gpmanifold._model.axes import Unseen
 from gpmanifold._model.reading import column, covariate_columns, read_known_noise, read_offset
@@ -69,7 +70,7 @@ class Request:
         """For these parameters, on which the mix of fitted times that makes a new one depends."""
         if self._table is None:
             return Targets(self._sites, [], self._design, self._offset)
-        parts = []
+        parts: list[tuple[Sites, Unseen | None]] = []
         for term, (component, values, latent) in enumerate(
             zip(self._components, state.terms, prior.terms, strict=True)
         ):
@@ -78,7 +79,8 @@ class Request:
                 continue
             if term not in self._still:
                 self._still[term] = component.read(self._table)
-            parts.append(component.targets(self._table, *self._still[term], values, latent))
+            space, by = self._still[term]
+            parts.append(component.targets(self._table, space, by, values, latent))
         sites, unseen = zip(*parts, strict=True)
         return Targets(StackSites(sites), [each for each in unseen if each is not None], self._design, self._offset)
 

@@ -117,13 +117,14 @@ class IterativeSystem(SparseSystem):
 
     def trace(self, term: int, change: Change, *, rough: bool = False) -> Tensor:
         probed, latent = self._probes(), self.prior.terms[term]
-        if math.isfinite(latent.rounding) and not rough:  # δK is δM, so only K⁻¹ − M⁻¹ is left to the probes.
-            solved, trace = probed.solved - probed.preconditioned, self.markov.posterior_covariance
-        else:
-            solved, trace = probed.solved, None if rough else self._corrected_covariance
-        left, right = (self.sites.parts[term].scatter(torch.from_numpy(side)) for side in (solved, probed.partners))
+        is_markov = math.isfinite(latent.rounding) and not rough  # Then δK is δM, and only K⁻¹ − M⁻¹ is left to chance.
+        sides = probed.solved - probed.preconditioned if is_markov else probed.solved, probed.partners
+        left, right = (self.sites.parts[term].scatter(torch.from_numpy(side)) for side in sides)
         estimate = latent.slope_form(change, left, right) / self._probe_count
-        return estimate if trace is None else estimate + self._markov_trace(term, change, trace)
+        if rough:
+            return estimate
+        covariance = self.markov.posterior_covariance if is_markov else self._corrected_covariance
+        return estimate + self._markov_trace(term, change, covariance)
 
     def noise_slopes(self, *, rough: bool = False) -> Tensor:
         solved, preconditioned, partners, _ = self._probes()

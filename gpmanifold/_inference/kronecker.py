@@ -127,7 +127,7 @@ class Gaps:
         self._whole, self._when, self._where = whole, when, where
         times, starts = np.unique(when, return_index=True)
         self._runs = list(zip(times.tolist(), map(slice, starts, [*starts[1:], len(when)]), strict=False))
-        self.are_few = gaps_are_few(*whole.inverse.shape, len(when))
+        self.are_few = gaps_are_few(len(whole.time_values), len(whole.space_values), len(when))
 
     def _from_gaps(self, loads: Tensor) -> Tensor:
         """B loads, as modes."""
@@ -151,8 +151,9 @@ class Gaps:
 
     def correction(self, seed: int) -> Correction:
         if not self.are_few:
-            left, right, *logdet = probe_inverse(self._multiply, self._diagonal, PROBES, seed, 1e-3)
-            return Correction(*(self._from_gaps(torch.from_numpy(side)) for side in (left, right)), *logdet)
+            probed = probe_inverse(self._multiply, self._diagonal, PROBES, seed, 1e-3)
+            left, right = (self._from_gaps(torch.from_numpy(side)) for side in probed[:2])
+            return Correction(left, right, probed.logdet, probed.logdet_error)
         return self._exact
 
     @cached_property

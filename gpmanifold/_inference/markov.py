@@ -19,7 +19,7 @@ from gpmanifold._latent.effects import Effects
 from gpmanifold._latent.latent import Demand, Precision
 from gpmanifold._latent.stack import Stack
 from gpmanifold._memo import Memo
-from gpmanifold._numerics.cholesky import Analysis, NotPositiveDefinite
+from gpmanifold._numerics.cholesky import Analysis, Factor, NotPositiveDefinite
 from gpmanifold._numerics.patterns import on_pattern, ones
 
 MOST_PAIRS = 2**27
@@ -61,6 +61,9 @@ def _joint_pattern(prior: Stack, precisions: Sequence[Precision], *sites: Sites)
 
 
 class Markov:
+    posterior: Factor | CrossedFactor  # Of H.
+    _noise: np.ndarray
+
     def __init__(self, prior: Stack, precisions: list[Precision], joint: JointPattern, sites: Sites) -> None:
         """`weighted` makes it usable."""
         self.precisions, self.joint, self._prior, self._sites = precisions, joint, prior, sites

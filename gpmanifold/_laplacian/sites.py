@@ -2,6 +2,7 @@
 
 import hashlib
 from functools import cached_property
+from typing import Self, cast
 
 import numpy as np
 import torch
@@ -45,10 +46,10 @@ class Sites:
     def __len__(self) -> int:
         return self.matrix.shape[0]
 
-    def __getitem__(self, rows: slice | np.ndarray) -> "Sites":
+    def __getitem__(self, rows: slice | np.ndarray) -> Self:
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self
-        return self._select(rows)
+        return cast(Self, self._select(rows))
 
     def _select(self, rows: slice | np.ndarray) -> "Sites":
         return Sites(self.matrix.select(rows))

@@ -35,7 +35,7 @@ class Trend:
         columns = np.vstack(team.gather(np.linalg.qr(bare._centred(covariates), "r")))
         kept: list[int] = []
         for column in range(columns.shape[1]):
-            left = np.abs(np.linalg.qr(columns[:, [*kept, column]], "r")[len(kept) :, -1]).sum()
+            left = np.abs(np.diagonal(np.linalg.qr(columns[:, [*kept, column]], "r"))[len(kept) :]).sum()
             if left > _COLLINEAR * np.linalg.norm(columns[:, column]) + 1e-14 * sizes[column]:
                 kept.append(column)
         mixing = np.zeros((columns.shape[1], len(kept)))

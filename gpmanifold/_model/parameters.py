@@ -132,7 +132,8 @@ class Parameters:
         shapes = [one.name for one in self.free if one.role == "density" and term in one.terms]
         is_matern = isinstance(density, Matern) and type(density).forward is Matern.forward
         return Freedom(
-            bool(set(shapes) - ({"kappa"} if is_matern else set())), self.having(roles=["metric"], term=term).any()
+            bool(set(shapes) - ({"kappa"} if is_matern else set())),
+            bool(self.having(roles=["metric"], term=term).any()),
         )
 
     @property

@@ -25,7 +25,7 @@ class Team:
                 "`process_group` must be a group of `torch.distributed` that this process belongs to, such as "
                 f"`torch.distributed.group.WORLD`, not {group!r}."
             )
-        self._group, self._shared_error = group, None
+        self._group, self._shared_error = group, 0
         self.size, self.rank = (1, 0) if group is None else (group.size(), group.rank())
 
     @property

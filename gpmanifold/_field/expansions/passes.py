@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,10 +11,11 @@ from torch.utils.checkpoint import checkpoint
 from gpmanifold._field.expansions.basis import Expansion
 from gpmanifold._laplacian.sites import Sites
 
+AnySites = TypeVar("AnySites", bound=Sites)
 _WORKSPACE_ENTRIES = 2**22
 
 
-def chunks(sites: Sites, most: int = 4096) -> Iterator[Sites]:
+def chunks(sites: AnySites, most: int = 4096) -> Iterator[AnySites]:
     """A few sites at a time, so that no block of vertices × sites is formed."""
     width = min(most, 16 * max(1, _WORKSPACE_ENTRIES // (16 * sites.matrix.shape[1])))
     return (sites[start : start + width] for start in range(0, max(len(sites), 1), width))
