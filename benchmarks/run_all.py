@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SIMULATED = "sampling first_run processes growth metric_gradient variance million routes calibration nuts"
+SIMULATED = "sampling first_run processes growth metric_gradient variance million routes composite calibration nuts"
 REAL = "real_meshes ordering polygons cortex satellite argo pcod"
 
 failed = [

@@ -63,6 +63,7 @@ class FormulaKernel(gpytorch.kernels.Kernel, Untied):
         matrix = KernelMatrix.of(formula, rows, rows if x1 is x2 else columns, like)
         return matrix._diagonal() if diag else matrix
 
+    @untraced
     def prediction_strategy(self, *args: Any, **kwargs: Any) -> PredictionStrategy:
         return PredictionStrategy(*args, **kwargs)
 

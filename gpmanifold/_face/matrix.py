@@ -15,7 +15,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from gpmanifold._eager import eager, to_format, to_host
+from gpmanifold._eager import eager, to_format, to_host, untraced
 from gpmanifold._face.batched import BatchedOperator, columns_by_member, each_member, host_index
 from gpmanifold._face.formula import Formula
 from gpmanifold._face.noisy import NoisyMatrix
@@ -88,12 +88,14 @@ class KernelMatrix(Watched, BatchedOperator):
         for tensor in self._args[:3]:
             tensor.requires_grad_(val)
 
+    @untraced
     def _mul_constant(self, other: Any) -> "KernelMatrix":
         scale = self.scale * other
         return self._rebuilt(
             scale, *(self if scale.shape == self.scale.shape else self._expand_batch(scale.shape))._args[1:]
         )
 
+    @untraced
     def mul(self, other: Any) -> LinearOperator:
         # The stock method densifies if a batch of scales meets an unbatched matrix.
         if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):

@@ -11,7 +11,7 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator.operators import DenseLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from gpmanifold._eager import eager, to_format, to_host
+from gpmanifold._eager import eager, to_format, to_host, untraced
 from gpmanifold._face.context import fingerprint
 from gpmanifold._face.matrix import KernelMatrix
 from gpmanifold._face.noisy import NoisyMatrix
@@ -62,6 +62,7 @@ class PredictionStrategy(DefaultPredictionStrategy):
         prior = type(full_output)(full_output.mean.clone(), full_output.lazy_covariance_matrix)
         return PredictionStrategy(full_inputs, prior, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs))
 
+    @untraced
     def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
         is_ours = isinstance(test_train_covar, KernelMatrix) and settings.detach_test_caches.on()
         if not (is_ours and isinstance(noisy := self._noisy(test_train_covar), NoisyMatrix)):

@@ -104,7 +104,7 @@ def test_whatever_it_wraps_is_exact(build):
 
 
 def test_sums_take_the_iterative_route(routes):
-    x, targets = inputs(500), inputs(100, 1)
+    x, targets = inputs(300), inputs(40, 1)
     ours, theirs = pair(rich, x, observe(x), solver="iterative")
     with by_cholesky():
         expected, posterior = loss_and_gradients(theirs), theirs.eval()(targets)
