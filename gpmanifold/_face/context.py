@@ -20,7 +20,7 @@ _PATIENCE = 0.25
 
 def fingerprint(*tensors: Tensor) -> bytes:
     """Equal for tensors of equal content. GPyTorch copies and slices its inputs, so identity says nothing."""
-    digest = hashlib.blake2b()
+    digest = hashlib.sha1(usedforsecurity=False)
     for tensor in tensors:
         digest.update(repr((tensor.shape, tensor.dtype)).encode())
         digest.update(to_host(tensor.detach()).contiguous().numpy().reshape(-1).data)

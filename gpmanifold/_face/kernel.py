@@ -155,7 +155,5 @@ class ManifoldKernel(FormulaKernel):
 
 
 def _keeps_exponent(density: SpectralDensity) -> bool:
-    with torch.enable_grad():
-        return (
-            isinstance(density, Matern) and type(density).forward is Matern.forward and not density.beta.requires_grad
-        )
+    is_matern = type(density).forward is Matern.forward
+    return is_matern and not getattr(density, "given_beta", density.raw_beta).requires_grad

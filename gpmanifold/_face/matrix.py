@@ -31,7 +31,7 @@ class KernelMatrix(Watched, BatchedOperator):
     ) -> None:
         super().__init__(scale, x1, x2, weights, *own, outline=outline, **shared)
         self.scale, self.x1, self.x2 = scale, x1, x2
-        self._weights, self._own, self._outline, self._shared = weights, own, outline, shared
+        self._weights, self._own, self.outline, self._shared = weights, own, outline, shared
 
     @classmethod
     def of(cls, formula: Formula, x1: Tensor, x2: Tensor, like: Tensor) -> "KernelMatrix":
@@ -55,9 +55,9 @@ class KernelMatrix(Watched, BatchedOperator):
         weights = self._weights[member].double() * to_host(self.scale[member])[..., None]
         factors = [
             replace(factor, own=own[member], shared=self._shared.get(f"shared_{k}"))
-            for k, (factor, own) in enumerate(zip(self._outline.factors, self._own, strict=True))
+            for k, (factor, own) in enumerate(zip(self.outline.factors, self._own, strict=True))
         ]
-        return self._outline.rebuilt(weights.unbind(-1), factors)
+        return self.outline.rebuilt(weights.unbind(-1), factors)
 
     def inputs(self, member: tuple = ()) -> tuple[Tensor, Tensor]:
         rows = to_host(self.x1[member])

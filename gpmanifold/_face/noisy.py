@@ -25,6 +25,9 @@ _PAST_DENSE = 'the likelihood or a solve, except on the dense route (solver="den
 class NoisyMatrix(AddedDiagLinearOperator):
     """The public solves are overridden, because GPyTorch skips the private ones for small matrices."""
 
+    def _size(self) -> torch.Size:
+        return self._linear_op.shape
+
     def _parts(self) -> tuple[Any, Tensor]:
         return self._linear_op, to_host(self._diag_tensor._diag).expand(self.shape[:-1])
 
@@ -48,7 +51,7 @@ class NoisyMatrix(AddedDiagLinearOperator):
     def _routed_problems(self) -> dict[tuple, Any] | None:
         """One for each member. The routes hold the points fixed, so gradients in those go through dense algebra."""
         matrix = self._linear_op
-        moves = any(field.context.vertices_move for field in matrix.formula().fields)
+        moves = any(field.context.vertices_move for field in matrix.outline.fields)
         if moves or is_tracked(matrix.x1) or is_tracked(matrix.x2) or not matrix.is_symmetric:
             return None
         problems, first = {}, dict[bytes, RoutedProblem]()
@@ -62,10 +65,10 @@ class NoisyMatrix(AddedDiagLinearOperator):
 
     def _by_columns(self, rhs: Tensor, by_route: Callable, by_factor: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """A result for each column, from each member's route or else its Cholesky factor."""
-        problems, tree = self._routed_problems(), self.representation_tree()
+        problems = self._routed_problems()
 
         def exactly(rhs: Tensor, *tensors: Tensor) -> Tensor:
-            factors = tree(*tensors)._factors()
+            factors = self.representation_tree()(*tensors)._factors()
             return columns_by_member(factors.shape[:-2], rhs, lambda at, columns: by_factor(factors[at], columns))
 
         if problems is None:

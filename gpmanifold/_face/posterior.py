@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from linear_operator.operators import (
     AddedDiagLinearOperator,
@@ -23,13 +24,16 @@ from gpmanifold._numerics.autograd import differentiable_once
 _POINTS_AT_ONCE = 512
 
 
-def by_group(which: Tensor, x: Tensor, compute: Callable[[int, Tensor, Tensor], Tensor]) -> Tensor:
+def by_group(which: Tensor, x: Tensor, compute: Callable[[int, np.ndarray, Tensor], Tensor]) -> Tensor:
     """`compute(number, members, their points)` for all the members with the same number at once."""
-    numbers, x = which.cpu().reshape(-1), to_host(x).reshape(which.numel(), *x.shape[-2:])
-    groups = [torch.nonzero(numbers == number)[:, 0] for number in numbers.unique()]
-    results = torch.cat([compute(int(numbers[group[0]]), group, x[group]) for group in groups])
-    results = results[torch.cat(groups).argsort()].reshape(which.shape + results.shape[1:])
-    return differentiable_once(results, "a posterior")
+    numbers, x = to_host(which).numpy().reshape(-1), to_host(x).reshape(which.numel(), *x.shape[-2:])
+    groups = [np.flatnonzero(numbers == number) for number in sorted(set(numbers.tolist()))]
+    if len(groups) == 1:
+        results = compute(int(numbers[0]), groups[0], x)
+    else:
+        results = torch.cat([compute(int(numbers[group[0]]), group, x[group]) for group in groups])
+        results = results[np.concatenate(groups).argsort()]
+    return differentiable_once(results.reshape(which.shape + results.shape[1:]), "a posterior")
 
 
 def are_alike(points: Tensor) -> bool:
@@ -82,7 +86,7 @@ class Posterior(ByCholesky, BatchedOperator):
 
     @eager
     def _diagonal(self) -> Tensor:
-        def variances(number: int, _: Tensor, points: Tensor) -> Tensor:
+        def variances(number: int, _: np.ndarray, points: Tensor) -> Tensor:
             if are_alike(points):
                 return self.problems[number].variance(points[0]).expand(points.shape[:2])
             return self.problems[number].variance(points.flatten(0, 1)).reshape(points.shape[:2])
@@ -95,7 +99,7 @@ class Posterior(ByCholesky, BatchedOperator):
         if size == 1:
             return self._diagonal()[..., None]
 
-        def covariances(number: int, _: Tensor, points: Tensor) -> Tensor:
+        def covariances(number: int, _: np.ndarray, points: Tensor) -> Tensor:
             problem, blocks = self.problems[number], []
             _limits.require_dense_block(
                 3 * size * (size + len(problem.x)), "The posterior covariance", "Use `.variance`, or samples."

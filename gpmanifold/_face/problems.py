@@ -1,6 +1,7 @@
 """One member of a batch, observed with noise: on a route if its formula has one, and otherwise by a Cholesky factor."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -203,8 +204,8 @@ def router_of(formula: Formula) -> Router:
 
 
 def problem_for(formula: Formula, x: Tensor, noise: Tensor, *, is_fixed: bool) -> Problem:
-    weights = torch.stack([weight.detach() for weight, _ in formula.monomials])
-    if not ((weights > 0).all() and (noise >= 0).all() and (weights.sum() + noise.sum()).isfinite()):
+    weights, variances = [weight.item() for weight, _ in formula.monomials], noise.detach().numpy()
+    if not (min(weights) > 0 and (variances >= 0).all() and math.isfinite(sum(weights) + variances.sum())):
         raise _limits.extreme_parameters(
             "The kernel's scale must be positive, the noise non-negative, and both finite."
         )

@@ -10,9 +10,11 @@ from linear_operator.operators import (
     KroneckerProductLinearOperator,
     LinearOperator,
     SumLinearOperator,
+    TriangularLinearOperator,
     ZeroLinearOperator,
     to_linear_operator,
 )
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from gpmanifold._inference.router import DENSE_OBSERVATIONS
@@ -25,8 +27,9 @@ _PRODUCTS_IN_AN_ITERATION = 4
 def warn_of_stock_solvers() -> None:
     warn(
         "GPyTorch's own iterative methods take over from ManifoldKernel's in this model, and their results are only "
-        "rough. Wrap the whole kernel in `gpmanifold.CompositeKernel`, which is exact, and leave out rows with NaN. Or "
-        "raise `gpytorch.settings.max_cholesky_size` above the number of observations."
+        "rough. Wrap the whole kernel in `gpmanifold.CompositeKernel`, which is exact, or raise "
+        "`gpytorch.settings.max_cholesky_size` above the number of points. Leave out rows with NaN, and draw large "
+        "samples of the prior from ManifoldPrior."
     )
 
 
@@ -36,7 +39,7 @@ def is_large(operator: LinearOperator) -> bool:
 
 
 class Watched(LinearOperator):
-    """It notices when a stock solver iterates on it, and has exact roots up to the dense limit."""
+    """It notices when a stock solver iterates on it, and is factored up to the dense limit."""
 
     _products = 0
 
@@ -45,13 +48,28 @@ class Watched(LinearOperator):
         if self._products == _PRODUCTS_IN_AN_ITERATION:
             warn_of_stock_solvers()
 
+    @property
+    def _is_factored(self) -> bool:
+        """In spite of GPyTorch's limit, unless that is 0, which asks for iterations."""
+        return 0 < settings.max_cholesky_size.value() < self.shape[-1] <= DENSE_OBSERVATIONS
+
     def _choose_root_method(self) -> str:
-        is_allowed = settings.max_cholesky_size.value() > 0  # A limit of 0 asks for iterations.
-        return "cholesky" if is_allowed and self.shape[-1] <= DENSE_OBSERVATIONS else super()._choose_root_method()
+        return "cholesky" if self._is_factored else super()._choose_root_method()
+
+    def _solver(self) -> Any:
+        if not self._is_factored:
+            return super()
+        return CholLinearOperator(TriangularLinearOperator(psd_safe_cholesky(self.to_dense())))
+
+    def solve(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self._solver().solve(*args, **kwargs)
+
+    def inv_quad_logdet(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        return self._solver().inv_quad_logdet(*args, **kwargs)
 
 
 class MixedSum(Watched, SumLinearOperator):
-    """Our matrix among stock operators, which do not tell their structure. Up to the dense limit it is factored."""
+    """Our matrix among stock operators, which do not tell their structure."""
 
     def __add__(self, other: Any) -> LinearOperator:
         if isinstance(other, LinearOperator) and not isinstance(other, ZeroLinearOperator):
@@ -69,18 +87,10 @@ class MixedSum(Watched, SumLinearOperator):
         return super()._matmul(rhs)
 
     def _solver(self) -> Any:
-        if self.shape[-1] > DENSE_OBSERVATIONS and is_large(self):
-            return super()
         # Posterior variances will be rough, unless what was added is the noise of several tasks.
         if is_large(self) and not isinstance(self.linear_ops[-1], KroneckerProductLinearOperator):
             warn_of_stock_solvers()
-        return CholLinearOperator(self.cholesky())
-
-    def solve(self, *args: Any, **kwargs: Any) -> Tensor:
-        return self._solver().solve(*args, **kwargs)
-
-    def inv_quad_logdet(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        return self._solver().inv_quad_logdet(*args, **kwargs)
+        return super()._solver()
 
 
 def mixed_product(ours: LinearOperator, other: LinearOperator) -> LinearOperator:

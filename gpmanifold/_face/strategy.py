@@ -35,7 +35,7 @@ class _Trained(NamedTuple):
         """At points (*batch, m, D), for a batch that holds the trained one."""
         columns = self.column.expand(x.shape[:-2]).flatten()
 
-        def means(number: int, members: Tensor, points: Tensor) -> Tensor:
+        def means(number: int, members: np.ndarray, points: Tensor) -> Tensor:
             at, own = self.means[number], columns[members]
             if are_alike(points):
                 return at(points[0]).T[own]
@@ -65,27 +65,30 @@ class PredictionStrategy(DefaultPredictionStrategy):
     @untraced
     def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
         is_ours = isinstance(test_train_covar, KernelMatrix) and settings.detach_test_caches.on()
-        if not (is_ours and isinstance(noisy := self._noisy(test_train_covar), NoisyMatrix)):
-            return super().exact_prediction(test_mean, test_test_covar, test_train_covar)
-        return self._predict(noisy, test_mean, test_test_covar)
+        if is_ours and (trained := self._up_to_date(test_train_covar)) is not None:
+            return self._predict(trained, test_mean, test_test_covar)
+        return super().exact_prediction(test_mean, test_test_covar, test_train_covar)
 
     @torch.no_grad()
-    def _noisy(self, cross: KernelMatrix) -> Any:
-        """The model evaluates this cross-covariance in each call, so it has the parameters as they are now."""
-        prior = self.train_prior_dist
-        own, extra = prior.batch_shape, len(cross.batch_shape) - len(prior.batch_shape)
-        batch = (0,) * extra + tuple(map(slice, own[max(-extra, 0) :]))
-        matrix = cross.detach()._getitem(slice(0), slice(None), *batch)
-        prior = type(prior)(prior.mean, matrix.between(matrix.x2, matrix.x2))
-        return self.likelihood(prior, self.train_inputs).lazy_covariance_matrix.detach()
+    def _up_to_date(self, cross: KernelMatrix) -> _Trained | None:
+        """The model evaluates the cross-covariance in each call, so that has the parameters as they are now. None if
+        the noise is not diagonal."""
+        prior, policy = self.train_prior_dist, settings.observation_nan_policy.value()
+        if cross.batch_shape:
+            extra = len(cross.batch_shape) - len(prior.batch_shape)
+            cross = cross._getitem(
+                slice(0), slice(None), *[0] * extra, *map(slice, prior.batch_shape[max(-extra, 0) :])
+            )
+        matrix, residual = cross.between(cross.x2, cross.x2), to_host(self.train_labels) - to_host(prior.loc)
+        held = fingerprint(residual, matrix.scale, *matrix.representation()[2:], *_held_tensors(self.likelihood))
+        key = policy, held, *(field.context.key for field in matrix.outline.fields)
+        if (trained := self._trained) is None or trained.key != key:
+            noisy = self.likelihood(type(prior)(prior.mean, matrix), self.train_inputs).lazy_covariance_matrix
+            trained = self._trained = _train(key, noisy, residual, policy) if isinstance(noisy, NoisyMatrix) else None
+        return trained
 
     @eager
-    def _predict(self, noisy: NoisyMatrix, test_mean: Tensor, prior: KernelMatrix) -> tuple[Tensor, Any]:
-        residual = to_host(self.train_labels.detach()) - to_host(self.train_prior_dist.loc.detach())
-        policy = settings.observation_nan_policy.value()
-        key = policy, fingerprint(residual, *noisy.representation()), *(f.context.key for f in prior.formula().fields)
-        if (trained := self._trained) is None or trained.key != key:
-            trained = self._trained = _train(key, noisy, residual, policy)
+    def _predict(self, trained: _Trained, test_mean: Tensor, prior: KernelMatrix) -> tuple[Tensor, Any]:
         batch = np.broadcast_shapes(prior.batch_shape, trained.which.shape)
         x = prior.inputs()[0].expand(*batch, -1, -1)
         mean, size = test_mean + to_format(trained.mean(x), prior.scale), x.shape[-2]
@@ -97,10 +100,18 @@ class PredictionStrategy(DefaultPredictionStrategy):
         return mean, covariance
 
 
+def _held_tensors(likelihood: torch.nn.Module) -> list[Tensor]:
+    """A fixed noise is neither a parameter nor a buffer."""
+    loose = [value for module in likelihood.modules() for value in vars(module).values() if isinstance(value, Tensor)]
+    return [*likelihood.parameters(), *likelihood.buffers(), *loose]
+
+
+@eager
 @torch.no_grad()
 def _train(key: tuple, noisy: NoisyMatrix, residual: Tensor, policy: str) -> _Trained:
     batch = np.broadcast_shapes(noisy.batch_shape, residual.shape[:-1])
-    noisy, residual = noisy._expand_batch(batch), residual.expand(*batch, -1)
+    noisy, residual = noisy.detach(), residual.expand(*batch, -1)
+    noisy = noisy if noisy.batch_shape == batch else noisy._expand_batch(batch)
     missing = residual.isnan()
     if policy == "ignore" and missing.any():
         raise ValueError('The targets have NaN. Remove those rows, or use `observation_nan_policy("mask")`.')

@@ -13,6 +13,7 @@ from gpmanifold._field.densities.density import Function, require_finite_density
 _ORDER = 18
 _POINTS = chebpts1(_ORDER)
 _TO_COEFFICIENTS = np.linalg.inv(chebvander(_POINTS, _ORDER - 1))
+_BARYCENTRIC = (-1.0) ** np.arange(_ORDER) * np.sqrt(1 - _POINTS**2)
 _SPAN = 1e18
 _MOST_PANELS = 20_000
 _MOST_SPLITS = 24
@@ -34,7 +35,8 @@ class Panels:
             places = np.log1p(eigenvalues / self._tiny)
             panels = np.searchsorted(self._edges[1:-1], places)
             local = np.clip((places - self._centres[panels]) / self._radii[panels], -1, 1)
-            weights = chebvander(local, _ORDER - 1) @ _TO_COEFFICIENTS
+            weights = _BARYCENTRIC / (local[:, None] - _POINTS + 1e-200)  # On a node, that one takes all the weight.
+            weights /= weights.sum(1, keepdims=True)
             return (by_panel.index_select(-2, torch.from_numpy(panels)) * torch.from_numpy(weights)).sum(-1)
 
         return interpolate
