@@ -67,7 +67,7 @@ def _on_host(function: Callable, args: tuple, kwargs: dict) -> Any:
     except RuntimeError as error:
         if is_transformed() and any(sign in str(error) for sign in ("have storage", "setup_context")):
             raise NotImplementedError(
-                "`torch.func` works only on the methods of a `ManifoldPrior`. Build meshes, Laplacians and priors "
+                "`torch.func` works only on priors, kernels and likelihoods. Build meshes, Laplacians and modules "
                 "outside the transformed function, and use `torch.autograd` for anything else."
             ) from error
         raise

@@ -5,23 +5,25 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import gpytorch
+import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._copying import with_children
-from gpmanifold._eager import eager, untraced
+from gpmanifold._copying import substitute, with_children
+from gpmanifold._eager import eager, is_transformed, untraced
 from gpmanifold._face.base import FormulaKernel
 from gpmanifold._face.context import Context
 from gpmanifold._face.factors import FieldFactor
 from gpmanifold._face.formula import Formula
-from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, format_of
+from gpmanifold._face.transformed import refuse_transforms, table_of
+from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, evaluate, format_of
 from gpmanifold._field.densities.given import given
 from gpmanifold._field.densities.matern import Matern
-from gpmanifold._field.densities.table import tabulate
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._laplacian.laplacian import Laplacian, metric_of
 from gpmanifold._latent.changes import Freedom
+from gpmanifold._numerics.transforms import needs_rules, refuse_tangents
 
 
 class ManifoldKernel(FormulaKernel):
@@ -99,9 +101,13 @@ class ManifoldKernel(FormulaKernel):
 
     def _formula(self, columns: tuple[int, ...]) -> Formula:
         context, metric = self._context, self._modules.get("metric")
+        if metric is not None:
+            refuse_transforms("a kernel with a `Metric`")
         field = context.field.at(metric)  # type: ignore[arg-type]
         values = field.discretisation.mass.values, field.discretisation.stiffness.values
-        panels, gamma = tabulate(field.gamma(self.density), field.discretisation.bound)
+        if needs_rules() and not is_transformed():
+            refuse_tangents(*values, evaluate(substitute(self.density, Tensor.detach), np.ones(1)))
+        panels, gamma = table_of(field, self.density)
         if self._members is not None:
             gamma = gamma.reshape(-1, gamma.shape[-1])[self._members]
         if self._batch_shape:
@@ -155,5 +161,5 @@ class ManifoldKernel(FormulaKernel):
 
 
 def _keeps_exponent(density: SpectralDensity) -> bool:
-    is_matern = type(density).forward is Matern.forward
+    is_matern = type(density).forward is Matern.forward and not needs_rules()  # A tangent sets no flag.
     return is_matern and not getattr(density, "given_beta", density.raw_beta).requires_grad

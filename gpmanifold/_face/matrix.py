@@ -1,5 +1,6 @@
 """A kernel's lazy matrix."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from gpmanifold._face.batched import BatchedOperator, columns_by_member, each_me
 from gpmanifold._face.formula import Formula
 from gpmanifold._face.noisy import NoisyMatrix
 from gpmanifold._face.stock import MixedSum, Watched, is_large, mixed_product, warn_of_stock_solvers
+from gpmanifold._face.transformed import run
 
 
 class KernelMatrix(Watched, BatchedOperator):
@@ -133,9 +135,12 @@ class KernelMatrix(Watched, BatchedOperator):
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         return self + super().add_diagonal(diag)._diag_tensor
 
+    def _each(self, compute: Callable[[Formula, Tensor, Tensor], Tensor]) -> Tensor:
+        return each_member(self.batch_shape, lambda at: compute(self.formula(at), *self.inputs(at)))
+
     @eager
     def dense_on_host(self) -> Tensor:
-        return each_member(self.batch_shape, lambda at: self.formula(at).block(*self.inputs(at)))
+        return run(lambda matrix: matrix._each(Formula.block), self)
 
     @eager
     def to_dense(self) -> Tensor:
@@ -143,13 +148,14 @@ class KernelMatrix(Watched, BatchedOperator):
 
     @eager
     def _diagonal(self) -> Tensor:
-        return to_format(
-            each_member(self.batch_shape, lambda at: self.formula(at).diagonal(*self.inputs(at))), self.scale
-        )
+        return to_format(run(lambda matrix: matrix._each(Formula.diagonal), self), self.scale)
 
     @eager
     def _product(self, rhs: Tensor) -> Tensor:
-        return columns_by_member(self.batch_shape, rhs, lambda at, v: self.formula(at).product(*self.inputs(at), v))
+        def multiply(own: KernelMatrix, rhs: Tensor) -> Tensor:
+            return columns_by_member(own.batch_shape, rhs, lambda at, v: own.formula(at).product(*own.inputs(at), v))
+
+        return run(multiply, self, rhs)
 
     def matmul(self, other: Any) -> Any:
         if isinstance(other, Tensor) and other.shape[-min(other.ndim, 2)] == self.shape[-1]:

@@ -15,6 +15,7 @@ from gpmanifold._face.batched import columns_by_member
 from gpmanifold._face.context import fingerprint, is_tracked
 from gpmanifold._face.problems import Problem, RoutedProblem, problem_for, quadratics_and_logdet
 from gpmanifold._face.stock import is_large
+from gpmanifold._face.transformed import run
 from gpmanifold._inference.router import DENSE_OBSERVATIONS
 from gpmanifold._inputs import warn
 from gpmanifold._numerics.autograd import differentiable_once
@@ -63,8 +64,11 @@ class NoisyMatrix(AddedDiagLinearOperator):
                 problem.system = first.setdefault(self.key(member), problem).system
         return problems
 
-    def _by_columns(self, rhs: Tensor, by_route: Callable, by_factor: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    def _by_columns(self, rhs: Tensor, by_route: Callable, by_factor: Callable) -> Tensor:
         """A result for each column, from each member's route or else its Cholesky factor."""
+        return run(lambda noisy, plain: noisy._compute(plain, by_route, by_factor), self, rhs)
+
+    def _compute(self, rhs: Tensor, by_route: Callable, by_factor: Callable) -> Tensor:
         problems = self._routed_problems()
 
         def exactly(rhs: Tensor, *tensors: Tensor) -> Tensor:

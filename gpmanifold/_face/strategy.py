@@ -17,6 +17,7 @@ from gpmanifold._face.matrix import KernelMatrix
 from gpmanifold._face.noisy import NoisyMatrix
 from gpmanifold._face.posterior import Posterior, are_alike, by_group
 from gpmanifold._face.problems import Problem
+from gpmanifold._face.transformed import refuse_transforms
 
 # Up to this many points in each member of a batch, as in Bayesian optimisation, the covariance is formed at once.
 _SMALL = 64
@@ -64,6 +65,7 @@ class PredictionStrategy(DefaultPredictionStrategy):
 
     @untraced
     def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
+        refuse_transforms("a posterior")
         is_ours = isinstance(test_train_covar, KernelMatrix) and settings.detach_test_caches.on()
         if is_ours and (trained := self._up_to_date(test_train_covar)) is not None:
             return self._predict(trained, test_mean, test_test_covar)

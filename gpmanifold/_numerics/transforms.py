@@ -19,7 +19,7 @@ from gpmanifold._eager import eager, is_transformed
 
 Plain = Callable[..., tuple[Tensor, ...]]
 _HIDDEN = (
-    "`torch.func` and forward mode reach only the tensors that the prior holds, but its Laplacian or density reads "
+    "`torch.func` and forward mode reach only the tensors that the module holds, but its Laplacian or density reads "
     "another that is differentiated. Detach that, make it a parameter of a `Metric` or of the density, or use "
     "`torch.autograd`."
 )

@@ -11,7 +11,8 @@ import torch
 from gpytorch.kernels import LinearKernel, RBFKernel, ScaleKernel
 from linear_operator.operators import DiagLinearOperator
 from oracles import BandPass, Model, dense, log_likelihood, points_on, posterior, scaled_model
-from torch.autograd import functional
+from torch import func
+from torch.autograd import forward_ad, functional
 from twins import COARSE, DEPTH, FINE, SPACE, TIME, inputs, observe, pair, table
 
 import gpmanifold as gm
@@ -125,6 +126,30 @@ def test_a_part_of_a_given_batch_keeps_its_gradient(density, name):
     part, alone = kernel.given(**{name: values}).expand_batch(2, 3)[1][2], kernel.given(**{name: values[2]})
     sums = [each(TARGETS).to_dense().sum() for each in (part, alone)]
     torch.testing.assert_close(*((total, torch.autograd.grad(total, values)) for total in sums), rtol=1e-5, atol=0)
+
+
+def test_torch_func_gives_the_eager_result():
+    kernel = gm.ManifoldKernel(COARSE, gm.Matern(2.0, 1.0), tol=1e-9).double().requires_grad_(False)
+    likelihood, x, y = gpytorch.likelihoods.GaussianLikelihood().double(), X[:12], Y[:12]
+
+    def loss(point):
+        matrix = kernel.given(kappa=point[0], beta=point[1])(x)
+        fit = likelihood(gpytorch.distributions.MultivariateNormal(0 * y, matrix)).log_prob(point[2] * y)
+        return fit + matrix.diagonal().sum() + matrix.to_dense()[0, 1]
+
+    points = tensor(2.0, 1.0, 1.3, 4.0, 0.8, -0.5).detach().reshape(2, 3)
+    gradients = torch.stack([functional.jacobian(loss, point) for point in points])
+    torch.testing.assert_close(func.vmap(loss)(points), torch.stack([loss(point) for point in points]))
+    torch.testing.assert_close(func.vmap(func.grad(loss))(points), gradients, rtol=1e-5, atol=1e-6)
+    torch.testing.assert_close(
+        func.jvp(loss, (points[0],), (points[1],))[1], gradients[0] @ points[1], rtol=1e-5, atol=0
+    )
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(loss(forward_ad.make_dual(*points))).tangent
+    torch.testing.assert_close(tangent, gradients[0] @ points[1], rtol=1e-5, atol=0)
+    model = scaled_model(FINE, X, Y, 4.0, 1.2).eval()
+    with pytest.raises(NotImplementedError, match="posterior"):
+        func.grad(lambda at: model(at).mean.sum())(TARGETS)
 
 
 @pytest.mark.parametrize("solver", ["dense", "iterative"])
