@@ -79,7 +79,9 @@ class Formula:
 
     def _combine(self, evaluate: Callable[[Factor], Tensor], shape: tuple[int, ...]) -> Tensor:
         values = {factor: evaluate(factor) for factor in self.factors}
-        first, *others = (math.prod(map(values.get, factors), start=weight) for weight, factors in self.monomials)
+        first, *others = (
+            math.prod(map(values.__getitem__, factors), start=weight) for weight, factors in self.monomials
+        )
         return sum(others, first).expand(shape).contiguous()
 
     def block(self, x1: Tensor, x2: Tensor) -> Tensor:

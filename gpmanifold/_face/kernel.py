@@ -48,7 +48,8 @@ class ManifoldKernel(FormulaKernel):
 
     _batch_shape: torch.Size
     # Given tensors keep their graphs, so a part of their batch is held as the numbers of its members.
-    _is_given, _members = False, None
+    _is_given = False
+    _members: Tensor | None = None
 
     @untraced
     def __init__(
@@ -162,4 +163,6 @@ class ManifoldKernel(FormulaKernel):
 
 def _keeps_exponent(density: SpectralDensity) -> bool:
     is_matern = type(density).forward is Matern.forward and not needs_rules()  # A tangent sets no flag.
-    return is_matern and not getattr(density, "given_beta", density.raw_beta).requires_grad
+    return (
+        is_matern and not getattr(density, "given_beta" if hasattr(density, "given_beta") else "raw_beta").requires_grad
+    )

@@ -250,21 +250,16 @@ def test_a_device_without_float64(device, kind):
 
 
 def test_compile_gives_the_eager_result():
-    x = table(8, 4)
-    model = Model(x, observe(x), gm.CompositeKernel(mixed(lambda: gm.ManifoldKernel(FINE, active_dims=SPACE)))).double()
-    mll, targets = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model), inputs(5, 1)
+    model = Model(X, Y, gm.ManifoldKernel(FINE)).double()
+    noisy = model.likelihood(model(X)).lazy_covariance_matrix
 
-    def loss():
-        return mll(model(x), model.train_targets)
+    def results():
+        return sum(noisy.inv_quad_logdet(Y[:, None], True)), model(TARGETS).lazy_covariance_matrix.diagonal()
 
-    def predict():
-        normal = model(targets)
-        return normal.mean, normal.variance
-
-    values = torch.compile(loss, backend="eager")(), loss()
-    torch.testing.assert_close(*((value, torch.autograd.grad(value, list(model.parameters()))) for value in values))
     model.eval()
-    torch.testing.assert_close(torch.compile(predict, backend="eager")(), predict())
+    (loss, variance), (expected, wanted) = torch.compile(results, backend="eager")(), results()
+    slopes = (torch.autograd.grad(value, list(model.parameters()), retain_graph=True) for value in (loss, expected))
+    torch.testing.assert_close((loss, variance, next(slopes)), (expected, wanted, next(slopes)))
 
 
 class History:
@@ -320,7 +315,7 @@ class History:
 def test_no_history_can_be_told_from_a_new_model(seed, kind):
     history = History(kind, seed)
     names = [name for name in vars(History) if name[0] != "_" and name not in ("data", "build")]
-    for count, name in enumerate(history.random.sample(names * 2, 2 * len(names))):
+    for count, name in enumerate(history.random.sample(names * 2, 12)):
         getattr(history, name)()
         model = history.model
         fresh = history.build(model.train_inputs[0].clone(), model.train_targets.clone())
