@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 SIMULATED = "sampling first_run processes growth metric_gradient variance million routes composite calibration nuts"
+SIMULATED += " mesh_error"
 REAL = "real_meshes ordering polygons cortex satellite argo pcod"
 
 failed = [

@@ -8,6 +8,7 @@ import numpy as np
 from gpmanifold._field.densities.density import dim_of
 from gpmanifold._fitting.newton import Optimum
 from gpmanifold._fitting.objective import Objective
+from gpmanifold._fitting.resolution import sufficient_edge
 from gpmanifold._fitting.setup import Rough
 from gpmanifold._model.components import Component, Values
 from gpmanifold._model.reading import Columns
@@ -56,7 +57,10 @@ def diagnose(objective: Objective, optimum: Optimum, rough: Rough, scales: list[
         notes.append("The fit did not converge within its limit of steps. Hold a parameter, or add `priors`.")
     noise_alone = -objective.count * (math.log(2 * math.pi * rough.spread) + 1) / 2
     all_free = (objective.scales == "variance").sum() > len(scales)
-    if all_free and 0 <= optimum.height.log_likelihood - noise_alone + 0.5 < _CHANCE_GAIN:
+    with objective.team.together():
+        own = sufficient_edge(objective, optimum.height)
+    edges = dict(filter(None, objective.team.gather(own)))
+    if all_free and not edges and 0 <= optimum.height.log_likelihood - noise_alone + 0.5 < _CHANCE_GAIN:
         return [
             *notes,
             f"Noise alone explains `y` about as well as a field does, so {_names(free[:-1])} not identified.",
@@ -70,8 +74,8 @@ def diagnose(objective: Objective, optimum: Optimum, rough: Rough, scales: list[
     notes += _angle_notes(objective, optimum.height.theta, covariance) + _coefficient_notes(objective, optimum, columns)
     return notes + [
         note
-        for each in zip(data.components, parameters.state.terms, scales, strict=True)
-        for note in _range_notes(*each)
+        for term, each in enumerate(zip(data.components, parameters.state.terms, scales, strict=True))
+        for note in _range_notes(*each, edges.get(term))
     ]
 
 
@@ -110,14 +114,22 @@ def _coefficient_notes(objective: Objective, optimum: Optimum, columns: Columns)
     ][: len(vague)]
 
 
-def _range_notes(component: Component, values: Values, scales: Scales) -> list[str]:
+def _range_notes(component: Component, values: Values, scales: Scales, edge: float | None) -> list[str]:
+    """`edge` is one that would do, if the data have shown the mesh to be too coarse."""
+    mesh = f"The mesh{component.name and f' of {component.name!r}'}"
+    if edge is not None:
+        return [
+            f"{mesh} is too coarse for these data: they vary within its cells, which the fit takes for noise, and "
+            f"which distorts the smoothness and the range. Refine the mesh, to edges of about {_rounded(edge)} "
+            "where the data lie. `fit.check_mesh()` shows what halving them would change."
+        ]
     if values.density is None or not (hasattr(values.density, "range") and dim_of(values.density)):
         return []
-    length, mesh = float(values.density.range), f"The mesh{component.name and f' of {component.name!r}'}"
-    if length < 2 * scales.edge:
+    length = float(values.density.range)
+    if length < 2 * scales.edge:  # So short a range is mostly the mesh's doing, and says little about the edge.
         return [
             f"{mesh} is too coarse for the fitted range: {length:.3g} is below two edges of {scales.edge:.3g}. "
-            f"Refine the mesh, to edges of about {length / 5:.3g}."
+            f"Refine the mesh, to edges of about {_rounded(max(length / 5, scales.edge / 4))}."
         ]
     if length > scales.extent:
         return [
@@ -125,6 +137,10 @@ def _range_notes(component: Component, values: Values, scales: Scales) -> list[s
             f"{scales.extent:.3g} across. Extend the mesh with a wider margin, or model the trend with `covariates`."
         ]
     return []
+
+
+def _rounded(length: float) -> str:
+    return np.format_float_positional(length, 2, fractional=False, trim="-")
 
 
 def _names(names: list[str]) -> str:

@@ -39,7 +39,8 @@ def summarise(tessellation: Tessellation, data: dict[str, dict[str, np.ndarray]]
         worst = ", ".join(f"{aspect[c]:.3g} (cell {c})" for c in np.argsort(-aspect, kind="stable")[:3])
         lines["Worst cells"] = f"longest edge over height {worst}; median {np.median(aspect):.3g}"
     lines["Shortest range"] = (
-        f"about {2 * np.median(lengths):.3g} (two edges); {2 * lengths.max():.3g} where the mesh is coarsest"
+        f"about {2 * np.median(lengths):.3g} (two edges); {2 * lengths.max():.3g} where the mesh is coarsest. "
+        "A fit needs finer edges, and says so"
     )
     lines |= {label: ", ".join(arrays) for label, arrays in data.items() if arrays}
     return "\n".join(f"{label:<16}{text}" for label, text in lines.items())

@@ -1,0 +1,174 @@
+"""Whether the data vary within the cells in a way that a mesh misses, and what edge would do.
+
+The fit itself cannot tell, since a coarse mesh spoils its ν and its noise. So a Matérn field is fitted afresh to some
+patches of the data, once without a mesh and once interpolated from this one. Data that the mesh can carry, such as
+those from its own field, prefer the second or neither.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from gpmanifold._fitting.objective import Height, Objective
+from gpmanifold._fitting.patches import START, Patches, PatchModel
+from gpmanifold._laplacian.domains import MeshDomain
+from gpmanifold._laplacian.domains.points import point_weights
+from gpmanifold._laplacian.metrics import Metric
+from gpmanifold._model.components import Placement
+
+_LEAST_POINTS, _MOST_PATCHES, _TRIED_PATCHES = 24, 96, 32
+# In log-likelihood on the patches, which is about half of that on all their points. The first loss draws a warning.
+# The second, by dimension, is expected at the edge that is advised, where ν is off by up to about a standard error.
+_REAL_LOSS, _HARMLESS_LOSS = 8.0, {1: 1.0, 2: 1.3, 3: 0.5}
+_CROWDED = 4  # Rows in a cell, past which a patch would see too little of the mesh.
+
+
+class Rows(NamedTuple):
+    """Values of one term's field at points, with noise of these variances."""
+
+    vertices: np.ndarray
+    weights: np.ndarray
+    codes: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray
+
+
+def sufficient_edge(objective: Objective, height: Height) -> tuple[int, float] | None:
+    """A term whose mesh is too coarse, and an edge that would do. What one mesh misses, all terms see, so that is
+    the finest such mesh."""
+    data, state, found = objective.data, objective.parameters.state, []
+    for term, values, noise in _own_values(objective, height):
+        domain = data.components[term].domain
+        assert isinstance(domain, MeshDomain)
+        rows = _rows(domain, data.placements[term], values, noise)
+        if rows is not None and (edge := _judge(_merged(rows), domain, state.terms[term].metric)):
+            found.append((-domain.size, term, edge))
+    return min(found)[1:] if found else None
+
+
+def _own_values(objective: Objective, height: Height) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For each term with points between vertices: the data less the trend and the other terms' means, and their noise.
+
+    Other data than Gaussian are linearised at the mode.
+    """
+    data, solver, state = objective.data, objective.solver, objective.parameters.state.frozen()
+    terms = [
+        term
+        for term, (component, (space, _, _)) in enumerate(zip(data.components, data.placements, strict=True))
+        if isinstance(component.domain, MeshDomain) and space is not None and np.diff(space.matrix.indptr).max() > 1
+    ]
+    if not terms:
+        return
+    trend, weights = data.offset + data.design @ height.coefficients, None
+    if height.mode is None:
+        values, noise = data.y - trend, data.known_noise + state.likelihood.values["noise"]
+    else:
+        noise = 1 / state.likelihood.information(height.mode, data.response).clamp_min(1e-100)
+        weights = state.likelihood.derivatives(height.mode, data.response)[0][:, None]
+        values = height.mode - trend + noise * weights[:, 0]
+    means = [torch.zeros_like(values)]
+    if len(data.components) > 1:
+        prior = solver.prior(state, noise)
+        if weights is None:
+            weights = solver.router.system(prior, data.sites, noise, degrees=height.degrees).solve(
+                values[:, None], 1e-4
+            )
+        pairs = zip(prior.terms, data.sites.parts, strict=True)
+        means = [sites.gather(latent.multiply(sites.scatter(weights)))[:, 0] for latent, sites in pairs]
+    least = 1e-3 * (noise.median() or noise.mean() or 1.0)  # So that exact rows do not drown all others.
+    for term in terms:
+        yield term, (values - sum(means) + means[term]).numpy(), (noise + least).numpy()
+
+
+def _rows(domain: MeshDomain, placement: Placement, values: np.ndarray, noise: np.ndarray) -> Rows | None:
+    space, codes, by = placement
+    assert space is not None
+    rows, matrix = point_weights(space, domain)
+    by = np.ones(len(rows)) if by is None else by[rows]
+    seen = np.abs(by) > 1e-6 * np.abs(by).max(initial=0)
+    rows, matrix, by = rows[seen], sparse.csr_array(matrix[seen]).sorted_indices(), by[seen]
+    widths, slots = np.diff(matrix.indptr)[:, None], np.arange(domain.dim + 1)
+    if (widths > 1).sum() < _LEAST_POINTS:
+        return None
+    entries = matrix.indptr[:-1, None] + np.minimum(slots, widths - 1)
+    codes = np.zeros(len(rows), int) if codes is None else codes[rows]
+    weights = matrix.data[entries] * (slots < widths)
+    return Rows(matrix.indices[entries], weights, codes, values[rows] / by, noise[rows] / by**2)
+
+
+def _merged(rows: Rows) -> Rows:
+    """Rows at one place become their mean, and where the cells are crowded, so do those in one part of a cell.
+
+    They come in an order that the given one does not change.
+    """
+    width, budget = rows.weights.shape[1], _MOST_PATCHES * _LEAST_POINTS
+    mixers = np.random.default_rng(0).integers(2**62, size=2 * width + 1)
+    cells = rows.vertices @ mixers[:width] + rows.codes * mixers[-1]
+    count = len(np.unique(cells))
+    parts = max(3, (budget / count) ** (1 / (width - 1))) if len(cells) > max(_CROWDED * count, budget) else 1e4
+    keys = cells + (rows.weights * parts + 0.3).astype(int) @ mixers[width:-1]
+    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+    noise = 1 / np.bincount(places, 1 / rows.noise)
+    values, *weights = (noise * np.bincount(places, each / rows.noise) for each in (rows.values, *rows.weights.T))
+    return Rows(rows.vertices[firsts], np.stack(weights, 1), rows.codes[firsts], values, noise)
+
+
+def _split(points: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """(patches, points) row numbers, by halving along the widest coordinate, and between codes before all."""
+    places, rng = np.column_stack([points, 2 * codes * np.ptp(points)]).T.copy(), np.random.default_rng(0)
+    patches = np.arange(len(points))[None]
+    while (half := patches.shape[1] // 2) >= _LEAST_POINTS:
+        patches = patches[:, : 2 * half]
+        sides = np.ptp(places[:, patches[:, :: max(half // 200, 1)]], axis=2)
+        along = places[sides.argmax(0)[:, None], patches] + 1e-6 * places[sides[:-1].argmax(0)[:, None], patches]
+        patches = np.take_along_axis(patches, np.argpartition(along, half), 1).reshape(-1, half)
+        patches = rng.permutation(patches)[: _MOST_PATCHES * _LEAST_POINTS // min(half, 2 * _LEAST_POINTS) + 16]
+    return patches
+
+
+def _judge(rows: Rows, domain: MeshDomain, metric: Metric | None) -> float | None:
+    if len(rows.values) < 2 * _LEAST_POINTS:
+        return None
+    vertices, cells = domain.mesh.vertices.detach().numpy(), domain.mesh.cells.numpy()
+    points = np.einsum("ij,ijk->ik", rows.weights, vertices[rows.vertices])
+    chosen = _split(points - points.mean(0), rows.codes)
+    corners, weights, codes, values, noise = (each[chosen] for each in rows)
+    level = np.average(values, 1, 1 / noise, keepdims=True)
+    if not (spread := np.average(np.square(values - level), weights=1 / noise)) > 1e-12 * np.square(level).mean():
+        return None
+    beside = np.zeros(len(vertices), int)
+    beside[cells] = np.arange(len(cells))[:, None]
+    stretch = np.linalg.cholesky(domain.cell_metrics(metric).numpy()[beside[corners[..., 0]]].mean(1))
+    if not (width := np.median(np.linalg.norm((points[chosen] @ stretch).std(1), axis=1))):
+        return None
+    patches = Patches(vertices[corners], weights, noise * np.mean(1 / noise), codes, stretch / width)
+    products = values[:, :, None] * values[:, None] / spread
+    theta, free = PatchModel(patches.without_mesh()).maximise(START, products)
+    losses = free - PatchModel(patches).maximise(theta, products, free.sum() - _REAL_LOSS)[1]
+    # A few odd patches, as at a jump, are no fault of the edges.
+    if not np.isfinite(losses).all() or losses.sum() < max(_REAL_LOSS, 2 * losses.std() * len(losses) ** 0.5):
+        return None
+    return _harmless_edge(patches, theta, domain.dim)
+
+
+def _harmless_edge(patches: Patches, theta: np.ndarray, dim: int) -> float:
+    """By secants on the logs of the edge and of the loss that the fitted field would be expected to have."""
+    allowed = _HARMLESS_LOSS[dim] * min(_TRIED_PATCHES / len(patches.noise), 1)
+    sizes = np.linalg.norm(patches.corners[:, :, 1] - patches.corners[:, :, 0], axis=2)
+    patches, edge = Patches(*(each[:_TRIED_PATCHES] for each in patches)), float(np.quantile(sizes[sizes > 0], 0.9))
+    longest, edge, power, last = edge / 2, edge / 3, 3.0, None
+    for _ in range(6):
+        lattice = patches.on_lattice(edge, dim)
+        truth = PatchModel(lattice.without_mesh())
+        products = truth.covariance(theta)
+        loss = truth.evaluate(theta, products)[0].sum() - PatchModel(lattice).maximise(theta, products)[1].sum()
+        excess = np.log(np.nan_to_num(loss / allowed, nan=1e3).clip(1e-3, 1e3))
+        if last is not None:
+            power = np.clip((excess - last[1]) / np.log(edge / last[0]), 1.5, 6)
+        last, edge = (edge, excess), min(edge * np.exp(-excess / power), longest)
+        if abs(np.log(edge / last[0])) < 0.2:
+            break
+    return float(edge)
