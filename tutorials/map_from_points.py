@@ -43,8 +43,8 @@ x, y = places[survey], height[survey]
 # ## The mesh
 #
 # `around` builds a mesh that is fine over the points and coarse in a margin, which keeps the boundary's effect away
-# from them. The edge should be below a fifth of the field's range, and the margin at least that range. We do not know
-# the range yet: guess, fit, and compare.
+# from them. Start with an edge of half the distance between the points: `fit` warns if the data need a finer one. The
+# margin should be at least the field's range, which we do not know yet: guess, fit, and compare.
 
 # %%
 edge, margin = 8 if QUICK else 3, 100

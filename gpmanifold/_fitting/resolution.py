@@ -20,9 +20,10 @@ from gpmanifold._laplacian.metrics import Metric
 from gpmanifold._model.components import Placement
 
 _LEAST_POINTS, _MOST_PATCHES, _TRIED_PATCHES = 24, 96, 32
-# In log-likelihood on the patches, which is about half of that on all their points. The first loss draws a warning.
-# The second, by dimension, is expected at the edge that is advised, where ν is off by up to about a standard error.
-_REAL_LOSS, _HARMLESS_LOSS = 8.0, {1: 1.0, 2: 1.3, 3: 0.5}
+# Losses are in log-likelihood on the patches, which is about half of that on all their points.
+_CLEAR_LOSS, _SUSPECT_LOSS = 8.0, 3.0
+# By dimension: expected at the edge that is advised, where ν is off by up to about a standard error.
+_HARMLESS_LOSS = {1: 1.0, 2: 1.3, 3: 0.5}
 _CROWDED = 4  # Rows in a cell, past which a patch would see too little of the mesh.
 
 
@@ -147,24 +148,32 @@ def _judge(rows: Rows, domain: MeshDomain, metric: Metric | None) -> float | Non
     patches = Patches(vertices[corners], weights, noise * np.mean(1 / noise), codes, stretch / width)
     products = values[:, :, None] * values[:, None] / spread
     theta, free = PatchModel(patches.without_mesh()).maximise(START, products)
-    losses = free - PatchModel(patches).maximise(theta, products, free.sum() - _REAL_LOSS)[1]
-    # A few odd patches, as at a jump, are no fault of the edges.
-    if not np.isfinite(losses).all() or losses.sum() < max(_REAL_LOSS, 2 * losses.std() * len(losses) ** 0.5):
+    losses = free - PatchModel(patches).maximise(theta, products, free.sum() - _SUSPECT_LOSS)[1]
+    if not np.isfinite(losses).all():
         return None
-    return _harmless_edge(patches, theta, domain.dim)
+    # A few odd patches, as at a jump, are no fault of the edges. They give the total a large error.
+    loss, error = losses.sum(), losses.std() * len(losses) ** 0.5
+    is_clear, is_suspect = loss > max(_CLEAR_LOSS, 2 * error), loss > max(_SUSPECT_LOSS, 1.25 * error)
+    if is_clear or (is_suspect and _expected_loss(patches, theta) > 2 * _SUSPECT_LOSS):
+        return _harmless_edge(patches, theta, domain.dim)
+    return None
+
+
+def _expected_loss(patches: Patches, theta: np.ndarray) -> float:
+    """If the field with these parameters were the truth."""
+    truth = PatchModel(patches.without_mesh())
+    products = truth.covariance(theta)
+    return truth.evaluate(theta, products)[0].sum() - PatchModel(patches).maximise(theta, products)[1].sum()
 
 
 def _harmless_edge(patches: Patches, theta: np.ndarray, dim: int) -> float:
-    """By secants on the logs of the edge and of the loss that the fitted field would be expected to have."""
+    """By secants on the logs of the edge and of the expected loss."""
     allowed = _HARMLESS_LOSS[dim] * min(_TRIED_PATCHES / len(patches.noise), 1)
     sizes = np.linalg.norm(patches.corners[:, :, 1] - patches.corners[:, :, 0], axis=2)
     patches, edge = Patches(*(each[:_TRIED_PATCHES] for each in patches)), float(np.quantile(sizes[sizes > 0], 0.9))
     longest, edge, power, last = edge / 2, edge / 3, 3.0, None
     for _ in range(6):
-        lattice = patches.on_lattice(edge, dim)
-        truth = PatchModel(lattice.without_mesh())
-        products = truth.covariance(theta)
-        loss = truth.evaluate(theta, products)[0].sum() - PatchModel(lattice).maximise(theta, products)[1].sum()
+        loss = _expected_loss(patches.on_lattice(edge, dim), theta)
         excess = np.log(np.nan_to_num(loss / allowed, nan=1e3).clip(1e-3, 1e3))
         if last is not None:
             power = np.clip((excess - last[1]) / np.log(edge / last[0]), 1.5, 6)
