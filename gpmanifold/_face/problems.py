@@ -1,6 +1,5 @@
 """One member of a batch, observed with noise: on a route if its formula has one, and otherwise by a Cholesky factor."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -11,7 +10,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._face.context import fingerprint
+from gpmanifold._face.context import fingerprint, is_tracked
 from gpmanifold._face.formula import ENTRIES_AT_ONCE, Formula
 from gpmanifold._face.summands import Summand, TimedSummand, summands_of
 from gpmanifold._inference.router import DENSE_OBSERVATIONS, Router, is_small
@@ -76,16 +75,16 @@ class RoutedProblem(Problem):
     def __init__(self, formula: Formula, x: Tensor, noise: Tensor, summands: list[Summand], is_fixed: bool) -> None:
         super().__init__(formula, x, noise)
         self._summands, self._timed = summands, [each for each in summands if isinstance(each, TimedSummand)]
-        self._router, self._units = router_of(formula), self._even_out_noise()
-        if self._timed and self._router.solver == "iterative":  # Their covariance in time has no sparse inverse.
-            self._router = copy.copy(self._router)
-            self._router.solver = "auto"
-        self._variances = (noise.detach().sqrt() / self._units[:, 0]).square() if self._timed else noise.detach()
+        router, self._units = router_of(formula), self._even_out_noise()
+        # A covariance in time has no sparse inverse, which the iterative route needs.
+        solver = "auto" if self._timed and router.solver == "iterative" else router.solver
+        self._router = router.varied(solver=solver, needs_logdet=not is_fixed)
+        self._variances = noise.detach() if self._units is None else noise.new_ones(len(noise))
         self._prior = Stack([each.term(self._variances.median().item(), is_fixed) for each in summands])
         key = fingerprint(x), *(each.key for each in summands)
         self._sites = formula.fields[0].context.stacked.get(key, self._observed_sites)
 
-    def _even_out_noise(self) -> Tensor:
+    def _even_out_noise(self) -> Tensor | None:
         """Routes for tables need the same noise at all times. Tasks that differ in it are divided by its root."""
         noise = self.noise.detach()
         if len(self._summands) == len(self._timed) == 1 and noise.all() and (noise != noise[0]).any():
@@ -94,7 +93,10 @@ class RoutedProblem(Problem):
             if torch.equal(by_time[timed.when], noise):
                 timed.units = by_time.sqrt()
                 return noise.sqrt()[:, None]
-        return noise.new_ones(len(noise), 1)
+        return None
+
+    def _evened(self, columns: Tensor) -> Tensor:
+        return columns if self._units is None else columns / self._units
 
     def _observed_sites(self) -> StackSites:
         sites = (each.observed_sites if isinstance(each, TimedSummand) else each.sites for each in self._summands)
@@ -126,24 +128,26 @@ class RoutedProblem(Problem):
 
     def solve(self, rhs: Tensor) -> Tensor:
         """K⁻¹ rhs, with a graph that is right to first order."""
-        solution = apply_linear(self.system.solve, rhs / self._units)
-        moved = self.noise[:, None] / self._units.square() * solution.detach()
+        solution = apply_linear(self.system.solve, self._evened(rhs))
+        moved = self._evened(self._evened(self.noise[:, None])) * solution.detach()
         moved = sum((self.system.product(*change, solution.detach())[0] for change in self._changes()), moved)
         if moved.requires_grad:
             solution = solution - apply_linear(self.system.solve, moved - moved.detach())
-        return solution / self._units
+        return self._evened(solution)
 
     def quadratics_and_logdet(self, rhs: Tensor) -> Tensor:
         """The rows yᵀ K⁻¹ y and log det K, for each column y, with a graph that is right to first order."""
-        system, rhs, variances = self.system, rhs / self._units, self.noise / self._units[:, 0].square()
+        system, rhs, variances = self.system, self._evened(rhs), self._evened(self._evened(self.noise[:, None]))
         solution, logdet, _ = system.evaluate(rhs.detach())
-        values = _two_rows((solution * rhs.detach()).sum(0), logdet + 2 * self._units.log().sum())
-        traces, moved = values.new_zeros(1), variances[:, None] * solution
-        if variances.requires_grad:
-            traces = traces + system.noise_slopes() @ variances
+        logdet += 0.0 if self._units is None else 2 * self._units.log().sum().item()
+        traces, moved = (
+            system.noise_slopes() @ variances if is_tracked(variances) else rhs.new_zeros(1),
+            variances * solution,
+        )
         for term, change in self._changes():
-            trace, (product,) = system.slopes(term, change, solution)
-            traces, moved = traces + trace, moved + product
+            trace, product = system.slopes(term, change, solution)
+            traces, moved = traces + trace, moved + product[0]
+        values = _two_rows((solution * rhs.detach()).sum(0), rhs.new_full((), logdet))
         surrogate = _two_rows((solution * (2 * rhs - moved)).sum(0), traces)
         return values + (surrogate - surrogate.detach())
 
@@ -161,7 +165,7 @@ class RoutedProblem(Problem):
         return torch.cat([compute(piece) for piece in x.split(min(each.points_at_once(x) for each in self._timed))])
 
     def smooth(self, values: Tensor) -> Callable[[Tensor], Tensor]:
-        means = self.system.smooth(values / self._units)[1]
+        means = self.system.smooth(self._evened(values))[1]
         return lambda x: self._in_pieces(lambda piece: means(self._targets(piece)), x)
 
     def variance(self, x: Tensor) -> Tensor:

@@ -72,7 +72,9 @@ class Markov:
             self._entries[positions] = precision.entries
 
     @classmethod
-    def choose(cls, prior: Stack, sites: Sites, noise: np.ndarray, memo: Memo, degrees: Sequence[int]) -> "Markov":
+    def choose(
+        cls, prior: Stack, sites: Sites, noise: np.ndarray, memo: Memo, degrees: Sequence[int], needs_logdet: bool
+    ) -> "Markov":
         """With the best precisions that can be factored, and of at least these degrees if they can."""
         observed = sites.matrix.scipy.power(2).T @ np.abs(1 / noise)
         choices = [
@@ -89,7 +91,8 @@ class Markov:
             try:
                 joint = memo.get(key, lambda chosen=precisions: _joint_pattern(prior, chosen, sites))  # type: ignore[misc]
                 markov = cls(prior, precisions, joint, sites).weighted(noise)
-                markov.logdet  # noqa: B018 (the terms' own factors may fail too)
+                if needs_logdet:
+                    markov.logdet  # noqa: B018 (the terms' own factors may fail too)
             except NotPositiveDefinite:
                 continue
             except _limits.AccuracyError as too_large:

@@ -1,5 +1,6 @@
 """Choosing the cheapest route, where a route without Monte Carlo error is worth some waiting."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -39,6 +40,8 @@ class Router:
     `patience` is how many seconds a step may spend on dense blocks that cannot be kept, as under a changing metric.
     """
 
+    needs_logdet = True
+
     def __init__(self, solver: str, seed: int = 0, patience: float = 30.0) -> None:
         require_choice(solver, "solver", ("auto", "dense", "iterative"))
         self.solver, self.seed, self.patience = solver, seed, patience
@@ -46,6 +49,12 @@ class Router:
 
     def __deepcopy__(self, memo: dict) -> "Router":
         return self
+
+    def varied(self, *, solver: str, needs_logdet: bool) -> "Router":
+        """A twin that shares the patterns. Predictions need no log-determinant, which spares a factor."""
+        twin = copy.copy(self)
+        twin.solver, twin.needs_logdet = solver, needs_logdet
+        return twin
 
     def _layout(self, prior: Stack, sites: StackSites, noise: Tensor) -> Layout | None:
         """The table that the sites fill, if there is one and its noise is the same at all times."""
@@ -163,7 +172,7 @@ class Router:
                 'The iterative route needs a positive noise. Add some, or pass solver="dense".'
             )
         prior = prior.settled(_EXPECTED_ITERATIONS * probes)
-        markov = Markov.choose(prior, sites, noise.numpy(), self._patterns, degrees)
+        markov = Markov.choose(prior, sites, noise.numpy(), self._patterns, degrees, self.needs_logdet)
         if route == "sparse":
             return SparseSystem(prior, sites, noise, markov)
         return IterativeSystem(prior, sites, noise, markov, probes, seed)
