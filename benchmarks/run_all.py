@@ -5,8 +5,10 @@ import sys
 from pathlib import Path
 
 SIMULATED = "sampling first_run processes growth metric_gradient variance million routes composite calibration nuts"
+SIMULATED += " ranks"
 SIMULATED += " mesh_error"
 REAL = "real_meshes ordering polygons cortex satellite argo pcod"
+REAL += " cortex_posterior"
 
 failed = [
     name

@@ -60,7 +60,6 @@ class Marginal:
     def __init__(self, objective: Objective, priors: Priors) -> None:
         self._objective, self._priors, parameters, data = objective, priors, objective.parameters, objective.data
         count = len(parameters)
-        objective.lower[:count], objective.upper[:count] = parameters.lower, parameters.upper
         height, _, information, _ = maximise(objective, objective.start(), enough=0.05, most_steps=30)
         self._degrees, self._theta, self._origin = height.degrees, height.theta[:count], height.coefficients
         self._modes = [] if height.mode is None else [(self._theta, height.coefficients, height.mode)]

@@ -224,7 +224,7 @@ def observations_of(model: Any) -> Tensor:
 
 def _set_up(record: Record) -> tuple[Objective, Priors]:
     objective = resumed_objective(record)
-    return objective, Priors(objective.parameters, record)
+    return objective, Priors(objective, record)
 
 
 def _notes(integral: Integral, count: int) -> list[str]:

@@ -10,10 +10,11 @@ from torch import Tensor
 from torch.distributions import LogNormal, Normal, StudentT, Uniform
 
 from gpmanifold._field.densities.matern import Heat, Matern
+from gpmanifold._fitting.objective import Objective
 from gpmanifold._fitting.record import Record
 from gpmanifold._laplacian.metrics import Anisotropy, LocalRange
 from gpmanifold._model.axes import Times
-from gpmanifold._model.parameters import Parameters
+from gpmanifold._model.coordinates import Coordinate
 from gpmanifold._model.priors import Belief, describe_prior
 from gpmanifold._model.state import Parameter
 
@@ -74,6 +75,44 @@ def _of_likelihood(name: str, record: Record) -> tuple[Any, str]:
     return _log_normal(values[name], _LOG_SPREADS.get(name, 2.0))
 
 
+def _floor(one: Parameter) -> float | None:
+    """Of a module's parameter that is bounded below only, by one number."""
+    allowed: Any = one.constraint
+    if allowed is None or not allowed.enforced or allowed.lower_bound.numel() > 1:
+        return None
+    return allowed.lower_bound.item() if allowed.lower_bound.isfinite() and allowed.upper_bound.isinf().all() else None
+
+
+def _logarithmic(one: Parameter, index: int, floor: float) -> Coordinate:
+    """A softplus is linear above 1, where a posterior's tail would be long."""
+    raw: Any = one.raw
+
+    def read() -> float:
+        return math.log(max(one.value.flatten()[index].item() - floor, 1e-8 * abs(floor), 1e-30))
+
+    def write(entry: float) -> None:
+        raw.data.view(-1)[index] = one.constraint.inverse_transform(*_double(floor + math.exp(entry)))  # type: ignore[union-attr]
+
+    lower = max(min(read(), 0) - 12, math.log(1e-8 * abs(floor) or 1e-300))
+    return Coordinate((one,), "log", read, write, lower, max(read(), 0) + 12)
+
+
+def _rescale(objective: Objective) -> None:
+    """Coordinates that suit an integral better than those of the search."""
+    parameters = objective.parameters
+    for place, each in enumerate(old := list(parameters.coordinates)):
+        one = each.parameters[0]
+        if each.scale == "raw" and (floor := _floor(one)) is not None:
+            each = _logarithmic(one, sum(other.parameters[0] is one for other in old[:place]), floor)
+        elif isinstance(one.owner, Anisotropy) and math.isinf(each.lower):  # One turn of an angle.
+            each = each._replace(lower=each.read() - math.pi, upper=each.read() + math.pi)
+        else:
+            continue
+        parameters.coordinates[place], objective.scales[place] = each, each.scale
+        for holder in (parameters, objective):
+            holder.lower[place], holder.upper[place] = each.lower, each.upper
+
+
 def _default(one: Parameter, shown: Parameter, record: Record, is_pair: bool) -> Statement:
     """`shown` is the range for κ, and ν for β, where they exist."""
     name = label = shown.names(record.data.components)[0]
@@ -98,7 +137,11 @@ def _default(one: Parameter, shown: Parameter, record: Record, is_pair: bool) ->
         prior, text = (_Density(_round_ratio), "its log is Rayleigh, 95% below 11.6") if is_pair else _log_normal(1, 1)
     elif isinstance(one.owner, LocalRange):
         prior, text = _normal(1.5 / one.owner.covariates.abs().amax(0).clamp_min(1e-150).double())
-    else:  # Nothing is known of its unit but the estimate.
+    elif (floor := _floor(one)) is not None:  # Nothing is known of its unit but the estimate.
+        sizes = (one.value - floor).clamp(1e-8, 1e8)
+        label, read = f"{name} − {floor:.3g}" if floor else name, lambda: one.value - floor
+        prior, text = _between(min(sizes.min().item(), 1) / 10, max(sizes.max().item(), 1) * 10)
+    else:
         assert raw is not None
         label, read = name if one.constraint is None else f"raw {name}", lambda: raw.detach().clone()
         prior, text = _normal((2 * raw.detach().abs()).clamp_min(3))
@@ -114,10 +157,12 @@ def describe(prior: Any) -> str:
 
 class Priors:
     """One statement for each free parameter. Making this puts them, and their Jacobian, in the place of the
-    `parameters`' beliefs, whose `log_prior` is then a density in θ."""
+    beliefs of the objective's parameters, whose `log_prior` is then a density in θ."""
 
-    def __init__(self, parameters: Parameters, record: Record) -> None:
-        self._parameters, self.statements, self._places = parameters, [], []
+    def __init__(self, objective: Objective, record: Record) -> None:
+        _rescale(objective)
+        self._parameters = parameters = objective.parameters
+        self.statements, self._places = [], []
         beliefs = [belief for belief in parameters.beliefs if belief.parameter is None]
         for one in parameters.free:
             places = [j for j, each in enumerate(parameters.coordinates) if any(one is p for p in each.parameters)]
@@ -130,9 +175,6 @@ class Priors:
                     break
             else:
                 statement = _default(one, shown, record, len(places) == 2)
-            if isinstance(one.owner, Anisotropy) and math.isinf(parameters.lower[places[0]]):  # One turn of an angle.
-                middle = parameters.coordinates[places[0]].read()
-                parameters.lower[places], parameters.upper[places] = middle - math.pi, middle + math.pi
             self.statements.append(statement)
             self._places.append(places)
             beliefs.append(Belief(statement.prior, statement.read, one))
