@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.interpolate import RBFInterpolator
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from gpmanifold._fitting.bayes.integration import Integral
+from gpmanifold._fitting.bayes.integration import SURPLUS, Integral
 from gpmanifold._fitting.bayes.marginal import Evaluation, Marginal
 from gpmanifold._fitting.bayes.skewness import skewed_draws, stratified
 from gpmanifold._fitting.bayes.surrogate import Frame
@@ -32,6 +33,22 @@ def _whitened(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
     if len(draws) <= 2 * draws.shape[1]:
         return (points - draws.mean(0)) / np.ptp(points, axis=0).clip(1e-12)
     return Frame.of(draws, np.full(len(draws), 1 / len(draws))).whiten(points)
+
+
+def _thinned(theta: np.ndarray, are_logs: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Rows with the means and variances of all, on natural scales too. They are halved by taking one of each pair,
+    whichever better cancels the error so far. By symmetry, both have the same chance."""
+    values = np.hstack([theta, np.exp(theta - theta.max(0))[:, are_logs]])
+    values = (values - values.mean(0)) / values.std(0).clip(1e-100)
+    moments, rows = np.hstack([values, np.square(values) / 2]), np.argsort(-np.square(values).sum(1))
+    while len(rows) > count:
+        pairs, error = rng.permuted(rows.reshape(-1, 2), axis=1), np.zeros(moments.shape[1])
+        rows = pairs[:, 0].copy()
+        for place, change in enumerate(moments[pairs[:, 0]] - moments[pairs[:, 1]]):
+            if error @ change > 0:
+                rows[place], change = pairs[place, 1], -change
+            error += change
+    return rng.permutation(rows)
 
 
 def representatives(theta: np.ndarray, count: int) -> np.ndarray:
@@ -70,13 +87,16 @@ def complete(objective: Objective, marginal: Marginal, integral: Integral, rng: 
     if len(found) > dim + 1:
         white = _whitened(np.vstack([[point for point, _ in found], integral.draws]), integral.draws)
         points, draws = np.split(white, [len(found)])
-        nearest = cdist(draws, points).argmin(1)
+        nearest = KDTree(points).query(draws)[1]
         moves = RBFInterpolator(points, features, kernel="cubic", smoothing=1e-3)(draws) - features[nearest]
     shifts, uniform = np.zeros(count), stratified(count, 1, rng)[:, 0]
     for place in np.unique(nearest):
         grid, shares = found[place][1].shifts, found[place][1].shares
         shifts[nearest == place] = np.interp(uniform[nearest == place], np.cumsum(shares) - shares / 2, grid)
     theta = marginal.theta(integral.draws, shifts + moves[:, 0]).clip(parameters.lower, parameters.upper)
+    are_logs = parameters.having(scale="log") | parameters.having(scale="variance")
+    kept = _thinned(theta, are_logs, count := count // SURPLUS, rng)
+    theta, nearest, moves, shifts = theta[kept], nearest[kept], moves[kept], shifts[kept]
 
     def given(draw: int) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients' mode, and the matrix that takes standardised ones to them."""

@@ -23,11 +23,11 @@ HEAVY_TAIL = 0.7
 _POOL = 2000
 _FEWEST = 25
 _LAST_HEAT = 1.25
-_SURPLUS = 5  # The effective size of the last pool, over the number of draws.
+SURPLUS = 8  # Draws for each that is kept.
 
 
 class Integral(NamedTuple):
-    """Equally weighted `draws`; and the `points` at which the density was evaluated, with the results."""
+    """A surplus of equally weighted `draws`; and the `points` at which the density was evaluated, with the results."""
 
     draws: np.ndarray
     points: np.ndarray
@@ -66,7 +66,7 @@ def integrate(
     dim, points = len(marginal.centre), marginal.centre[None]
     evaluations: list[Evaluation | None] = [first := marginal.evaluate(marginal.centre)]
     if not dim:
-        return Integral(np.zeros((count, 0)), points, evaluations, count, -math.inf, 0.0)
+        return Integral(np.zeros((SURPLUS * count, 0)), points, evaluations, count, -math.inf, 0.0)
 
     def bounded(density: Callable) -> Callable:
         return lambda at: np.where(((at >= marginal.lower) & (at <= marginal.upper)).all(1), density(at), -np.inf)
@@ -103,10 +103,10 @@ def integrate(
         if (error * count <= 1 and tail <= HEAVY_TAIL) or len(points) >= most:
             break
     pool = _adapted(pool, density, _LAST_HEAT, rng)
-    size = int(np.clip(_SURPLUS * count * _POOL / pool.effective_size(), _POOL, 50 * count + _POOL))
+    size = int(np.clip(SURPLUS * count * _POOL / pool.effective_size(), _POOL, 50 * count + _POOL))
     pool = pool.renewed(density, _LAST_HEAT, size, rng)
     effective, lost = 1 / (error + 1 / count + 1 / pool.effective_size()), expected[failed].sum()
-    draws = pool.points[pool.choose(1, count, rng, 30)]
+    draws = pool.points[pool.choose(1, SURPLUS * count, rng)]
     return Integral(draws, points, evaluations, float(effective), tail, float(lost / (1 + lost)))
 
 

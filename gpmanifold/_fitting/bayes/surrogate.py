@@ -114,16 +114,11 @@ class Pool(NamedTuple):
     def effective_size(self, heat: float = 1.0) -> float:
         return 1 / np.square(self.weights(heat)).sum()
 
-    def choose(self, heat: float, count: int, rng: np.random.Generator, tries: int = 1) -> np.ndarray:
-        """Draws that are stratified by their distance from the middle, so that the tails get their share. Of several
-        such sets, it takes that with the best means and variances."""
+    def choose(self, heat: float, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Rows that are stratified by their distance from the middle, so that the tails get their share."""
         weights = self.weights(heat)
-        standard = self.points - weights @ self.points
-        standard /= np.sqrt(weights @ np.square(standard)).clip(1e-100)
-        moments, radii = np.hstack([standard, (np.square(standard) - 1) / 2]), np.square(standard).sum(1)
-        order = np.argsort(radii)
-        sets = (order[resample(weights[order], count, rng)] for _ in range(tries))
-        return min(sets, key=lambda rows: np.square(moments[rows].mean(0)).sum())
+        order = np.argsort(np.square(Frame.of(self.points, weights).whiten(self.points)).sum(1))
+        return order[resample(weights[order], count, rng)]
 
     def renewed(self, density: Callable, heat: float, count: int, rng: np.random.Generator) -> "Pool":
         """From a mixture that follows these weighted points, which are flattened if few of them count."""
