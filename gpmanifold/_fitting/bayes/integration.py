@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from gpmanifold._fitting.bayes.marginal import Evaluation, Marginal
-from gpmanifold._fitting.bayes.surrogate import Frame, Pool, Surrogate, propose
+from gpmanifold._fitting.bayes.surrogate import Frame, Pool, Surrogate, Warp, propose
 from gpmanifold._limits import AccuracyError
 
 HEAVY_TAIL = 0.7
@@ -88,8 +88,9 @@ def integrate(
         rounds.append((hope, math.log(len(batch)) - pool.log_mass(heat)))
         points, evaluations = np.vstack([points, batch]), evaluations + [attempt(point) for point in batch]
         values = np.array([each.value if each else -np.inf for each in evaluations])
-        before = Frame.of(pool.points, pool._replace(values=density(pool.points)).weights())
-        surrogate = Surrogate(before, points, values, _error_covariance(evaluations))
+        shares = pool._replace(values=density(pool.points)).weights()
+        before = Frame.of(pool.points, shares)
+        surrogate = Surrogate(Warp(pool.points, shares), points, values, _error_covariance(evaluations))
         density, hope = bounded(surrogate), bounded(partial(surrogate, hopeful=True))
         pool = pool._replace(values=density(pool.points))
         proposed = logsumexp([each(points) / heat + level for each, level in rounds], axis=0)

@@ -31,6 +31,29 @@ class Frame(NamedTuple):
         return (points - self.mean) @ np.linalg.inv(self.root).T
 
 
+class Warp:
+    """Takes weighted points to about a standard normal. Before the frame, it shortens each coordinate's longer side,
+    such as that of a log variance that may be 0."""
+
+    def __init__(self, points: np.ndarray, weights: np.ndarray) -> None:
+        self._mean = weights @ points
+        self._spread, bends = np.sqrt(weights @ np.square(points - self._mean)).clip(1e-100), np.linspace(-0.6, 0.6, 13)
+        bent = self._bend(points, bends[:, None, None])[0]
+        bent -= (weights @ bent)[:, None]
+        self._bends = bends[(np.abs(weights @ bent**3) / (weights @ bent**2).clip(1e-100) ** 1.5).argmin(0)]
+        self._frame = Frame.of(self._bend(points, self._bends)[0], weights)
+
+    def _bend(self, points: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        standard = (points - self._mean) / self._spread
+        size = np.sqrt(1 + np.square(standard))
+        return standard + bends * size, 1 + bends * standard / size
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The images, and the log Jacobians up to a constant."""
+        bent, slopes = self._bend(points, self._bends)
+        return self._frame.whiten(bent), np.log(slopes).sum(1)
+
+
 def _matern(distances: np.ndarray) -> np.ndarray:
     return (1 + distances * (1 + distances / 3)) * np.exp(-distances)
 
@@ -47,7 +70,7 @@ def _quadratic(inner: np.ndarray) -> np.ndarray:
 
 
 class Surrogate:
-    """A bell in the frame, plus a Gaussian process that is fitted to what that leaves of the values.
+    """A bell in warped coordinates, plus a Gaussian process that is fitted to what that leaves of the values.
 
     Low values need only stay low, so they are fitted loosely. Far from the points it falls, whatever they say. A value
     of −∞ is a failure, and rules out the places that are nearest to it.
@@ -56,13 +79,14 @@ class Surrogate:
         held_out: At each point, what the others predict.
     """
 
-    def __init__(self, frame: Frame, points: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
+    def __init__(self, warp: Warp, points: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
         """`errors` is the covariance of the values' Monte Carlo errors."""
-        self._frame, self._top, dim, good = frame, values.max(), points.shape[1], np.isfinite(values)
-        self._points, self._failures = frame.whiten(points[good]), frame.whiten(points[~good])
+        self._warp, self._top, dim, good = warp, values.max(), points.shape[1], np.isfinite(values)
+        white, jacobians = warp(points)
+        self._points, self._failures = white[good], white[~good]
         self._reach, bulk = 2.25 + 1.5 * math.sqrt(dim), dim / 2 + math.sqrt(2 * dim) + 1
         drops = np.minimum(self._top - values[good], bulk + 40)
-        targets = _bowl(self._points) - drops
+        targets = _bowl(self._points) - drops - jacobians[good]
         loose = np.diag(np.square(0.02 * (drops - bulk).clip(0) ** 2))
         base = _quadratic(self._points @ self._points.T) + errors[np.ix_(good, good)] + loose
         distances, best = cdist(self._points, self._points), -np.inf
@@ -77,12 +101,12 @@ class Surrogate:
         self._weights, precisions = self._unmix @ (targets @ self._unmix), np.square(self._unmix).sum(1)
         self.held_out = np.empty(len(values))
         self.held_out[good] = self._top + np.minimum(-drops - self._weights / precisions, 1)
-        self.held_out[~good] = self._smooth(self._failures, False)[0]
+        self.held_out[~good] = self._smooth(self._failures, jacobians[~good], False)[0]
 
-    def _smooth(self, white: np.ndarray, hopeful: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _smooth(self, white: np.ndarray, jacobians: np.ndarray, hopeful: bool) -> tuple[np.ndarray, np.ndarray]:
         distances = cdist(white, self._points)
         covariances = _quadratic(white @ self._points.T) + self._size**2 * _matern(distances / self._length)
-        values, nearest = covariances @ self._weights - _bowl(white), distances.min(1)
+        values, nearest = covariances @ self._weights - _bowl(white) + jacobians, distances.min(1)
         if hopeful:
             left = _quadratic(np.square(white).sum(1)) + self._size**2 - np.square(covariances @ self._unmix).sum(1)
             values += np.minimum(2.5 * np.sqrt(left.clip(0)), 8)
@@ -91,8 +115,8 @@ class Surrogate:
     def __call__(self, points: np.ndarray, hopeful: bool = False) -> np.ndarray:
         """If `hopeful`, it is raised where it is unsure, so that it cannot overlook a tail for want of points."""
         parts = []
-        for white in np.array_split(self._frame.whiten(points), len(points) // _ROWS + 1):
-            values, nearest = self._smooth(white, hopeful)
+        for white, jacobians in map(self._warp, np.array_split(points, len(points) // _ROWS + 1)):
+            values, nearest = self._smooth(white, jacobians, hopeful)
             parts.append(np.where(cdist(white, self._failures).min(1, initial=np.inf) < nearest, -np.inf, values))
         return np.concatenate(parts)
 
