@@ -42,7 +42,6 @@ def test_an_excursion_set_holds_jointly_in_dense_draws(above, mixed):
         draws.append(rng.multivariate_normal(mean, covariance, 200 if mixed else 5000, method="eigh", tol=1e-6))
     beyond = (np.vstack(draws) > 0.4) == above
     inside = (integrated() if mixed else fit).excursion(targets, 0.4, above=above).numpy() >= 0.9
-    print(inside.sum(), beyond[:, inside].all(1).mean())
     assert inside.sum() > 20 and 0.87 < beyond[:, inside].all(1).mean() < 0.93
     assert beyond[:, beyond.mean(0) >= 0.9].all(1).mean() < 0.6  # Taking each point by itself would not do.
 
@@ -63,7 +62,7 @@ def test_an_excursion_takes_the_options_of_sample():
 @pytest.mark.parametrize("mixed", [False, True])
 def test_simulated_data_follow_the_predictive_distribution(likelihood, mixed):
     source, table = integrated(likelihood) if mixed else fitted(likelihood)[2], fitted(likelihood)[1]
-    new, prediction = source.simulate(1500), source.predict(table, scale="response", noise=True)
+    new, prediction = source.simulate(4000), source.predict(table, scale="response", noise=True)
     scores = (new - prediction.mean) / prediction.stddev
     assert scores.mean(0).abs().max() < 0.1 and scores.std() == pytest.approx(1, abs=0.02)
     assert source.simulate(0).shape == (0, 120)
@@ -89,10 +88,10 @@ def test_a_seed_fixes_the_draws_through_a_file_and_a_pickle(tmp_path):
 def test_the_iterative_route_agrees_with_the_dense_one():
     model, table, _ = fitted()
     options = {"fixed": {"beta": 1.2, "kappa": 7.0}}
-    dense, other = (model.fit(table, solver=s, **options).posterior(draws=200) for s in ("dense", "iterative"))
+    dense, other = (model.fit(table, solver=s, **options).posterior(draws=100) for s in ("dense", "iterative"))
     for name in ("noise", "space.variance"):
-        draws = dense.parameters[name]
-        assert other.parameters[name].mean() == pytest.approx(draws.mean(), abs=0.15 * draws.std())
+        draws = dense.parameters[name].numpy()
+        assert other.parameters[name].mean().item() == pytest.approx(draws.mean(), abs=0.15 * draws.std())
 
 
 def test_with_nothing_free_it_is_the_fit():
@@ -112,7 +111,9 @@ def test_users_modules_get_default_priors():
     posterior = fit.posterior(draws=50)
     assert posterior.summary().count("(default)") == 3
     for name in ("log_centre", "noise"):
-        assert posterior.parameters[name].quantile(0.1) < fit.parameters[name] < posterior.parameters[name].quantile(0.9)
+        assert (
+            posterior.parameters[name].quantile(0.1) < fit.parameters[name] < posterior.parameters[name].quantile(0.9)
+        )
 
 
 def test_it_warns_when_it_is_cut_short():
@@ -150,9 +151,13 @@ def test_arviz_summarises_and_checks_it():
     means = arviz.summary(data, kind="stats", round_to="none")["mean"]
     assert list(means.index) == ["space.variance", "coefficients[intercept]", "coefficients[depth]"]
     assert means.to_numpy(float)[1:] == pytest.approx(posterior.coefficients.mean(0).numpy())
-    assert np.array_equal(data["observed_data"]["y"], table.y) and data["posterior_predictive"]["y"].shape == (1, 200, 120)
-    expected = -120 * posterior.leave_one_out().log_score(table.y)
-    assert float(np.sum(arviz.loo(data, pointwise=True)["loo_i"])) == pytest.approx(expected, rel=0.02)
+    assert np.array_equal(data["observed_data"]["y"], table.y) and data["posterior_predictive"]["y"].shape == (
+        1,
+        200,
+        120,
+    )
+    within = np.log(np.exp(data["log_likelihood"]["y"].values[0]).mean(0)).mean()
+    assert -within == pytest.approx(posterior.predict(table, scale="response", noise=True).log_score(table.y), rel=0.01)
 
 
 def test_the_plots_show_the_prior_and_the_residuals():

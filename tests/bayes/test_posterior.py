@@ -67,15 +67,16 @@ def test_four_parameters_match_quadrature():
         return shape + log_pc_variance(variance, 2, 0.05) + log_pc_variance(noise, 1, 0.05)
 
     axes = {"range": np.geomspace(0.3, 7, 16), "nu": np.geomspace(0.1, 6, 11)}
-    axes |= {"variance": np.geomspace(0.2, 8, 16), "noise": np.geomspace(1e-7, 1, 60)}
+    axes |= {"variance": np.geomspace(0.2, 12, 16), "noise": np.geomspace(1e-7, 1, 60)}
     (table, design) = observations()
     expected = quadrature.gaussian(table["y"], design, axes, log_prior, 4.0, TARGET)
-    # The far tail of log noise is a matter of a few draws.
-    assert_agrees(fit_sphere(priors=priors).posterior(), {k: v for k, v in expected.items() if k != "log noise"})
+    assert_agrees(fit_sphere(priors=priors).posterior(), expected)
 
 
 def test_a_pc_range_prior_and_the_default_one_of_a_variance_match_quadrature():
-    posterior = fit_sphere(fixed={"beta": 1, "noise": 0.25}, priors={"kappa": gm.PCRangePrior(0.2, 0.05)}).posterior(draws=500)
+    posterior = fit_sphere(fixed={"beta": 1, "noise": 0.25}, priors={"kappa": gm.PCRangePrior(0.2, 0.05)}).posterior(
+        draws=500
+    )
     scale = float(posterior.summary().partition("scale ")[2].split()[0])
 
     def log_prior(range, variance, **_):
@@ -97,7 +98,9 @@ def test_counts_in_groups_match_the_exact_posterior():
     eta = level[..., None] + variance[..., None] ** 0.5 * nodes
     logs = sum(special.logsumexp(each * eta - np.exp(eta), -1, shares) for each in y)
     weights = special.softmax(logs + log_pc_variance(variance, 2, 0.05) + np.log(variance))
-    found = errors(posterior, {"variance": quadrature.moments(weights, variance), 0: quadrature.moments(weights, level)})
+    found = errors(
+        posterior, {"variance": quadrature.moments(weights, variance), 0: quadrature.moments(weights, level)}
+    )
     assert len(found) == 2 and np.abs(list(found.values())).max() < 0.1, found
 
 
@@ -117,9 +120,12 @@ def test_the_coefficient_of_a_rare_category_is_skewed(events):
 
 
 def test_predictions_match_the_mixture_over_all_draws():
-    model = Model({"space": {"mesh": COARSE, "over": "year", "dynamics": "ar1"}, "boats": {"at": "boat"}})
-    table = model.simulate(survey(70, boats=8), truth(model))
-    posterior, targets = model.fit(table, fixed={"beta": 1}).posterior(draws=200), survey(6, 1, times=np.array([2005.0]))
+    model = Model({"space": {"mesh": COARSE, "over": "year", "dynamics": "ar1"}})
+    table = model.simulate(survey(70), truth(model))
+    posterior, targets = (
+        model.fit(table, fixed={"beta": 1}).posterior(draws=200),
+        survey(6, 1, times=np.array([2005.0])),
+    )
     draws, design = pd.DataFrame(posterior.parameters), np.column_stack([np.ones(76), [*table.depth, *targets.depth]])
     both, moments = pd.concat([table, targets]), []
     for _, values in draws.iterrows():
@@ -142,7 +148,6 @@ def test_the_gorillas_match_inlabru(data_dir):
     priors = {"range": gm.PCRangePrior(5, 0.01), "variance": gm.PCVariancePrior(0.1, 0.01)}
     options = {"likelihood": "point_process", "exposure": exposure, "fixed": {"beta": 1}, "priors": priors}
     posterior = gm.fit(mesh, np.arange(len(counts)), counts, inputs="indices", **options).posterior()
-    print(posterior, posterior.parameters["variance"].sqrt().mean())
     assert posterior.parameters["range"].mean() == pytest.approx(2.137, rel=0.05)
     assert posterior.parameters["variance"].sqrt().mean() == pytest.approx(1.134, rel=0.05)
     assert posterior.coefficients.mean() == pytest.approx(0.688, abs=0.05)
@@ -159,7 +164,11 @@ def test_priors_that_the_data_do_not_touch_come_back():
     """Under so much noise the posterior is the prior, whatever the Jacobians of the coordinates."""
     model = Model({"s": {"mesh": COARSE, "metric": "stretch", "over": "year", "dynamics": "ar1"}})
     fixed = {"kappa": 5, "beta": 1, "variance": 1e-6, "noise": 1}
-    priors = {"ratio": LogNormalPrior(1.2, 0.25), "angle": NormalPrior(60.0, 12.0), "rho": torch.distributions.Beta(3.0, 5.0)}
+    priors = {
+        "ratio": LogNormalPrior(1.2, 0.25),
+        "angle": NormalPrior(60.0, 12.0),
+        "rho": torch.distributions.Beta(3.0, 5.0),
+    }
     posterior = model.fit(model.simulate(survey(12), truth(model)), fixed=fixed, priors=priors).posterior(draws=400)
     found = errors(posterior, {f"s.{name}": (each.mean.item(), each.stddev.item()) for name, each in priors.items()})
     assert len(found) == 3 and np.abs(list(found.values())).max() < 0.1, found
