@@ -108,10 +108,8 @@ def residuals(model: Fit | Posterior | Prediction, y: Any = None, *, axes: Any =
     if not (count := len(scores)):
         raise ValueError("`y` has no value that is not NaN.")
     left, right = axes = _panels(axes, 2, 3.4)
-    ranks, dots = (
-        np.arange(1, count + 1),
-        {"s": float(np.clip(4000 / count, 1, 12)), "linewidths": 0, "rasterized": True},
-    )
+    ranks = np.arange(1, count + 1)
+    dots: dict[str, Any] = {"s": np.clip(4000 / count, 1, 12), "linewidths": 0, "rasterized": True}
     expected = stats.norm.ppf((ranks - 0.5) / count)
     band = (stats.norm.ppf(stats.beta.ppf(level, ranks, ranks[::-1])) for level in (0.025, 0.975))
     left.fill_between(expected, *band, color="0.88", linewidth=0)
@@ -123,7 +121,7 @@ def residuals(model: Fit | Posterior | Prediction, y: Any = None, *, axes: Any =
     right.axhspan(-1, 1, color="0.93", linewidth=0, zorder=0)
     right.axhline(0, color="0.4", linewidth=0.8)
     right.scatter(means, scores, alpha=0.6, **dots)
-    right.errorbar(*bars.T, fmt="o", color="black", markersize=3, linewidth=1)
+    right.errorbar(bars[:, 0], bars[:, 1], bars[:, 2], fmt="o", color="black", markersize=3, linewidth=1)
     is_log = means.min() > 0 and means.max() > 30 * means.min() and means.mean() > 1.3 * np.median(means)
     right.set(xlabel="predicted mean", ylabel="quantile residual", xscale="log" if is_log else "linear")
     return axes

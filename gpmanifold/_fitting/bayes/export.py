@@ -16,6 +16,5 @@ def to_arviz(groups: dict[str, dict[str, np.ndarray]], coefficient_names: list[s
         for group, variables in groups.items()
     }
     labels = {"coords": {"coefficient": coefficient_names}, "dims": {"coefficients": ["coefficient"], "y": ["row"]}}
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, **labels)
-    return arviz.from_dict(groups, **labels)
+    convert: Any = arviz.from_dict
+    return convert(**groups, **labels) if arviz.__version__.startswith("0.") else convert(groups, **labels)

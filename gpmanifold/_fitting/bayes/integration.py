@@ -19,7 +19,7 @@ from gpmanifold._fitting.bayes.marginal import Evaluation, Marginal
 from gpmanifold._fitting.bayes.surrogate import Frame, Pool, Surrogate, Warp, propose
 from gpmanifold._limits import AccuracyError
 
-HEAVY_TAIL = 0.7
+_HEAVY_TAIL = 0.7
 _POOL = 2000
 _FEWEST = 25
 _LAST_HEAT = 1.25
@@ -101,7 +101,7 @@ def integrate(
         # A last round that still moved the answer says more than the points' own agreement does.
         error = max(error, np.square(before.whiten(after.mean)).max() / 4)
         tail = pareto_k(weights) if len(points) >= _FEWEST else math.inf
-        if (error * count <= 1 and tail <= HEAVY_TAIL) or len(points) >= most:
+        if (error * count <= 1 and tail <= _HEAVY_TAIL) or len(points) >= most:
             break
     pool = _adapted(pool, density, _LAST_HEAT, rng)
     size = int(np.clip(SURPLUS * count * _POOL / pool.effective_size(), _POOL, 50 * count + _POOL))
@@ -117,3 +117,19 @@ def _adapted(pool: Pool, density: Callable, heat: float, rng: np.random.Generato
         if min(pool.effective_size(heat), 2 * pool.effective_size()) > _POOL / 5:
             break
     return pool
+
+
+def doubts(integral: Integral, count: int) -> list[str]:
+    """What a user who asked for `count` draws must be warned of."""
+    remedy, notes = "Raise `max_evaluations`, hold a parameter with `fixed`, or give tighter `priors`.", []
+    if integral.effective_size < min(100, count / 5) or integral.pareto_k > _HEAVY_TAIL:
+        notes.append(
+            f"The posterior is not reliable: its effective size is {integral.effective_size:.0f} and its Pareto k is "
+            f"{integral.pareto_k:.2f}, after {len(integral.points)} evaluations. {remedy}"
+        )
+    if integral.lost > 0.01:
+        notes.append(
+            f"About {integral.lost:.0%} of the posterior lies at parameters that are too extreme to compute, and is "
+            "left out. Give `priors` that rule those out."
+        )
+    return notes

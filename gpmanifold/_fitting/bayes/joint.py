@@ -31,13 +31,21 @@ def require_whole_number(value: Any, name: str, least: int) -> None:
 
 
 def read_request(
-    record: Record, x: Any, *, covariates: Any = None, terms: Any = None, scale: str = "link", **extras: Any
+    record: Record,
+    x: Any,
+    known_noise: Any = None,
+    /,
+    *,
+    covariates: Any = None,
+    terms: Any = None,
+    scale: str = "link",
+    **extras: Any,
 ) -> tuple[Request, str]:
     """From the options of `sample`."""
     known = {"offset": None, "exposure": None, "trials": None}
     if unknown := sorted(extras.keys() - known.keys()):
-        raise TypeError(f"There is no option {unknown}. The options are covariates, terms, scale, {', '.join(known)}.")
-    return Request(record, x, covariates, terms, scale, **known | extras), scale
+        raise TypeError(f"There is no option {unknown}. See `Fit.predict` and `Fit.sample` for those that there are.")
+    return Request(record, x, covariates, terms, scale, known_noise=known_noise, **known | extras), scale
 
 
 def pieces(

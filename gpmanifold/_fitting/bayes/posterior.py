@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from gpmanifold._eager import eager
 from gpmanifold._fitting import storage
 from gpmanifold._fitting.bayes import export, joint
 from gpmanifold._fitting.bayes.draws import Draws, complete
-from gpmanifold._fitting.bayes.integration import HEAVY_TAIL, Integral, integrate
+from gpmanifold._fitting.bayes.integration import doubts, integrate
 from gpmanifold._fitting.bayes.marginal import Marginal
 from gpmanifold._fitting.bayes.priors import Priors, Statement, describe
 from gpmanifold._fitting.conditional import Conditional
@@ -91,22 +91,12 @@ class Posterior:
         return predictive(likelihoods, means, variances + known, scale=scale, noise=noise, **sizes)
 
     @torch.no_grad()
-    def predict(
-        self,
-        x: Any,
-        *,
-        covariates: Any = None,
-        noise: bool = False,
-        terms: Sequence[str] | None = None,
-        scale: str = "link",
-        offset: Any = None,
-        exposure: Any = None,
-        trials: Any = None,
-        known_noise: Any = None,
-    ) -> Prediction:
-        """As `Fit.predict`, with the parameters' uncertainty. Each call factors a matrix for each set of parameters."""
-        sizes = {"exposure": exposure, "trials": trials, "known_noise": known_noise}
-        return self._predict(Request(self._record, x, covariates, terms, scale, offset=offset, **sizes), scale, noise)
+    def predict(self, x: Any, *, noise: bool = False, known_noise: Any = None, **options: Any) -> Prediction:
+        """As `Fit.predict`, with its options, and with the parameters' uncertainty.
+
+        Each call factors a matrix for each set of parameters, so ask for all the points at once.
+        """
+        return self._predict(*joint.read_request(self._record, x, known_noise, **options), noise)
 
     @torch.no_grad()
     def sample(self, x: Any, count: int, **options: Any) -> Tensor:
@@ -162,6 +152,9 @@ class Posterior:
             *(f"  {each.label}: {each.text}" for each in self._priors.statements),
             f"  coefficients: {'flat (default)' if on_coefficients is None else describe(on_coefficients)}",
         ]
+        rows_of = zip(self.coefficient_names, self._record.data.trend.mixing, strict=True)
+        if held := [name for name, row in rows_of if not row.any()]:
+            lines.append(f"  {', '.join(held)}: held at 0, being collinear with earlier columns")
         return "\n".join([*lines, *(f"\n{note}" for note in self._report["notes"])])
 
     def __repr__(self) -> str:
@@ -227,21 +220,6 @@ def _set_up(record: Record) -> tuple[Objective, Priors]:
     return objective, Priors(objective, record)
 
 
-def _notes(integral: Integral, count: int) -> list[str]:
-    remedy, notes = "Raise `max_evaluations`, hold a parameter with `fixed`, or give tighter `priors`.", []
-    if integral.effective_size < min(100, count / 5) or integral.pareto_k > HEAVY_TAIL:
-        notes.append(
-            f"The posterior is not reliable: its effective size is {integral.effective_size:.0f} and its Pareto k is "
-            f"{integral.pareto_k:.2f}, after {len(integral.points)} evaluations. {remedy}"
-        )
-    if integral.lost > 0.01:
-        notes.append(
-            f"About {integral.lost:.0%} of the posterior lies at parameters that are too extreme to compute, and is "
-            "left out. Give `priors` that rule those out."
-        )
-    return notes
-
-
 @torch.no_grad()
 def posterior_of(record: Record, count: int, seed: int, most: int | None, progress: bool | None) -> Posterior:
     from tqdm.auto import tqdm
@@ -261,6 +239,6 @@ def posterior_of(record: Record, count: int, seed: int, most: int | None, progre
         most = most or min(100 * len(marginal.centre) + 100, 1000) * math.ceil(math.sqrt(count / 1000))
         integral = integrate(marginal, count, most, rng, bar.update)
     report = {"size": integral.effective_size, "k": integral.pareto_k, "evaluations": len(integral.points)}
-    for note in (notes := _notes(integral, count)):
+    for note in (notes := doubts(integral, count)):
         warn(note)
     return Posterior(record, objective, priors, complete(objective, marginal, integral, rng), report | {"notes": notes})

@@ -37,7 +37,7 @@ class Statement(NamedTuple):
     text: str
 
 
-def _double(*values: Any) -> list[Tensor]:
+def _double(*values: Any) -> list[Any]:
     return [torch.as_tensor(value, dtype=torch.float64) for value in values]
 
 
@@ -132,7 +132,7 @@ def _default(one: Parameter, shown: Parameter, record: Record, is_pair: bool) ->
         ends = scales.edge, 2 * scales.extent
         prior, text = _between(1 / ends[1], 1 / ends[0]) if shown.name == "kappa" else _between(*ends)
     elif isinstance(one.owner, Anisotropy) and one.attribute == "angle":
-        prior, text = _Density(lambda angle: torch.full_like(angle, -math.log(180))), "uniform"
+        prior, text = _Density(lambda angle: (((angle >= 0) & (angle <= 180)).double() / 180).log()), "uniform"
     elif isinstance(one.owner, Anisotropy):
         prior, text = (_Density(_round_ratio), "its log is Rayleigh, 95% below 11.6") if is_pair else _log_normal(1, 1)
     elif isinstance(one.owner, LocalRange):
