@@ -8,7 +8,7 @@ import sys
 import warnings
 
 import numpy as np
-from gpytorch.priors import NormalPrior
+from gpytorch.priors import LogNormalPrior, NormalPrior
 from harness import report, timed
 from scipy import linalg, stats
 
@@ -26,6 +26,8 @@ def one_round(likelihood, seed):
     distances = rng.exponential(size=3) / -np.log(0.05)
     truth = {"range": 0.5 / distances[0], "variance": (1.5 * distances[1]) ** 2}
     priors = {"range": gm.PCRangePrior(0.5, 0.05), "variance": gm.PCVariancePrior(1.5, 0.05)}
+    if likelihood == "poisson":  # On a sphere, the far tail of the PC prior gives rates that overflow.
+        truth["range"], priors["range"] = rng.lognormal(0.4, 0.5), LogNormalPrior(0.4, 0.5)
     kappa, (intercept, slope), covariate = 8**0.5 / truth["range"], rng.normal(0, 0.5, 2), rng.normal(size=count)
     field = vectors @ (rng.normal(size=count) / (kappa**2 + values)) * kappa * np.sqrt(4 * np.pi * truth["variance"])
     eta, options = intercept + slope * covariate + field, {}
