@@ -110,7 +110,7 @@ class DenseSystem(BlockSystem):
         few = len(targets) <= count or sum(term.product_price(len(targets)) for term in terms) < 0.1
         if few and self.prior.copies == 1:
             return self.variance_by_solves(targets).clamp_min(0)
-        height, explained = 2 * CROSS_ENTRIES // max(count, len(self.sites) * (len(terms) > 1), 1), []
+        height, explained = 2 * CROSS_ENTRIES // max(count, dense_width(self.sites), 1), []
         for start in range(0, max(len(targets), 1), height):
             parts = zip(terms, self._blocks, targets[start : start + height].parts, strict=True)
             explained.append(self._explained([term.cross(part, own.anchors).T for term, own, part in parts]))
@@ -229,5 +229,7 @@ def dense_system(prior: Stack, sites: StackSites, noise: Tensor, repeated: bool)
 
 
 def _from_blocks(prior: Stack, sites: StackSites, noise: Tensor, blocks: list[AnchoredBlock]) -> DenseSystem:
-    by_anchors = dense_width(sites) < len(sites) or (noise < 0).any()
+    # Woodbury's identity cannot take a row without noise.
+    needs_rows = not noise.all() and 4 * len(sites) ** 2 <= _limits.DENSE_ENTRIES
+    by_anchors = (dense_width(sites) < len(sites) and not needs_rows) or (noise < 0).any()
     return (AnchorSystem if by_anchors else ObservationSystem)(prior, sites, noise, blocks)

@@ -96,6 +96,12 @@ def test_known_noise_in_predictions():
         assert torch.allclose(fit.predict(TABLE, noise=True).variance, plain + 0.01)
 
 
+def test_some_rows_without_any_noise():
+    table = TABLE.assign(error=0.09 * (np.arange(150) > 1))
+    fit = gm.fit(gm.Term(COARSE, AT), table, "y", known_noise="error", fixed=HELD | {"noise": 0})
+    assert fit.predict(table[:2]).mean.tolist() == pytest.approx(table.y[:2].tolist(), abs=1e-4)
+
+
 def test_no_intercept_and_a_prior_on_the_coefficients():
     prior = gpytorch.priors.NormalPrior(1.0, 0.05)
     options = {"covariates": "depth", "intercept": False, "fixed": HELD, "priors": {"coefficients": prior}}
