@@ -6,8 +6,8 @@ from pathlib import Path
 
 SIMULATED = "sampling first_run processes growth metric_gradient variance million routes composite calibration nuts"
 SIMULATED += " ranks"
-SIMULATED += " mesh_error"
-REAL = "real_meshes ordering polygons cortex satellite argo pcod"
+SIMULATED += " mesh_error everyday terms anisotropy"
+REAL = "real_meshes ordering polygons cortex satellite satellite_metric clouds piemonte pacific argo pcod"
 REAL += " cortex_posterior"
 
 failed = [

@@ -46,6 +46,6 @@ def require_dense_block(entries: int, what: str, remedy: str) -> None:
 def require_factor(entries: float) -> None:
     if entries > FACTOR_ENTRIES:
         raise AccuracyError(
-            f"A sparse Cholesky factor would hold about {entries:.2g} entries, past the limit of {FACTOR_ENTRIES:,}. "
+            f"A sparse Cholesky factor would hold {entries:.2g} entries or more, past the limit of {FACTOR_ENTRIES:,}. "
             "Use a coarser mesh. For a field over time, fewer times also help, as do the same sites at each."
         )

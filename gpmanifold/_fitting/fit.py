@@ -19,6 +19,7 @@ from gpmanifold._inputs import warn
 from gpmanifold._laplacian.laplacian import Laplacian, domain_of
 from gpmanifold._likelihoods.choice import as_likelihood
 from gpmanifold._model.components import Component
+from gpmanifold._model.feasibility import require_factorable
 from gpmanifold._model.reading import read_data, read_terms, start_values
 from gpmanifold._model.state import State
 from gpmanifold._model.team import Team
@@ -88,6 +89,8 @@ def fit(
             if not isinstance(value, Mapping | None):
                 raise ValueError(f"`{name}` must be a dict by parameter name, not a {type(value).__name__}.")
         fixed, priors, router = dict(fixed or {}), dict(priors or {}), Router(solver, int(seed) + 1000 * team.rank)
+        if solver != "dense":
+            require_factorable(domain, x)
         model, modules = _read_model(domain, density, inputs, max_distance, fixed)
         state = State(start_values(modules), as_likelihood(likelihood))
         extras = {"offset": offset, "exposure": exposure, "trials": trials, "known_noise": known_noise}

@@ -100,6 +100,15 @@ def test_errors(arguments, message):
         gm.fit(MESH, **{"x": X, "y": Y, **arguments})
 
 
+@pytest.mark.parametrize("as_term", [False, True])
+def test_too_large_a_volume_is_refused_before_it_is_assembled(as_term, monkeypatch):
+    mesh, x = gm.meshes.box(12), np.random.default_rng(0).random((5000, 3))
+    monkeypatch.setattr("gpmanifold._limits.FACTOR_ENTRIES", 10**5)
+    monkeypatch.delattr(gm.Laplacian, "from_mesh")
+    with pytest.raises(gm.AccuracyError, match="coarser mesh"):
+        gm.fit(*((gm.Term(mesh, "x"), {"x": x}) if as_term else (mesh, x)), x[:, 0])
+
+
 def test_predictions_need_the_covariates():
     fit = gm.fit(MESH, X, Y, covariates=X[:, :2], fixed=HELD)
     with pytest.raises(ValueError, match="2 columns"):
