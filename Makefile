@@ -2,10 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 LOWEST ?= .venv-lowest
 TESTS ?= tests
+TUTORIALS ?= $(wildcard tutorials/*.py)
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-lowest docs bench experiments
+.PHONY: demo test test-lowest docs tutorials bench experiments
 
 demo: $(VENV)/installed-demo
 	$(BIN)/python tutorials/cortex_gpytorch.py
@@ -23,6 +24,10 @@ test-lowest: $(LOWEST)/installed
 
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict
+
+# Runs the tutorials in full, and writes their pages and pictures to docs/tutorials. CI does not run this.
+tutorials: $(VENV)/installed-tutorials
+	for script in $(TUTORIALS); do $(BIN)/python scripts/tutorial_page.py $$script || exit 1; done
 
 bench: $(VENV)/installed-dev $(VENV)/installed-peers
 	$(BIN)/python benchmarks/run_all.py

@@ -3,7 +3,8 @@ site_description: Gaussian processes on meshes, for PyTorch and GPyTorch
 theme:
   name: material
   font: false
-  features: [content.code.copy]
+  features: [content.code.copy, toc.integrate]
+extra_css: [style.css]
 plugins:
   - search
   - mkdocstrings:
@@ -18,10 +19,20 @@ plugins:
             heading_level: 3
             members_order: source
             filters: ["!^_"]
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+markdown_extensions: [tables, attr_list, pymdownx.highlight, pymdownx.superfences]
 nav:
   - Start: index.md
-  - Tutorials: tutorials.md
+  - Tutorials:
+      - Overview: tutorials.md
+      - A map from points: tutorials/map_from_points.md
+      - Counts by county: tutorials/counts_by_county.md
+      - Space and time: tutorials/space_time.md
+      - A Bayesian workflow: tutorials/bayesian_workflow.md
+      - A barrier: tutorials/barrier.md
+      - Priors on surfaces: tutorials/priors_on_surfaces.md
+      - The cortex, with GPyTorch: tutorials/cortex_gpytorch.md
+      - A training loop: tutorials/training_loop.md
+      - Several processes: tutorials/distributed_monte_carlo.md
   - Guides:
       - meshes.md
       - priors.md
@@ -33,6 +44,7 @@ nav:
       - bayesian.md
       - plots.md
       - processes.md
+      - from_r.md
   - Reference:
       - api.md
       - parameters.md

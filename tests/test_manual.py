@@ -56,6 +56,7 @@ def test_the_start_page():
         ("terms", lambda names: (names["slope"].mean.numpy() - np.sin(4 * names["table"].Y)).std() < 0.15),
         ("likelihoods", lambda names: names["residuals"].std().item() == pytest.approx(1, abs=0.1)),
         ("time", lambda names: names["fit"].noise == pytest.approx(0.04, rel=0.3)),
+        ("from_r", lambda names: names["posterior"].coefficients[:, 1].mean().item() == pytest.approx(0.5, abs=0.06)),
         ("fitting", lambda names: names["fit"].coefficients[1].item() == pytest.approx(0.5, abs=0.05)),
     ],
 )

@@ -143,3 +143,56 @@ shares = (samples + fit.noise**0.5 * torch.randn_like(samples) > 1000).double().
 from_mean = (samples.mean(0) > 1000).double().mean()
 print(f"Above 1,000 m: {shares.mean():.1%} ± {shares.std():.1%} from samples, {from_mean:.1%} from their mean,")
 print(f"and {(height > 1000).mean():.1%} in the full grid.")
+
+# %% [markdown]
+# ## A better model
+#
+# High ground is rougher, so we add a second field that is multiplied, with `by`, by a column that grows with the
+# height. Its variance is then 0 at sea, and in proportion to the height on land. The first field is left with the broad
+# shape, for which a coarse mesh will do. Terms read their columns from a table, here a dict.
+#
+# The column must be known wherever we predict, so it comes from the first map and not from the true heights. At the
+# survey's points we take the leave-one-out prediction, which like the map elsewhere has not seen the value there.
+
+# %%
+guess = np.empty(len(places))
+guess[survey], guess[held_out] = left_out.mean, predicted.mean
+rugged = np.sqrt(guess.clip(0) / 1000)
+
+
+def table(rows):
+    return {"at": places[rows], "east": places[rows, 0], "north": places[rows, 1], "rugged": rugged[rows]}
+
+
+terms = {
+    "broad": gm.Term(gm.meshes.around(x, edge=2 * edge, margin=200), "at"),
+    "peaks": gm.Term(gm.meshes.around(x, edge=edge / 1.5, margin=20), "at", by="rugged"),
+}
+fixed = {"beta": 1.0} | ({"peaks.range": 12} if QUICK else {})
+better = gm.fit(terms, table(survey), y, covariates=["east", "north"], fixed=fixed)
+print(better.summary())
+
+# %% [markdown]
+# We score both models on the held-out points, at sea and on high ground apart. The error of the mean hardly changes.
+# The gain is in the intervals: much narrower at sea, wider in the mountains, and near their 95% in both.
+
+# %%
+truth, scores = height[held_out], {}
+models = {"one field": predicted, "two fields": better.predict(table(held_out), noise=True)}
+print(f"{'':24}{'RMSE':>6}{'CRPS':>6}{'95% width':>11}{'coverage':>10}")
+for zone, rows in {"everywhere": np.isfinite(truth), "at sea": truth < 0, "above 500 m": truth > 500}.items():
+    for name, prediction in models.items():
+        part, values = gm.Prediction(prediction.mean[rows], prediction.variance[rows]), truth[rows]
+        lower, upper = part.interval()
+        scores[zone, name] = part.rmse(values), part.crps(values), (upper - lower).mean(), part.coverage(values)
+        print(f"{zone:13}{name:11}" + "{:6.0f}{:6.0f}{:11.0f}{:10.1%}".format(*scores[zone, name]))
+
+figure, axes = plt.subplots(1, 2, figsize=(10.5, 3.7), sharey=True, layout="constrained")
+for ax, (name, prediction) in zip(axes, models.items(), strict=True):
+    standardised = np.full(len(places), np.nan)
+    standardised[held_out] = prediction.quantile_residuals(truth)
+    picture = ax.pcolormesh(east, north, standardised.reshape(east.shape), cmap="RdBu_r", vmin=-3, vmax=3)
+    ax.set(title=f"Standardised errors, {name}", aspect="equal", ylabel="km north", **region)
+    ax.label_outer()
+figure.colorbar(picture, ax=axes, shrink=0.8)
+figure.savefig(output / "map_better.png", dpi=100, bbox_inches="tight")

@@ -15,5 +15,10 @@ def test_map_from_points(run_tutorial, tmp_path):
     land = result["mesh"].projector(result["places"]) @ result["land"]
     assert ((land.numpy() > 0.5) == (result["height"] > 0)).mean() > 0.75
     assert result["from_mean"] < result["shares"].mean()
-    for name in ["map", "map_mesh", "map_checks"]:
+    scores = result["scores"]
+    (_, crps, _, _), (_, _, width, _), (*_, coverage) = (scores[key] for key in scores if key[1] == "one field")
+    assert scores["everywhere", "two fields"][1] < crps
+    assert scores["at sea", "two fields"][2] < 0.6 * width and scores["at sea", "two fields"][3] > 0.9
+    assert scores["above 500 m", "two fields"][3] > coverage + 0.05
+    for name in ["map", "map_mesh", "map_checks", "map_better"]:
         assert plt.imread(tmp_path / "output" / f"{name}.png")[..., :3].std() > 0.05
