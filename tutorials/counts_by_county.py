@@ -46,8 +46,10 @@ print(table.head(3).round(2))
 # The expected count is the births, in thousands, times a rate. The log of that rate is a constant for each period, plus
 # a field.
 #
-# `inside` meshes a polygon. The state's border is no barrier to the field, so we widen it. A coast that is one should
-# stay [as it is](barrier.md). Counts this small say little about smoothness, so we hold β at 1. The priors say that the
+# `inside` meshes a polygon. The state's border is no barrier to the field, so we widen it. Leave a coast as it is, if it
+# is [a real barrier](barrier.md).
+#
+# Counts this small say little about smoothness, so we hold β at 1. The priors say that the
 # range is below 50 km, and that the standard deviation is above 1, each with a chance of 5%.
 
 # %%
@@ -109,4 +111,4 @@ counties[together.numpy() >= 0.9].boundary.plot(ax=axes[2], color="black", linew
 figure.savefig(output / "counts_map.png", dpi=100, bbox_inches="tight")
 
 # %% [markdown]
-# If you have the place of each case in place of counts, see [point patterns](../likelihoods.md#point-patterns).
+# If you have the location of each case instead of counts, see [point patterns](../likelihoods.md#point-patterns).

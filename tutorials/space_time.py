@@ -56,14 +56,15 @@ print(f"{len(survey):,} observations at {len(sites)} sites, of {len(grid):,} val
 # that last term a field for each month, and `"ar1"` ties it to the month before with a correlation `rho`.
 #
 # Currents run along the equator, so the fields should reach farther east than north. `Anisotropy` estimates by how
-# much. The two terms are given the same Laplacian, so they share that ratio and its angle.
+# much. We see the lasting field only once, which says little of its shape. So the two terms get the same Laplacian and
+# density, and share their ratio, angle and range. `include_points` makes the cells' centres vertices of the mesh.
 
 # %%
-mesh = gm.meshes.around(grid[["lon", "lat"]][: sea.size], edge=4 if QUICK else 1.5, margin=100)
-stretched = gm.Laplacian.from_mesh(mesh, metric=gm.Anisotropy())
+mesh = gm.meshes.around(grid[["lon", "lat"]][: sea.size], edge=4 if QUICK else 1.5, margin=100, include_points=True)
+stretched, shared = gm.Laplacian.from_mesh(mesh, metric=gm.Anisotropy()), gm.Matern()
 terms = {
-    "lasting": gm.Term(stretched, at=["lon", "lat"]),
-    "changing": gm.Term(stretched, at=["lon", "lat"], over="month", dynamics="ar1"),
+    "lasting": gm.Term(stretched, at=["lon", "lat"], density=shared),
+    "changing": gm.Term(stretched, at=["lon", "lat"], density=shared, over="month", dynamics="ar1"),
 }
 fit = gm.fit(terms, survey, "celsius", covariates=["lon"], fixed={"beta": 1})
 print(fit.summary())
@@ -102,7 +103,7 @@ figure.savefig(output / "space_time_maps.png", dpi=100)
 
 # %%
 cell = 111.2**2 * (lon[1] - lon[0]) * (lat[1] - lat[0]) / 1e6  # In millions of km².
-draws = fit.sample(grid, 40 if QUICK else 300).reshape(-1, *celsius.shape).numpy()
+draws = fit.sample(grid, 40 if QUICK else 400).reshape(-1, *celsius.shape).numpy()
 totals, truth = (cell * (values[..., sea] > 28).sum(-1) for values in (draws, celsius))
 lower, upper = np.quantile(totals, [0.025, 0.975], axis=0)
 held = (lower <= truth) & (truth <= upper)
