@@ -46,8 +46,8 @@ print(table.head(3).round(2))
 # The expected count is the births, in thousands, times a rate. The log of that rate is a constant for each period, plus
 # a field.
 #
-# `inside` meshes a polygon. The state's border is no barrier to the field, so we widen it. Leave a coast as it is, if it
-# is [a real barrier](barrier.md).
+# `inside` meshes a polygon. The state's border is no barrier to the field, so we widen it. Leave a coast as it is,
+# if it is [a real barrier](barrier.md).
 #
 # Counts this small say little about smoothness, so we hold β at 1. The priors say that the
 # range is below 50 km, and that the standard deviation is above 1, each with a chance of 5%.
