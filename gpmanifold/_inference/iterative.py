@@ -7,7 +7,7 @@ subtracted, and only the difference between the two models is left to chance.
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from gpmanifold._numerics.patterns import outer_on
 _LARGE, _LARGE_DEVIATION_ERROR = 50_000, 0.015
 _CLOSE_MISMATCH = 0.3
 _DRAWS_AT_ONCE = 16
+_LOOSE = 5e-5  # A tolerance that cannot tell a product by way of the sparse precisions from an exact one.
 
 
 class _Probed(NamedTuple):
@@ -58,14 +59,17 @@ class IterativeSystem(SparseSystem):
         return IterativeSystem(self.prior, self.sites, noise, markov, self._probe_count, self._seed)
 
     @torch.no_grad()
-    def _multiply(self, vectors: np.ndarray) -> np.ndarray:
+    def _multiply(self, is_loose: bool, vectors: np.ndarray) -> np.ndarray:
+        if is_loose:
+            return self.sites.matrix.scipy @ self.markov.true_fields(vectors) + self.noise.numpy()[:, None] * vectors
         return self.signal(torch.from_numpy(vectors)).addcmul_(self.noise[:, None], torch.from_numpy(vectors)).numpy()
 
     def _iterate(self, rhs: np.ndarray, tolerance: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The solutions, and log(K M⁻¹): its spectral means or, with negative noise, its products."""
+        multiply = partial(self._multiply, np.min(tolerance, initial=1) >= _LOOSE)
         if (self.noise < 0).any():
-            return arnoldi(self._multiply, self.markov.solve, rhs, 1 / self.noise.abs().numpy(), tolerance)
-        return conjugate_gradients(self._multiply, self.markov.solve, rhs, tolerance)
+            return arnoldi(multiply, self.markov.solve, rhs, 1 / self.noise.abs().numpy(), tolerance)
+        return conjugate_gradients(multiply, self.markov.solve, rhs, tolerance)
 
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
         return torch.from_numpy(self._iterate(rhs.detach().numpy(), tolerance)[0])
@@ -145,9 +149,9 @@ class IterativeSystem(SparseSystem):
         generator = torch.Generator().manual_seed(self._seed)
         sums = torch.zeros(5, len(targets), dtype=torch.float64)
         for count in range(_DRAWS_AT_ONCE, _limits.PROBES + 1, _DRAWS_AT_ONCE):
-            white, errors = self._white_noise(_DRAWS_AT_ONCE, generator)
-            true = targets.gather(self._condition(white, errors, rough=True)).square()
-            markov = targets.gather(self._condition_markov(white, errors)).square()
+            true, markov = (
+                targets.gather(torch.from_numpy(each)).square() for each in self._twin_deviations(generator)
+            )
             sums += torch.stack([part.sum(1) for part in (true, markov, true * true, true * markov, markov * markov)])
             varies = sums[1] > 0
             ratio = torch.where(varies, sums[0] / sums[1], 1.0)
@@ -158,6 +162,12 @@ class IterativeSystem(SparseSystem):
                 return ratio
         raise too_few_draws(float(error))
 
-    def _condition_markov(self, white: Tensor, errors: Tensor) -> Tensor:
-        prior = self.markov.prior_draws(white.numpy(), shadow=True)
-        return torch.from_numpy(prior - self.markov.smooth(self.sites.matrix.scipy @ prior + errors.numpy()))
+    def _twin_deviations(self, generator: torch.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Matheron's rule for both models. M smooths what a short solve leaves, and is nearly as good at it."""
+        white, errors = (part.numpy() for part in self._white_noise(_DRAWS_AT_ONCE, generator))
+        markov, matrix = self.markov, self.sites.matrix.scipy
+        true, near = markov.twin_draws(white)
+        weights = self._iterate(matrix @ true + errors, 0.05)[0]
+        true = true - markov.true_fields(weights)
+        left = matrix @ true + errors - self.noise.numpy()[:, None] * weights
+        return true - markov.smooth(left), near - markov.smooth(matrix @ near + errors)

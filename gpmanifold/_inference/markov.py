@@ -4,7 +4,8 @@ By Woodbury's identity, everything about M follows from the terms' own log-deter
 """
 
 import copy
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -138,10 +139,18 @@ class Markov:
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return (rhs - self._matrix @ self.smooth(rhs)) / self._noise
 
-    def prior_draws(self, white: np.ndarray, *, shadow: bool = False) -> np.ndarray:
-        pairs = zip(self.precisions, self._prior.spans, strict=True)
-        parts = [(each.shadow if shadow else each.root)(white[span]) for each, span in pairs]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    def _by_terms(self, apply: Callable[[Precision, np.ndarray], np.ndarray], columns: np.ndarray) -> np.ndarray:
+        parts = [apply(each, columns[span]) for each, span in zip(self.precisions, self._prior.spans, strict=True)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, -2)
+
+    def true_fields(self, weights: np.ndarray) -> np.ndarray:
+        """Σ Aᵀ weights for the terms themselves. Its error moves a log-determinant less than the probes do."""
+        error = 0.1 / math.sqrt(max(len(weights), 10_000))
+        return self._by_terms(lambda each, loads: each.covariance(loads, error), self._matrix.T @ weights)
+
+    def twin_draws(self, white: np.ndarray) -> np.ndarray:
+        """(2, size, columns): rough draws of the terms themselves, and of their stand-ins."""
+        return self._by_terms(lambda each, part: np.stack(each.twin_draws(part)), white)
 
     def probes(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Two sets of columns with covariance M between them: one and the same unless some noise is negative.
@@ -150,7 +159,10 @@ class Markov:
         """
         observations, size = self._matrix.shape
         signs = np.random.default_rng(seed).integers(0, 2, (size + observations, count), dtype=np.int8) * 2.0 - 1
-        signal, errors = self._matrix @ self.prior_draws(signs[:size]), np.sqrt(np.abs(self._noise)) * signs[size:]
+        signal, errors = (
+            self._matrix @ self._by_terms(lambda each, white: each.root(white), signs[:size]),
+            np.sqrt(np.abs(self._noise)) * signs[size:],
+        )
         probes = signal + errors
         return probes, signal + np.sign(self._noise) * errors if (self._noise < 0).any() else probes
 

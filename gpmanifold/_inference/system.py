@@ -151,18 +151,16 @@ class System(ABC):
     def _deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
         if (self.noise < 0).any():
             return self._deviations_by_sweeps(count, generator)
-        return self._condition(*self._white_noise(count, generator))
+        # Matheron's rule: a prior draw, less what noisy observations of it would reveal.
+        white, errors = self._white_noise(count, generator)
+        prior = self.prior.draw(white)
+        return prior - self.smoothed_fields(self.sites.gather(prior) + errors, 1e-3)[1]
 
     def _white_noise(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """White noise for the terms, and errors of observation."""
         size = self.prior.size
         normal = torch.randn(size + len(self.sites), count, dtype=torch.float64, generator=generator)
         return normal[:size], normal[size:] * self.noise.abs().sqrt()[:, None]
-
-    def _condition(self, white: Tensor, errors: Tensor, *, rough: bool = False) -> Tensor:
-        """Matheron's rule: a prior draw, less what noisy observations of it would reveal."""
-        prior = self.prior.draw(white, rough=rough)
-        return prior - self.smoothed_fields(self.sites.gather(prior) + errors, 0.05 if rough else 1e-3)[1]
 
     def _deviations_by_sweeps(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Negative weights −N have no errors to draw. If P is the posterior covariance without them, the sweep

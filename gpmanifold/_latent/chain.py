@@ -46,12 +46,12 @@ class Chain(Explicit):
         return -change[:, None, None] * (torch.from_numpy(np.abs(self.times[:, None] - self.times)) * self.covariance)
 
     def multiply(self, loads: Tensor) -> Tensor:
-        return apply_linear(through_numpy(self._precision.solve), loads)
+        return apply_linear(through_numpy(self._precision.covariance), loads)
 
     def slope(self, change: Tensor, loads: Tensor) -> Tensor:
         precision = self._precision
-        moved = sparse.csr_array((precision.entries_slope, precision.places())) @ precision.solve(loads.numpy())
-        return -change[:, None, None] * torch.from_numpy(precision.solve(moved))
+        moved = sparse.csr_array((precision.entries_slope, precision.places())) @ precision.covariance(loads.numpy())
+        return -change[:, None, None] * torch.from_numpy(precision.covariance(moved))
 
     def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
         return torch.from_numpy(self._precision.root(white.numpy()))
@@ -96,7 +96,7 @@ class _Tridiagonal(Precision):
         bands = np.stack([np.ones(len(white)), -np.append(self._carry[1:], 0)])
         return solve_banded((1, 0), bands, np.sqrt(self._innovation)[:, None] * white, check_finite=False)
 
-    def solve(self, loads: np.ndarray) -> np.ndarray:
+    def covariance(self, loads: np.ndarray, error: float = 0.0) -> np.ndarray:
         bands = np.stack([-self._carry, np.ones(len(loads))])
         return self.root(np.sqrt(self._innovation)[:, None] * solve_banded((0, 1), bands, loads, check_finite=False))
 

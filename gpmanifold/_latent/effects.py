@@ -68,6 +68,9 @@ class _Diagonal(Precision):
     def root(self, white: np.ndarray) -> np.ndarray:
         return math.sqrt(self._variance) * white
 
+    def covariance(self, loads: np.ndarray, error: float) -> np.ndarray:
+        return self._variance * loads
+
     def slope(self, change: Tensor, weights: np.ndarray) -> Tensor:
         return -change * weights.sum() / self._variance**2
 

@@ -111,7 +111,9 @@ class FieldTerm(Latent):
     def precisions(self, demand: Demand) -> Iterator[Precision]:
         designer = Designer(self.discretisation, self.power, demand.observed)
         for design in designer.designs(demand.least_degree, demand.dearness):
-            yield PolynomialPrecision(self.discretisation, self.power, design, designer, self.freedom, demand.memo)
+            yield PolynomialPrecision(
+                self, self.discretisation, self.power, design, designer, self.freedom, demand.memo
+            )
 
     def prices(self, sites: Sites) -> Prices:
         discretisation, anchors = self.discretisation, len(sites.reduced[0])

@@ -79,9 +79,14 @@ class Precision(ABC):
     def root(self, white: np.ndarray) -> np.ndarray:
         """Columns with covariance Q⁻¹."""
 
-    def shadow(self, white: np.ndarray) -> np.ndarray:
-        """The same, and near what the term itself draws from this noise."""
-        return self.root(white)
+    @abstractmethod
+    def covariance(self, loads: np.ndarray, error: float) -> np.ndarray:
+        """The term's own Σ loads, by way of Q if that is cheaper. It may be off by `error` times the mismatch."""
+
+    def twin_draws(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Columns with the term's covariance, to a few parts in a thousand, and columns near them with Q⁻¹."""
+        draws = self.root(white)
+        return draws, draws
 
     @abstractmethod
     def slope(self, change: Change, weights: np.ndarray) -> Tensor:

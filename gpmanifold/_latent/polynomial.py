@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpmanifold._field import costs
 from gpmanifold._field.expansions.basis import Expansion
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.planner import expand
@@ -13,15 +14,19 @@ from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.pattern import analyse, least_entries
 from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower
-from gpmanifold._latent.latent import Precision
-from gpmanifold._latent.markov_design import Design, Designer
+from gpmanifold._latent.latent import Latent, Precision
+from gpmanifold._latent.markov_design import Design, Designer, rounding_error
 from gpmanifold._latent.powers import powers_for
+from gpmanifold._latent.ratio import Ratio
 from gpmanifold._latent.whitening import lumped_noise
 from gpmanifold._memo import Memo
 from gpmanifold._numerics.cholesky import Factor
 from gpmanifold._numerics.patterns import on_pattern, pattern_places
 
-_SHADOW_COLUMNS = 64
+_DRAW_COLUMNS = 64
+_WORTH_SECONDS = 0.02  # Of a product with 16 columns.
+_ROUNDING_ALLOWED = 1e-3
+_DRAW_ERROR = 1e-3
 
 
 class PolynomialPrecision(Precision):
@@ -29,6 +34,7 @@ class PolynomialPrecision(Precision):
 
     def __init__(
         self,
+        term: Latent,
         discretisation: Discretisation,
         power: Goal,
         design: Design,
@@ -36,7 +42,8 @@ class PolynomialPrecision(Precision):
         freedom: Freedom,
         memo: Memo,
     ) -> None:
-        self._discretisation, self._tol, self._designer, self._memo = discretisation, power.tol, designer, memo
+        self._term, self._discretisation, self._power = term, discretisation, power
+        self._designer, self._memo, self._ratios = designer, memo, Memo(4)
         self._coefficients, self.mismatch, self.degree = design.coefficients, design.mismatch, len(design[0]) - 1
         self._powers, self.key = powers_for(discretisation, self.degree, design.cap, freedom.geometry, memo)
         self.count = self._powers.pattern.nnz
@@ -76,11 +83,36 @@ class PolynomialPrecision(Precision):
         def root(eigenvalues: np.ndarray) -> Tensor:
             return torch.from_numpy(np.polynomial.polynomial.polyval(eigenvalues / typical, coefficients) ** -0.5)
 
-        return lumped, expand(lumped, Goal(root, lumped.spectrum, 100 * self._tol, "sample"), _SHADOW_COLUMNS)
+        return lumped, expand(lumped, Goal(root, lumped.spectrum, 100 * self._power.tol, "sample"), _DRAW_COLUMNS)
 
-    def shadow(self, white: np.ndarray) -> np.ndarray:
-        lumped, root = self._symmetric_root
-        return root.multiply(lumped.load(lumped_noise(self._discretisation, torch.from_numpy(white)))).numpy()
+    def _ratio(self, exponent: float, tol: float) -> Ratio | None:
+        """(γ² p)^exponent, if Q is a function of S, its factor is accurate, and that way is the quicker."""
+        own, coefficients = self._discretisation, self._coefficients
+
+        def ratio(eigenvalues: np.ndarray) -> Tensor:
+            polynomial = np.polynomial.polynomial.polyval(eigenvalues / own.spectrum.typical, coefficients)
+            return (self._power.function(eigenvalues) * torch.from_numpy(polynomial)) ** exponent
+
+        def plan() -> Ratio | None:
+            seconds = self._term.product_price(16)
+            if seconds < _WORTH_SECONDS or self._powers.softened or not own.lumped:
+                return None
+            if rounding_error(own, self._power, coefficients, None) > _ROUNDING_ALLOWED:
+                return None
+            return Ratio.within(own, ratio, tol, 1.5 * (seconds - self.degree**2 * costs.solve(own, 16)))
+
+        return self._ratios.get((exponent, tol), plan)
+
+    def covariance(self, loads: np.ndarray, error: float) -> np.ndarray:
+        ratio = self._ratio(1.0, max(error * min(self.mismatch, 0.1), 1e-9))
+        return ratio(self._factor.solve(loads)) if ratio else self._term.multiply(torch.from_numpy(loads)).numpy()
+
+    def twin_draws(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if ratio := self._ratio(0.5, _DRAW_ERROR):
+            return ratio(near := self.root(white)), near
+        (lumped, root), noise = self._symmetric_root, torch.from_numpy(white)
+        near = root.multiply(lumped.load(lumped_noise(self._discretisation, noise))).numpy()
+        return self._term.draw(noise, rough=True).numpy(), near
 
     def slope(self, change: OfPower | OfGeometry, weights: np.ndarray) -> Tensor:
         if isinstance(change, OfPower):

@@ -183,8 +183,14 @@ class _ProductPrecision(Precision):
     def root(self, white: np.ndarray) -> np.ndarray:
         return _over_space(self._space.root, _over_time(self._time.root, white, self._times), self._times)
 
-    def shadow(self, white: np.ndarray) -> np.ndarray:
-        return _over_space(self._space.shadow, _over_time(self._time.root, white, self._times), self._times)
+    def covariance(self, loads: np.ndarray, error: float) -> np.ndarray:
+        mixed = _over_time(lambda columns: self._time.covariance(columns, error), loads, self._times)
+        return _over_space(lambda columns: self._space.covariance(columns, error), mixed, self._times)
+
+    def twin_draws(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mixed = _over_time(self._time.root, white, self._times)
+        true, near = _over_space(lambda columns: np.stack(self._space.twin_draws(columns)), mixed, self._times)
+        return true, near
 
     def slope(self, change: Change, weights: np.ndarray) -> Tensor:
         time, space = self._factors

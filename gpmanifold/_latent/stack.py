@@ -55,8 +55,8 @@ class Stack:
     def multiply(self, loads: Tensor) -> Tensor:
         return self._each(lambda term, part: term.multiply(part), loads)
 
-    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
-        return self._each(lambda term, part: term.draw(part, rough=rough), white)
+    def draw(self, white: Tensor) -> Tensor:
+        return self._each(lambda term, part: term.draw(part), white)
 
     def cross(self, rows: StackSites, columns: StackSites) -> Tensor:
         total = torch.zeros(len(rows), len(columns), dtype=torch.float64)

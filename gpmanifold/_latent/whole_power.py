@@ -156,6 +156,9 @@ class _ExactPrecision(Precision):
     def root(self, white: np.ndarray) -> np.ndarray:
         return self._field.draw(torch.from_numpy(white)).numpy()
 
+    def covariance(self, loads: np.ndarray, error: float) -> np.ndarray:
+        return self._field.multiply(torch.from_numpy(loads)).numpy()
+
     def slope(self, change: OfPower | OfGeometry, weights: np.ndarray) -> Tensor:
         if isinstance(change, OfGeometry):
             return self._powers.geometry_slope(change, self._coefficients, weights)

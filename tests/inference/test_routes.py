@@ -16,6 +16,7 @@ from gpmanifold._latent.changes import Freedom, OfPower
 from gpmanifold._latent.effects import Effects
 from gpmanifold._latent.field import FieldTerm
 from gpmanifold._latent.product import OfTime, Product, ProductSites
+from gpmanifold._latent.ratio import Ratio
 from gpmanifold._latent.stack import Stack, StackSites
 
 MESH = uneven_sphere(2)
@@ -119,6 +120,15 @@ def test_a_sum(beta, solver, route, negative):
 )
 def test_moving_sites(rate, beta, solver, route):
     check([over_time(rate, beta)], solver, route)
+
+
+@pytest.mark.parametrize("parts", [lambda: [field(4.0, 0.8), effects(7)], lambda: [over_time(0.4, 1.3)]])
+def test_products_by_way_of_the_sparse_precision(parts, monkeypatch):
+    monkeypatch.setattr(FieldTerm, "product_price", lambda *_: 1.0)
+    ratios, apply = [], Ratio.__call__
+    monkeypatch.setattr(Ratio, "__call__", lambda self, fields: ratios.append(self) or apply(self, fields))
+    check(parts(), "iterative", "iterative")
+    assert len(set(ratios)) == 2
 
 
 @pytest.mark.parametrize("table, few", [(1.0, True), (0.9, True), (0.9, False)])
