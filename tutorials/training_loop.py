@@ -204,5 +204,5 @@ axes[1].legend(frameon=False)
 figure.savefig(output / "training_inference.png", dpi=100, bbox_inches="tight")
 
 # %% [markdown]
-# If you observe the Gaussian field itself, its likelihood is more precise: use `prior.log_prob` for whole fields, and
+# If you observe the Gaussian field itself, its likelihood needs no training: use `prior.log_prob` for whole fields, and
 # `gm.fit` or `gm.ManifoldKernel` for noisy values at some points.

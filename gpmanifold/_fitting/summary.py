@@ -44,7 +44,7 @@ def summarise(record: Record, route: str) -> str:
     )
     rows: list[tuple] = [
         (
-            name.removesuffix("nu") + "smoothness ν (nu)" if one.derived and one.name == "nu" else name,
+            f"{name} (smoothness ν)" if one.derived and one.name == "nu" else name,
             one.value,
             errors.get(name, "" if one.derived else "fixed"),
         )
