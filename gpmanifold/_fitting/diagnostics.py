@@ -133,8 +133,9 @@ def _range_notes(component: Component, values: Values, scales: Scales, edge: flo
         ]
     if length > scales.extent:
         return [
-            f"{mesh} is too small for the fitted range: {length:.3g} is beyond the domain, which is "
-            f"{scales.extent:.3g} across. Extend the mesh with a wider margin, or model the trend with `covariates`."
+            f"{mesh} is too small to show the fitted range: {length:.3g} is beyond the domain, which is "
+            f"{scales.extent:.3g} across, so the field acts as a trend. Model the trend with `covariates`, or give the "
+            "range a prior. Widen the margin only if the mesh ends where the region does not: keep a coast as it is."
         ]
     return []
 

@@ -21,7 +21,7 @@ from gpmanifold._fitting.summary import coefficient_names, summarise
 from gpmanifold._fitting.targets import Request, extra_noise
 from gpmanifold._inference.router import Router
 from gpmanifold._laplacian.laplacian import Laplacian, laplacian_on
-from gpmanifold._likelihoods.prediction import Prediction, predictive
+from gpmanifold._likelihoods.prediction import Prediction, as_left_out, predictive
 from gpmanifold._model.priors import CoefficientPrior
 from gpmanifold._model.state import by_name, list_parameters, plain
 
@@ -172,11 +172,10 @@ class Fit:
         For other than Gaussian data it is an approximation, which takes each row out of the normal posterior.
         """
         likelihood, (_, exposure, trials) = self._record.state.likelihood, self._record.data.response
+        moments, sizes = self._conditional.left_out(), {"exposure": exposure, "trials": trials}
         if likelihood.name == "gaussian":
-            return Prediction(*self._conditional.left_out())
-        return predictive(
-            likelihood, *self._conditional.left_out(), scale="response", noise=True, exposure=exposure, trials=trials
-        )
+            return as_left_out(Prediction(*moments))
+        return as_left_out(predictive(likelihood, *moments, scale="response", noise=True, **sizes))
 
     @torch.no_grad()
     def simulate(self, count: int) -> Tensor:

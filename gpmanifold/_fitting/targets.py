@@ -40,7 +40,16 @@ class Request:
         if terms is not None and scale == "response":
             raise ValueError('`terms` gives a part of the linear predictor, which has no scale="response".')
         self._table = table = None if columns.is_bare else Table(x)
-        if table is None:
+        if table is not None:
+            needed = [each.axis.column for each in data.components if each.axis and each.name in self._chosen]
+            if terms is None and covariates is None:
+                needed += columns.encoding.columns or []
+            if absent := [label for label in dict.fromkeys(needed) if label not in table]:
+                raise ValueError(
+                    f"`x` has no column {' or '.join(map(repr, absent))}. Its columns are {table.names}. Add the "
+                    "values to predict for: one that is the same in all rows will do, and a group or time may be new."
+                )
+        else:
             self._sites = StackSites([data.components[0].locate(by_name(x, columns.coordinates))])
         self.count = count = len(self._sites if table is None else table)
         for name, value in extras.items():

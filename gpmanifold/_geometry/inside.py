@@ -35,7 +35,8 @@ def inside(polygon: Any, *, edge: float | None = None, points: Any = None) -> Me
     triangles have all angles above 20 degrees, or there is a warning.
 
     Args:
-        polygon: A shapely or GeoJSON polygon, a list of (k, 2) rings with the outer one first, or a list of these.
+        polygon: A shapely or GeoJSON polygon, the `Path` of a GeoJSON file, a list of (k, 2) rings with the outer one
+            first, or a list of these.
         edge: The length of the edges away from the coast. The default gives about two vertices per point, but between
             8,000 and 300,000.
         points: Coordinates, (m, 2), which the mesh will locate. They may be outside the polygon by half of `edge`.

@@ -79,7 +79,7 @@ class Locator:
         indices = points.shape[1] == 1 and (points == np.round(points)).all()
         return ValueError(
             f"`points` is off the mesh in {list_rows(rows)}, by {', '.join(f'{value:.3g}' for value in distances)}: "
-            f"more than {limit}. Check the units and the order of the columns, or pass a larger `max_distance` to "
-            "move such points to the closest point of the mesh."
+            f"more than {limit}. Check the units and the order of the columns, or remove those rows. To move them to "
+            "the closest point of the mesh, give a larger `max_distance` along with the mesh."
             + (' If these are vertex indices, give the kernel or fit `inputs="indices"`.' if indices else "")
         )

@@ -4,6 +4,7 @@ import importlib
 import json
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -41,11 +42,16 @@ def polygons_of(geometry: Any) -> Any:
 
 def _parts(value: Any, name: str) -> list[Any]:
     """Each part as a sequence of rings."""
+    if isinstance(value, Path):
+        value = value.read_bytes()
     if isinstance(value, str | bytes):
         try:
             value = dict(json.loads(value))
         except (TypeError, ValueError) as error:
-            raise ValueError(f"`{name}` is text, but not GeoJSON. If it names a file, pass its contents.") from error
+            raise ValueError(
+                f"`{name}` is not GeoJSON. If it names a GeoJSON file, pass its contents or a `pathlib.Path`. Read "
+                "other formats with `geopandas.read_file`."
+            ) from error
     if isinstance(value := getattr(value, "__geo_interface__", value), Mapping):
         match value:
             case {"type": "Polygon", "coordinates": [*rings]}:

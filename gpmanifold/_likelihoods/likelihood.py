@@ -97,6 +97,8 @@ class Likelihood(ABC):
             raise ValueError(f'`trials` needs likelihood="binomial", not the {self.name} likelihood. Leave it out.')
         exposure = read_each(1 if exposure is None else exposure, "exposure", count)
         trials = read_each(1 if trials is None else trials, "trials", count)
+        for name, sizes in ("exposure", exposure), ("trials", trials):
+            refuse_rows(rows & np.isnan(sizes), f"`{name}` is missing", "Remove those rows, or fill it in.")
         wrong = ~(np.isfinite(exposure) & (exposure >= 0))
         refuse_rows(rows & wrong, "`exposure` is negative or not finite", "It must be positive: give it without a log.")
         wrong = ~(np.isfinite(trials) & (trials >= 0) & (trials == np.round(trials)))

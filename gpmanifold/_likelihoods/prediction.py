@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from gpmanifold._inputs import as_tensor, read_column, require_choice
+from gpmanifold._inputs import as_array, as_tensor, read_column, require_choice, warn
 from gpmanifold._likelihoods.components import normal_log_density
 from gpmanifold._likelihoods.continuous import Gaussian
 from gpmanifold._likelihoods.likelihood import Likelihood
@@ -57,6 +57,8 @@ class Prediction:
     """
 
     _mixture: Mixture | None = None
+    _is_left_out = False  # It is of the fitted rows, which are without those where y was NaN.
+    _is_of_rates = False  # The data are counts, but it is not of new counts.
 
     def __init__(self, mean: Any, variance: Any) -> None:
         count = as_tensor(mean, "mean").numel()
@@ -90,7 +92,7 @@ class Prediction:
 
     def rmse(self, y: Any) -> float:
         """The root mean square error of `mean`."""
-        return (self._observed(y) - self.mean).square().nanmean().sqrt().item()
+        return (self._read(y) - self.mean).square().nanmean().sqrt().item()
 
     def crps(self, y: Any) -> float:
         """The mean continuous ranked probability score, in the units of `y`. Lower is better.
@@ -118,8 +120,17 @@ class Prediction:
         uniform = np.random.default_rng(seed).spawn(1)[0].random(len(self.mean))
         return self._distribution.normal_scores(self._observed(y), torch.from_numpy(uniform))
 
-    def _observed(self, y: Any) -> Tensor:
+    def _read(self, y: Any) -> Tensor:
+        y = as_array(y, "y")
+        if self._is_left_out and y.size == len(np.atleast_1d(y)) and (~np.isnan(y)).sum() == len(self.mean):
+            y = y[~np.isnan(y)]
         return torch.from_numpy(read_column(y, "y", len(self.mean)))
+
+    def _observed(self, y: Any) -> Tensor:
+        y = self._read(y)
+        if self._is_of_rates and y.nan_to_num().any() and not (y % 1 > 0).any():
+            warn('`y` looks like counts, but this predicts no counts. Use `predict(x, scale="response", noise=True)`.')
+        return y
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_mixture": self._mixture and self._mixture.describe()}
@@ -170,15 +181,24 @@ def predictive(
     exposure, trials = map(torch.from_numpy, each[0].read_sizes(exposure, trials, means.shape[1]))
     if each[0].name == "gaussian" and noise:
         variances, noise = variances + means.new_tensor([[one.values["noise"]] for one in each]), False
+    marks = {"_is_of_rates": each[0].discrete and not noise}
     if not noise and (scale == "link" or each[0].link == "identity"):
         if len(means) == 1:
-            return Prediction(means[0], variances[0])
+            return _with(Prediction(means[0], variances[0]), **marks)
         each = [Gaussian()] * len(means)
     shares = means.new_ones(len(means)) if weights is None else as_tensor(weights, "weights").detach().double()
     kept = shares > 0
     each = [one for one, keep in zip(each, kept, strict=True) if keep]
     stddevs = variances[kept].clamp_min(0).sqrt()
     mixture = Mixture(each, means[kept], stddevs, shares[kept] / shares.sum(), exposure, trials, noise)
-    prediction = Prediction(*mixture.moments())
-    prediction._mixture = mixture
+    return _with(Prediction(*mixture.moments()), _mixture=mixture, **marks)
+
+
+def as_left_out(prediction: Prediction) -> Prediction:
+    """Its scores then also take `y` as the fit did, with NaN in the rows that were not fitted."""
+    return _with(prediction, _is_left_out=True)
+
+
+def _with(prediction: Prediction, **attributes: Any) -> Prediction:
+    vars(prediction).update(attributes)
     return prediction

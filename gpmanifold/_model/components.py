@@ -69,7 +69,8 @@ class Component:
         try:
             return self.locate(table.points(self.at))
         except ValueError as error:
-            raise type(error)(f"In the term {self.name or 'of the model'!r}, at {self.at!r}: {error}") from None
+            term = f"the term {self.name!r}" if self.name else "the term"
+            raise type(error)(f"In {term}, at {self.at!r}: {error}") from None
 
     def locate(self, x: Any) -> Sites:
         assert self.domain is not None
@@ -84,7 +85,8 @@ class Component:
     def _by(self, table: Table) -> np.ndarray | None:
         if self.by is None:
             return None
-        by = read_column(table.numbers(self.by), f"x[{self.by!r}]", len(table))
+        remedy = "`by` multiplies a term. For a field in each of a column's levels, use `over`."
+        by = read_column(table.numbers(self.by, remedy), f"x[{self.by!r}]", len(table))
         require_finite(by, f"x[{self.by!r}]")
         return by
 

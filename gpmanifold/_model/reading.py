@@ -39,6 +39,8 @@ def read_terms(domain: Any) -> dict[str, Term | Groups] | None:
     """None for a bare Mesh or Laplacian."""
     if isinstance(domain, Term | Groups):
         return {"": domain}
+    if isinstance(domain, list | tuple) and any(isinstance(term, Term | Groups) for term in domain):
+        raise ValueError('Several terms need names: give `domain` as a dict, such as {"space": Term(...), ...}.')
     if not isinstance(domain, Mapping):
         return None
     for name, term in domain.items():
@@ -145,6 +147,11 @@ def read_data(
 ) -> tuple[Data, Columns]:
     """`model` is the terms, or the one component of a bare domain."""
     table = None if isinstance(model, Component) else Table(x)
+    if table is None and isinstance(y, str):
+        raise ValueError(
+            "`y` can only name a column if `domain` is a Term or a dict of terms. In place of the mesh, give "
+            "`Term(mesh, at=[the columns of coordinates])`."
+        )
     located = model.locate(x) if isinstance(model, Component) else None
     count = len(table if located is None else located)  # type: ignore[arg-type]
     given = {name: column(value, name, table) for name, value in extras.items()}

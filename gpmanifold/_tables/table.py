@@ -7,7 +7,7 @@ import narwhals as nw
 import numpy as np
 from narwhals.dependencies import is_pandas_like_dataframe, is_pyarrow_table
 
-from gpmanifold._inputs import as_array, is_sparse
+from gpmanifold._inputs import as_array, is_sparse, refuse_rows
 from gpmanifold._tables.columns import declared_levels, in_days, plain_values
 
 
@@ -35,6 +35,15 @@ def column_names(x: Any) -> list[str] | None:
 
 def _listed(columns: Any) -> list[str]:
     return [str(columns)] if isinstance(columns, str | int) else [str(column) for column in columns]
+
+
+def _is_word(value: Any) -> bool:
+    """Whether this is text that spells no number."""
+    try:
+        float(value if isinstance(value, str) else 0)
+    except ValueError:
+        return True
+    return False
 
 
 class Table:
@@ -85,14 +94,20 @@ class Table:
         except (TypeError, ValueError) as error:
             raise ValueError(f"Column {column!r} of `{self.name}` must be a rectangular array ({error}).") from error
 
-    def numbers(self, columns: str | Sequence[str]) -> np.ndarray:
+    def numbers(self, columns: str | Sequence[str], remedy: str = "Correct it, or make it NaN.") -> np.ndarray:
         """(m,) or (m, k) for one name, as the column is; (m, k) for a list of names. Missing values are NaN."""
-        blocks = [self._numbers(self.values(column), column) for column in _listed(columns)]
+        blocks = [self._numbers(self.values(column), column, remedy) for column in _listed(columns)]
         return blocks[0] if isinstance(columns, str | int) else np.column_stack([np.zeros((len(self), 0)), *blocks])
 
-    def _numbers(self, values: np.ndarray, column: str) -> np.ndarray:
+    def _numbers(self, values: np.ndarray, column: str, remedy: str) -> np.ndarray:
         values = values.astype(object) if values.dtype.kind in "UST" else values
-        return as_array(values, f"{self.name}[{column!r}]").astype(np.float64)
+        name = f"{self.name}[{column!r}]"
+        try:
+            return as_array(values, name).astype(np.float64)
+        except ValueError:
+            if values.ndim == 1 and (words := np.array([_is_word(value) for value in values])).any():
+                refuse_rows(words, f"`{name}` must hold numbers, but has text such as {values[words][0]!r}", remedy)
+            raise
 
     def points(self, columns: str | Sequence[str]) -> Any:
         """As `numbers`, but a sparse map is returned as it is."""
@@ -114,7 +129,8 @@ class Table:
 
     def times(self, column: str) -> np.ndarray:
         """Numbers as they are; dates in days since 1970, in UTC; durations in days."""
-        return self._numbers(in_days(self.labels(column)), column)
+        remedy = "Parse dates first, with `pandas.to_datetime` or polars' `str.to_date`."
+        return self._numbers(in_days(self.labels(column)), column, remedy)
 
     def select(self, columns: str | Sequence[str]) -> "Table":
         names = _listed(columns)

@@ -26,7 +26,7 @@ from gpmanifold._fitting.targets import Request, extra_noise
 from gpmanifold._inputs import warn
 from gpmanifold._laplacian.metrics import Anisotropy
 from gpmanifold._likelihoods.components import normal_log_density
-from gpmanifold._likelihoods.prediction import Prediction, predictive
+from gpmanifold._likelihoods.prediction import Prediction, as_left_out, predictive
 from gpmanifold._model.parameters import Parameters
 
 
@@ -126,8 +126,8 @@ class Posterior:
         """As `Fit.leave_one_out`, mixed over the parameters, whose posterior still holds every row."""
         likelihoods, (_, exposure, trials) = [state.likelihood for state in self._states], self._record.data.response
         noise = likelihoods[0].name != "gaussian"  # Or else it is in the variances.
-        moments = self._mix(Conditional.left_out)
-        return predictive(likelihoods, *moments, scale="response", noise=noise, exposure=exposure, trials=trials)
+        moments, sizes = self._mix(Conditional.left_out), {"exposure": exposure, "trials": trials}
+        return as_left_out(predictive(likelihoods, *moments, scale="response", noise=noise, **sizes))
 
     def _varying(self) -> dict[str, Tensor]:
         draws = self.parameters.items()
