@@ -35,18 +35,21 @@ nav:
       - Several processes: tutorials/distributed_monte_carlo.md
   - Guides:
       - meshes.md
-      - priors.md
-      - gpytorch.md
+      - coastlines.md
       - fitting.md
       - terms.md
       - likelihoods.md
       - time.md
+      - maps.md
       - bayesian.md
+      - priors.md
+      - gpytorch.md
       - plots.md
       - processes.md
       - from_r.md
   - Reference:
       - api.md
+      - files.md
       - parameters.md
       - accuracy.md
       - benchmarks.md

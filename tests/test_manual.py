@@ -47,6 +47,12 @@ def test_the_start_page():
     assert set(gm.Mesh.read("posterior.vtu").point_data) >= {"mean", "stddev"}
 
 
+def total_is_covered(totals):
+    x, y = np.mgrid[0.05:10:0.1, 0.05:20:0.1]
+    low, high = np.quantile(totals, [0.025, 0.975])
+    return low < 200 * np.exp(1 + np.sin(x / 4) * np.cos(y / 4)).mean() < high < 4 * low
+
+
 @pytest.mark.parametrize(
     "page, check",
     [
@@ -56,6 +62,8 @@ def test_the_start_page():
         ("terms", lambda names: (names["slope"].mean.numpy() - np.sin(4 * names["table"].Y)).std() < 0.15),
         ("likelihoods", lambda names: names["residuals"].std().item() == pytest.approx(1, abs=0.1)),
         ("time", lambda names: names["fit"].noise == pytest.approx(0.04, rel=0.3)),
+        ("coastlines", lambda names: names["lake"].measure == pytest.approx(5)),
+        ("maps", lambda names: names["areas"].sum() == pytest.approx(200) and total_is_covered(names["totals"])),
         ("from_r", lambda names: names["posterior"].coefficients[:, 1].mean().item() == pytest.approx(0.5, abs=0.06)),
         ("fitting", lambda names: names["fit"].coefficients[1].item() == pytest.approx(0.5, abs=0.05)),
     ],
