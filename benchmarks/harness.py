@@ -69,6 +69,6 @@ def scores(prediction, y):
 def warm_up():
     """Load or compile the machine code, which no timing should include."""
     mesh = gm.meshes.sphere(3)
-    y = gm.ManifoldPrior(mesh).double().sample() + 0.2 * torch.randn(642)
+    y = gm.ManifoldPrior(mesh).double().sample() + 0.5 * torch.randn(642)
     for solver in ("dense", "iterative"):
         gm.fit(mesh, mesh.vertices, y, solver=solver, fixed={"beta": 0.9}, progress=False).predict(mesh.vertices)

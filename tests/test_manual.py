@@ -53,13 +53,17 @@ def total_is_covered(totals):
     return low < 200 * np.exp(1 + np.sin(x / 4) * np.cos(y / 4)).mean() < high < 4 * low
 
 
+def slope_errors(slope, table):
+    return slope.mean.numpy() - np.sin(6 * table.Y) * np.cos(7 * table.X)
+
+
 @pytest.mark.parametrize(
     "page, check",
     [
         ("meshes", lambda names: names["mesh"].measure == pytest.approx(1)),
         ("priors", lambda names: names["stretch"].grad.isfinite().all() and names["stretch"].grad.abs().min() > 1e-5),
         ("gpytorch", lambda names: (names["posterior"].mean - (4 * names["mesh"].vertices[:, 0]).sin()).std() < 0.2),
-        ("terms", lambda names: (names["slope"].mean.numpy() - np.sin(4 * names["table"].Y)).std() < 0.15),
+        ("terms", lambda names: slope_errors(names["slope"], names["table"]).std() < 0.15),
         ("likelihoods", lambda names: names["residuals"].std().item() == pytest.approx(1, abs=0.1)),
         ("time", lambda names: names["fit"].noise == pytest.approx(0.04, rel=0.3)),
         ("coastlines", lambda names: names["lake"].measure == pytest.approx(5)),
