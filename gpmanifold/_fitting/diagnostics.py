@@ -10,6 +10,7 @@ from gpmanifold._fitting.newton import Optimum
 from gpmanifold._fitting.objective import Objective
 from gpmanifold._fitting.resolution import sufficient_edge
 from gpmanifold._fitting.setup import Rough
+from gpmanifold._laplacian.domains import MeshDomain
 from gpmanifold._model.components import Component, Values
 from gpmanifold._model.reading import Columns
 from gpmanifold._model.start import Scales
@@ -92,7 +93,10 @@ def _vague(objective: Objective, theta: np.ndarray, errors: np.ndarray) -> list[
 def _angle_notes(objective: Objective, theta: np.ndarray, covariance: np.ndarray) -> list[str]:
     coordinates, notes = objective.parameters.coordinates, []
     for pair in np.flatnonzero([len(each.parameters) == 2 for each in coordinates]).reshape(-1, 2):
-        if theta[pair] @ np.linalg.pinv(covariance[np.ix_(pair, pair)]) @ theta[pair] < _CHANCE_STRETCH:
+        # A ratio that is only known to be large has a sharp angle.
+        stretch, spread, across = theta[pair], covariance[np.ix_(pair, pair)], theta[pair[::-1]] * [1, -1]
+        could_turn = (stretch @ stretch) ** 2 <= 2 * _CHANCE_STRETCH * across @ spread @ across
+        if could_turn and stretch @ np.linalg.pinv(spread) @ stretch < _CHANCE_STRETCH:
             name = coordinates[pair[0]].parameters[1].names(objective.data.components)[0]
             notes.append(f"The data may well be isotropic, so the {name} is not identified. Try without `Anisotropy`.")
     return notes
@@ -126,10 +130,12 @@ def _range_notes(component: Component, values: Values, scales: Scales, edge: flo
     if values.density is None or not (hasattr(values.density, "range") and dim_of(values.density)):
         return []
     length = float(values.density.range)
-    if length < 2 * scales.edge:  # So short a range is mostly the mesh's doing, and says little about the edge.
+    shortest = length / _squeeze(component, values)
+    if shortest < 2 * scales.edge:  # So short a range is mostly the mesh's doing, and says little about the edge.
         return [
-            f"{mesh} is too coarse for the fitted range: {length:.3g} is below two edges of {scales.edge:.3g}. "
-            f"Refine the mesh, to edges of about {_rounded(max(length / 5, scales.edge / 4))}."
+            f"{mesh} is too coarse for the fitted range: {shortest:.3g}{', the short way,' * (shortest < length)} is "
+            f"below two edges of {scales.edge:.3g}. Refine the mesh, to edges of about "
+            f"{_rounded(max(shortest / 5, scales.edge / 4))}."
         ]
     if length > scales.extent:
         return [
@@ -138,6 +144,14 @@ def _range_notes(component: Component, values: Values, scales: Scales, edge: flo
             "range a prior. Widen the margin only if the mesh ends where the region does not: keep a coast as it is."
         ]
     return []
+
+
+def _squeeze(component: Component, values: Values) -> float:
+    """By how much a fitted metric shortens the range in its shortest direction, in a typical cell."""
+    if values.metric is None or not isinstance(component.domain, MeshDomain):
+        return 1.0
+    metrics = component.domain.cell_metrics(values.metric).numpy()
+    return float(np.median(np.linalg.eigvalsh(metrics[:: 1 + len(metrics) // 1000])[:, -1]) ** 0.5)
 
 
 def _rounded(length: float) -> str:

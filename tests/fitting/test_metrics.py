@@ -97,6 +97,11 @@ def test_a_prior_on_the_ratio():
     assert anisotropic(*data("planar"), priors={"ratio": prior}).ratio == pytest.approx(1.5, rel=0.02)
 
 
+def test_a_short_way_that_the_mesh_cannot_resolve():
+    with pytest.warns(UserWarning, match="too coarse.*the short way"):
+        anisotropic(*data("planar"), fixed={"range": 0.3, "ratio": 30.0})
+
+
 def test_isotropic_data():
     with pytest.warns(UserWarning, match="angle is not identified"):
         fit = anisotropic(*data("planar", ratio=1.0))
