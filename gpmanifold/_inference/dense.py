@@ -40,7 +40,7 @@ class AnchoredBlock(NamedTuple):
 
     def observe(self, blocks: Tensor, vectors: Tensor) -> Tensor:
         """Blocks between the anchors, times vectors at the sites."""
-        return self.gather(blocks @ (vectors if self.weights is None else self.weights.scatter(vectors)))
+        return self.gather(_by_rows(blocks) @ (vectors if self.weights is None else self.weights.scatter(vectors)))
 
     def at_sites(self) -> Tensor:
         return self.block.value if self.weights is None else self.weights.sandwich(self.block.value)
@@ -49,10 +49,14 @@ class AnchoredBlock(NamedTuple):
         return matrix if self.weights is None else self.weights.pull_back(matrix)
 
 
+def _by_rows(symmetric: Tensor) -> Tensor:
+    """The layout that needs no copy."""
+    return symmetric if symmetric.is_contiguous() else symmetric.mT
+
+
 def inner_products(blocks: Tensor, matrix: Tensor) -> Tensor:
-    """Of symmetric matrices, whose layouts therefore need not agree."""
-    first, second = ((each if each.is_contiguous() else each.mT).flatten(-2) for each in (blocks, matrix))
-    return first @ second
+    """Of symmetric matrices."""
+    return _by_rows(blocks).flatten(-2) @ _by_rows(matrix).flatten(-2)
 
 
 class BlockSystem(System):
@@ -120,9 +124,9 @@ class DenseSystem(BlockSystem):
 class ObservationSystem(DenseSystem):
     def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, blocks: list[AnchoredBlock]) -> None:
         super().__init__(prior, sites, noise, blocks)
-        covariance = torch.diag(noise)
-        for part in blocks:
-            covariance += _by_rows(part.at_sites())
+        first, *others = (_by_rows(part.at_sites()) for part in blocks)
+        covariance = sum(others, first) if others else first.clone()
+        covariance.diagonal().add_(noise)
         self._factor, failed = torch.linalg.cholesky_ex(covariance)
         if failed:
             raise _limits.extreme_parameters(_SINGULAR)
@@ -145,10 +149,6 @@ class ObservationSystem(DenseSystem):
     def _explained(self, crosses: list[Tensor]) -> Tensor:
         first, *others = (part.gather(cross) for part, cross in zip(self._blocks, crosses, strict=True))
         return torch.linalg.solve_triangular(self._factor, sum(others, first), upper=False).square().sum(0)
-
-
-def _by_rows(symmetric: Tensor) -> Tensor:
-    return symmetric if symmetric.is_contiguous() else symmetric.T
 
 
 class AnchorSystem(DenseSystem):
