@@ -33,6 +33,10 @@ class Chain(Explicit):
             self._innovation[0] = 1.0
         self._carry[0] = 0.0
 
+    @property
+    def amplification(self) -> float:
+        return float(2 * (self.between(self.times, self.times) / self._innovation).sum())
+
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The covariance of the process between any times, which broadcast."""
         return np.minimum(first, second) if self.rate is None else np.exp(-self.rate * np.abs(first - second))

@@ -109,6 +109,11 @@ class Latent(ABC):
     copies = 1
     rounding = 0.0
 
+    @property
+    def amplification(self) -> float:
+        """The sum of Σᵢᵢ Qᵢᵢ, by which it multiplies the rounding of a field that it is the time of."""
+        return self.size
+
     @abstractmethod
     def multiply(self, loads: Tensor) -> Tensor:
         """Σ loads, differentiable in them."""

@@ -1,5 +1,6 @@
 """A field for each time or replicate: Σ = T ⊗ Σₛ, with z stored time by time."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +13,8 @@ from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.effects import Effects
 from gpmanifold._latent.latent import Block, Change, Demand, Latent, Precision, Prices
+from gpmanifold._latent.markov_design import ROUNDING_ALLOWED
+from gpmanifold._limits import extreme_parameters
 
 Map = Callable[[Any], Any]
 
@@ -67,7 +70,7 @@ class Product(Latent):
     def __init__(self, time: Latent, space: Latent) -> None:
         self.time, self.space = time, space
         self.size, self.copies = time.size * space.size, time.size * space.copies
-        self.rounding = time.rounding + time.size * space.rounding
+        self.rounding = time.rounding + time.amplification * space.rounding
 
     def _both(self, in_time: Map, in_space: Map, columns: Tensor) -> Tensor:
         return _over_space(in_space, _over_time(in_time, columns, self.time.size), self.time.size)
@@ -118,6 +121,11 @@ class Product(Latent):
         return times if isinstance(self.time, Effects) else times * min(times, 2 * self.space.size**0.5) ** 1.5
 
     def precisions(self, demand: Demand) -> Iterator[Precision]:
+        if ROUNDING_ALLOWED < self.rounding < math.inf:
+            raise extreme_parameters(
+                "Rounding would spoil the sparse precision of this field over time: some times are too close for its "
+                "correlation, or the mesh is too fine for its range. Round the times, or use a coarser mesh."
+            )
         observed = demand.observed.reshape(self.time.size, -1)
         variances = self.time.variance(Sites.at_vertices(np.arange(len(observed)), len(observed))).numpy()
         observed = variances @ observed / np.maximum(np.count_nonzero(observed, axis=0), 1)

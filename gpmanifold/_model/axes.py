@@ -66,7 +66,7 @@ class Labels:
         return _picks(codes, len(self)), Unseen(Effects(len(new), scale), _picks(new.codes(labels), len(new)))
 
     def describe(self) -> dict[str, Any]:
-        elsewhere = self.elsewhere and self.elsewhere.describe()
+        elsewhere = self.elsewhere.describe() if self.elsewhere else None
         return {"column": self.column, "levels": self.levels.describe(), "elsewhere": elsewhere}
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from models import COARSE, Model, survey
 from oracles import BandPass, dense, points_on, simulate, uneven_sphere
 
 import gpmanifold as gm
@@ -58,6 +59,18 @@ def test_format_1_still_opens():
     covariance = fit.variance * dense(mesh).matern(fit.kappa, fit.beta)
     residual = torch.linalg.solve(covariance + fit.noise * torch.eye(42), y - fit.coefficients)
     assert torch.allclose(fit.predict(np.arange(42)).mean, fit.coefficients + covariance @ residual, atol=1e-5)
+
+
+def test_format_2_still_opens():
+    fit, terms = (
+        gm.load(SAVED / "fit_2.npz"),
+        {"mesh": COARSE, "metric": "anisotropy", "over": "year", "dynamics": "ar1"},
+    )
+    model = Model({"years": terms, "gear": {"at": "boat", "by": "depth"}}, "negative_binomial")
+    with np.load(SAVED / "fit_2.npz") as archive:
+        estimates = survey(150).assign(y=archive["y"]), fit.parameters, fit.coefficients.numpy()
+    assert fit.log_likelihood == pytest.approx(model.laplace(*estimates)[0], abs=1e-3)
+    assert fit.predict(survey(9, 1)).mean.numpy() == pytest.approx(model.predict(*estimates, survey(9, 1))[0], abs=1e-3)
 
 
 def test_a_state_dict_of_format_1_still_loads():

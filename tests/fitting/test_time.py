@@ -56,6 +56,17 @@ def test_the_unit_and_the_origin_of_time_do_not_matter(dynamics):
         second.predict(table)
 
 
+def test_times_too_close_for_the_sparse_route():
+    model = in_time("ar1")
+    table = model.simulate(survey(120, times=np.array([0.0, 1e-12, 1.0, 2.0])), truth(model))
+    with pytest.raises(gm.AccuracyError, match="Round the times"):
+        model.fit(table, fixed={"beta": 1}, solver="iterative")
+    fit = model.fit(table, fixed={"beta": 1})
+    assert fit.log_likelihood == pytest.approx(
+        model.laplace(table, fit.parameters, fit.coefficients.numpy())[0], abs=1e-3
+    )
+
+
 def test_what_no_route_can_afford_is_refused(monkeypatch):
     monkeypatch.setattr(_limits, "FACTOR_ENTRIES", 10**6)
     table = survey(5000, times=np.arange(200.0)).assign(y=np.random.default_rng(0).normal(size=5000))
