@@ -27,7 +27,7 @@ from gpmanifold._latent.changes import Freedom
 
 
 @dataclass(frozen=True, eq=False)
-class Factor(ABC):
+class KernelFactor(ABC):
     """Its methods are for one member of a batch, and take all columns of the inputs, in float64 on the host."""
 
     columns: tuple[int, ...]
@@ -44,7 +44,7 @@ class Factor(ABC):
     def diagonal(self, x1: Tensor, x2: Tensor) -> Tensor: ...
 
 
-class Covariate(Factor):
+class Covariate(KernelFactor):
     """The linear kernel of one column."""
 
     def values(self, x: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ class Covariate(Factor):
 
 
 @dataclass(frozen=True, eq=False)
-class FieldFactor(Factor):
+class FieldFactor(KernelFactor):
     """A `ManifoldKernel`. `own` tabulates γ on `panels`, and `shared` is any mass and stiffness that may move."""
 
     context: Context
@@ -95,7 +95,7 @@ class FieldFactor(Factor):
 
 
 @dataclass(frozen=True, eq=False)
-class StockFactor(Factor):
+class StockFactor(KernelFactor):
     """Any other kernel. `shared` is its real tensors end to end, and `own` the number of a member of its batch."""
 
     kernel: Kernel  # A twin on the host, without gradients.

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._face.factors import Covariate, Factor, FieldFactor
+from gpmanifold._face.factors import Covariate, FieldFactor, KernelFactor
 
 ENTRIES_AT_ONCE = 2**24
 
 
 class Monomial(NamedTuple):
     weight: Tensor  # (*batch,), in float64 on the host.
-    factors: tuple[Factor, ...]
+    factors: tuple[KernelFactor, ...]
 
     @property
     def field(self) -> FieldFactor | None:
@@ -49,7 +49,7 @@ class Formula:
         self.factors = tuple(dict.fromkeys(factor for monomial in monomials for factor in monomial.factors))
 
     @classmethod
-    def of(cls, *factors: Factor) -> "Formula":
+    def of(cls, *factors: KernelFactor) -> "Formula":
         return cls([Monomial(torch.ones((), dtype=torch.float64), factors)])
 
     @property
@@ -67,7 +67,7 @@ class Formula:
     def scaled(self, scale: Tensor) -> "Formula":
         return Formula([Monomial(weight * scale, factors) for weight, factors in self.monomials])
 
-    def rebuilt(self, weights: Sequence[Tensor], factors: Sequence[Factor]) -> "Formula":
+    def rebuilt(self, weights: Sequence[Tensor], factors: Sequence[KernelFactor]) -> "Formula":
         twins = dict(zip(self.factors, factors, strict=True))
         pairs = zip(weights, self.monomials, strict=True)
         return Formula([Monomial(weight, tuple(twins[factor] for factor in old.factors)) for weight, old in pairs])
@@ -77,7 +77,7 @@ class Formula:
         factors = [replace(factor, columns=tuple(c + count for c in factor.columns)) for factor in self.factors]
         return self.rebuilt([weight for weight, _ in self.monomials], factors)
 
-    def _combine(self, evaluate: Callable[[Factor], Tensor], shape: tuple[int, ...]) -> Tensor:
+    def _combine(self, evaluate: Callable[[KernelFactor], Tensor], shape: tuple[int, ...]) -> Tensor:
         values = {factor: evaluate(factor) for factor in self.factors}
         first, *others = (
             math.prod(map(values.__getitem__, factors), start=weight) for weight, factors in self.monomials

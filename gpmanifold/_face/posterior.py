@@ -51,7 +51,7 @@ class ByCholesky(LinearOperator):
         return CholLinearOperator(self.cholesky()).inv_quad_logdet(*args, **kwargs)
 
 
-class Posterior(ByCholesky, BatchedOperator):
+class PosteriorMatrix(ByCholesky, BatchedOperator):
     """The posterior covariance at x. `which` picks each member's problem."""
 
     def __init__(self, which: Tensor, x: Tensor, *, problems: tuple[Problem, ...]) -> None:
@@ -61,7 +61,7 @@ class Posterior(ByCholesky, BatchedOperator):
     def _size(self) -> torch.Size:
         return torch.Size([*self.which.shape, self.x.shape[-2], self.x.shape[-2]])
 
-    def _transpose_nonbatch(self) -> "Posterior":
+    def _transpose_nonbatch(self) -> "PosteriorMatrix":
         return self
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:

@@ -15,7 +15,7 @@ from gpmanifold._eager import eager, to_format, to_host, untraced
 from gpmanifold._face.context import fingerprint
 from gpmanifold._face.matrix import KernelMatrix
 from gpmanifold._face.noisy import NoisyMatrix
-from gpmanifold._face.posterior import Posterior, are_alike, by_group
+from gpmanifold._face.posterior import PosteriorMatrix, are_alike, by_group
 from gpmanifold._face.problems import Problem
 from gpmanifold._face.transformed import refuse_transforms
 
@@ -96,7 +96,7 @@ class PredictionStrategy(DefaultPredictionStrategy):
         mean, size = test_mean + to_format(trained.mean(x), prior.scale), x.shape[-2]
         if settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*batch, size, size, dtype=mean.dtype, device=mean.device)
-        covariance = Posterior(to_format(trained.which, mean).expand(batch), x, problems=trained.problems)
+        covariance = PosteriorMatrix(to_format(trained.which, mean).expand(batch), x, problems=trained.problems)
         if size <= _SMALL and (x.requires_grad or batch) and trained.problems[0].is_dense:
             return mean, DenseLinearOperator(covariance.to_dense())
         return mean, covariance

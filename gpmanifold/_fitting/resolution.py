@@ -27,7 +27,7 @@ _HARMLESS_LOSS = {1: 1.0, 2: 1.3, 3: 0.5}
 _CROWDED = 4  # Rows in a cell, past which a patch would see too little of the mesh.
 
 
-class Rows(NamedTuple):
+class Readings(NamedTuple):
     """Values of one term's field at points, with noise of these variances."""
 
     vertices: np.ndarray
@@ -84,7 +84,7 @@ def _own_values(objective: Objective, height: Height) -> Iterator[tuple[int, np.
         yield term, (values - sum(means) + means[term]).numpy(), (noise + least).numpy()
 
 
-def _rows(domain: MeshDomain, placement: Placement, values: np.ndarray, noise: np.ndarray) -> Rows | None:
+def _rows(domain: MeshDomain, placement: Placement, values: np.ndarray, noise: np.ndarray) -> Readings | None:
     space, codes, by = placement
     assert space is not None
     rows, matrix = point_weights(space, domain)
@@ -97,10 +97,10 @@ def _rows(domain: MeshDomain, placement: Placement, values: np.ndarray, noise: n
     entries = matrix.indptr[:-1, None] + np.minimum(slots, widths - 1)
     codes = np.zeros(len(rows), int) if codes is None else codes[rows]
     weights = matrix.data[entries] * (slots < widths)
-    return Rows(matrix.indices[entries], weights, codes, values[rows] / by, noise[rows] / by**2)
+    return Readings(matrix.indices[entries], weights, codes, values[rows] / by, noise[rows] / by**2)
 
 
-def _merged(rows: Rows) -> Rows:
+def _merged(rows: Readings) -> Readings:
     """Rows at one place become their mean, and where the cells are crowded, so do those in one part of a cell.
 
     They come in an order that the given one does not change.
@@ -114,7 +114,7 @@ def _merged(rows: Rows) -> Rows:
     _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
     noise = 1 / np.bincount(places, 1 / rows.noise)
     values, *weights = (noise * np.bincount(places, each / rows.noise) for each in (rows.values, *rows.weights.T))
-    return Rows(rows.vertices[firsts], np.stack(weights, 1), rows.codes[firsts], values, noise)
+    return Readings(rows.vertices[firsts], np.stack(weights, 1), rows.codes[firsts], values, noise)
 
 
 def _split(points: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -130,7 +130,7 @@ def _split(points: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return patches
 
 
-def _judge(rows: Rows, domain: MeshDomain, metric: Metric | None) -> float | None:
+def _judge(rows: Readings, domain: MeshDomain, metric: Metric | None) -> float | None:
     if len(rows.values) < 2 * _LEAST_POINTS:
         return None
     vertices, cells = domain.mesh.vertices.detach().numpy(), domain.mesh.cells.numpy()

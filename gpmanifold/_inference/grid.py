@@ -10,9 +10,9 @@ from torch import Tensor
 
 from gpmanifold._inference.dense import CROSS_ENTRIES, BlockSystem, inner_products
 from gpmanifold._inference.kronecker import Correction, Gaps, Weights, Whole, both_ways
-from gpmanifold._inference.layout import Layout
 from gpmanifold._inference.sparse import settled_mean
 from gpmanifold._inference.system import Evaluation, Slopes
+from gpmanifold._inference.timetable import Timetable
 from gpmanifold._latent.latent import Change
 from gpmanifold._latent.product import OfTime, Product, whole_block
 from gpmanifold._latent.stack import Stack, StackSites
@@ -43,19 +43,19 @@ class GridSystem(BlockSystem):
     route = "grid"
 
     def __init__(
-        self, prior: Stack, sites: StackSites, noise: Tensor, layout: Layout, repeated: bool, seed: int
+        self, prior: Stack, sites: StackSites, noise: Tensor, timetable: Timetable, repeated: bool, seed: int
     ) -> None:
         super().__init__(prior, sites, noise)
-        self._layout, self._seed, (self._moving,) = layout, seed, layout.moving
-        product, times, variances = prior.terms[self._moving], layout.times[self._moving], layout.by_place(noise)
+        self._timetable, self._seed, (self._moving,) = timetable, seed, timetable.moving
+        product, times, variances = prior.terms[self._moving], timetable.times[self._moving], timetable.by_place(noise)
         assert isinstance(product, Product) and times is not None and variances is not None
         self._product, self._times, self._time = product, times, whole_block(product.time, times, repeated)
         self._spatial = [product.space if term is product else term for term in prior.terms]
-        self._blocks = [whole_block(*pair, repeated) for pair in zip(self._spatial, layout.places, strict=True)]
+        self._blocks = [whole_block(*pair, repeated) for pair in zip(self._spatial, timetable.places, strict=True)]
         static = self._static([block.value for block in self._blocks])
         self._whole = Whole(self._time.value, self._blocks[self._moving].value, static, variances)
-        empty = np.flatnonzero(np.bincount(layout.cells, minlength=layout.shape[0] * layout.shape[1]) == 0)
-        self._gaps = Gaps(self._whole, *np.divmod(empty, layout.shape[1]))
+        empty = np.flatnonzero(np.bincount(timetable.cells, minlength=timetable.shape[0] * timetable.shape[1]) == 0)
+        self._gaps = Gaps(self._whole, *np.divmod(empty, timetable.shape[1]))
         self.is_exact = self._gaps.are_few
 
     def _static(self, blocks: list[Tensor]) -> Tensor | None:
@@ -63,10 +63,10 @@ class GridSystem(BlockSystem):
         return torch.stack(others).sum(0) if others else None
 
     def _solved_modes(self, rhs: Tensor, tolerance: float) -> Tensor:
-        return self._gaps.solve(self._whole.modes(self._layout.table(rhs.detach())), tolerance)
+        return self._gaps.solve(self._whole.modes(self._timetable.table(rhs.detach())), tolerance)
 
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
-        return self._layout.columns(self._whole.table(self._solved_modes(rhs, tolerance)))
+        return self._timetable.columns(self._whole.table(self._solved_modes(rhs, tolerance)))
 
     @cached_property
     def _correction(self) -> Correction:
@@ -81,14 +81,14 @@ class GridSystem(BlockSystem):
 
     def _changed(self, term: int, change: Change, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The slopes of the one block that changes, and δK vectors."""
-        table, time, space = self._layout.table(vectors), self._time.value, self._blocks[term].value
+        table, time, space = self._timetable.table(vectors), self._time.value, self._blocks[term].value
         if isinstance(change, OfTime):
             blocks = self._time.slope(change.change)
             tables = [both_ways(block, space, table) for block in blocks]
         else:
             blocks, time = self._blocks[term].slope(change), time if term == self._moving else torch.ones_like(time)
             tables = [both_ways(time, block, table) for block in blocks]
-        return blocks, self._layout.columns(torch.stack(tables))
+        return blocks, self._timetable.columns(torch.stack(tables))
 
     def product(self, term: int, change: Change, vectors: Tensor) -> Tensor:
         return self._changed(term, change, vectors)[1]
@@ -103,7 +103,7 @@ class GridSystem(BlockSystem):
     def _diagonal(self, correction: Correction) -> Tensor:
         left = self._whole.table(correction.left)
         right = left if correction.right is correction.left else self._whole.table(correction.right)
-        return self._layout.columns((self._whole_diagonal - (left * right).sum(2))[..., None])[:, 0]
+        return self._timetable.columns((self._whole_diagonal - (left * right).sum(2))[..., None])[:, 0]
 
     @cached_property
     def _whole_diagonal(self) -> Tensor:
@@ -121,16 +121,16 @@ class GridSystem(BlockSystem):
         return self._settled(self._diagonal)
 
     def _crosses(self, targets: StackSites) -> Iterator[_Cross]:
-        layout, whole = Layout.of(targets), self._whole
-        times = layout.times[self._moving]
+        timetable, whole = Timetable.of(targets), self._whole
+        times = timetable.times[self._moving]
         assert times is not None
-        time, height = self._product.time.cross(times, self._times) @ whole.time_vectors, self._layout.shape[1]
-        for start in range(0, layout.shape[1], height := CROSS_ENTRIES // (4 * height)):
-            parts = zip(self._spatial, layout.places, self._layout.places, strict=True)
+        time, height = self._product.time.cross(times, self._times) @ whole.time_vectors, self._timetable.shape[1]
+        for start in range(0, timetable.shape[1], height := CROSS_ENTRIES // (4 * height)):
+            parts = zip(self._spatial, timetable.places, self._timetable.places, strict=True)
             blocks = [term.cross(new[start : start + height], old) @ whole.space_vectors for term, new, old in parts]
-            rows = np.flatnonzero((layout.where >= start) & (layout.where < start + height))
-            where = layout.where[rows] - start
-            yield _Cross(rows, layout.when[rows], where, time, blocks[self._moving], self._static(blocks))
+            rows = np.flatnonzero((timetable.where >= start) & (timetable.where < start + height))
+            where = timetable.where[rows] - start
+            yield _Cross(rows, timetable.when[rows], where, time, blocks[self._moving], self._static(blocks))
 
     def _against(self, cross: _Cross, modes: Tensor) -> Tensor:
         """The targets' covariances with the table, times the columns that have these modes."""
@@ -148,7 +148,7 @@ class GridSystem(BlockSystem):
     def smooth(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Callable[[StackSites], Tensor]]:
         modes = self._solved_modes(values, 1e-7)
         return (
-            self._layout.columns(self._whole.table(modes)),
+            self._timetable.columns(self._whole.table(modes)),
             lambda targets: self._at_targets(targets, values.shape[1], lambda cross: self._against(cross, modes)),
         )
 

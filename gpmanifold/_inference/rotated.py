@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._inference.layout import Layout
 from gpmanifold._inference.system import Evaluation, Slopes, System
+from gpmanifold._inference.timetable import Timetable
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.effects import Effects
 from gpmanifold._latent.latent import Change
@@ -29,13 +29,13 @@ def are_replicates(prior: Stack) -> bool:
     return all(isinstance(term.time, Effects) for term in prior.terms if isinstance(term, Product))
 
 
-def can_rotate(prior: Stack, layout: Layout) -> bool:
-    times, places = layout.shape
+def can_rotate(prior: Stack, timetable: Timetable) -> bool:
+    times, places = timetable.shape
     each_once = all(
         part is None or (part.size == len(part.support) == len(part.matrix.columns) == times and part.is_selection)
-        for part in layout.times
+        for part in timetable.times
     )
-    return times * places == len(layout.when) and each_once and (are_replicates(prior) or len(prior.terms) == 1)
+    return times * places == len(timetable.when) and each_once and (are_replicates(prior) or len(prior.terms) == 1)
 
 
 class _Part(NamedTuple):
@@ -45,11 +45,11 @@ class _Part(NamedTuple):
 
 
 class RotatedSystem(System):
-    def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, layout: Layout, build: Build) -> None:
+    def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, timetable: Timetable, build: Build) -> None:
         super().__init__(prior, sites, noise)
-        self._layout, self._vectors, (count, places) = layout, None, layout.shape
+        self._timetable, self._vectors, (count, places) = timetable, None, timetable.shape
         scales = torch.zeros(len(prior.terms), count, dtype=torch.float64)
-        for row, term, times in zip(scales, prior.terms, layout.times, strict=True):
+        for row, term, times in zip(scales, prior.terms, timetable.times, strict=True):
             if times is None or not isinstance(term, Product):
                 row[0] = count
             elif isinstance(term.time, Effects):
@@ -58,12 +58,12 @@ class RotatedSystem(System):
                 self._time = term.time.block(times, repeated=False)
                 values, self._vectors = torch.linalg.eigh(self._time.value)
                 row[:] = values.clamp_min(1e-14 * values.max())
-        shared = len(layout.moving) < len(prior.terms)
+        shared = len(timetable.moving) < len(prior.terms)
         ends = range(count + 1) if self._vectors is not None else [0, 1, count] if shared else [0, count]
         spatial = [term.space if isinstance(term, Product) else term for term in prior.terms]
-        once, variances = Sites.at_vertices(np.zeros(places, dtype=np.int64), 1), layout.by_place(noise)
+        once, variances = Sites.at_vertices(np.zeros(places, dtype=np.int64), 1), timetable.by_place(noise)
         assert variances is not None
-        self._parts, every = [], [ProductSites(once, part) for part in layout.places]
+        self._parts, every = [], [ProductSites(once, part) for part in timetable.places]
         for number, rows in enumerate(map(slice, ends, ends[1:])):
             terms = scales[:, rows.start].nonzero()[:, 0].tolist()
             stack = Stack([Product(Effects(1, scales[term, rows.start].item()), spatial[term]) for term in terms])
@@ -83,7 +83,7 @@ class RotatedSystem(System):
         return table - mirror.reshape(-1, *[1] * along.ndim) * along
 
     def _by_parts(self, rhs: Tensor, solve: Callable[[_Part, Tensor], Tensor]) -> Tensor:
-        table = self._rotate(self._layout.table(rhs.detach()))
+        table = self._rotate(self._timetable.table(rhs.detach()))
         sizes = table.square().sum(1)
         for part in self._parts:
             # What is the same in all replicates, like the intercept, has nothing but its mean.
@@ -91,7 +91,7 @@ class RotatedSystem(System):
             solved = solve(part, table[part.rows][rows, :, columns].T.contiguous())
             table[part.rows] = 0
             table[part.rows][rows, :, columns] = solved.T
-        return self._layout.columns(self._rotate(table, back=True))
+        return self._timetable.columns(self._rotate(table, back=True))
 
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
         return self._by_parts(rhs, lambda part, columns: part.system.solve(columns, tolerance))
@@ -125,14 +125,16 @@ class RotatedSystem(System):
         return [rotated[rows][0] if len(rotated[rows]) == 1 else rotated[rows].norm(dim=0) for rows, *_ in self._parts]
 
     def _diagonal(self, of: Callable[[System], Tensor]) -> Tensor:
-        count = self._layout.shape[0]
+        count = self._timetable.shape[0]
         if self._vectors is None:
             shares = (
                 torch.tensor([rows.stop - rows.start for rows, *_ in self._parts]).double().expand(count, -1) / count
             )
         else:
             shares = self._vectors.square()
-        return self._layout.columns((shares @ torch.stack([of(part.system) for part in self._parts]))[..., None])[:, 0]
+        return self._timetable.columns((shares @ torch.stack([of(part.system) for part in self._parts]))[..., None])[
+            :, 0
+        ]
 
     def inverse_diagonal(self) -> Tensor:
         return self._diagonal(lambda system: system.inverse_diagonal())
@@ -141,14 +143,14 @@ class RotatedSystem(System):
         return self._diagonal(lambda system: system.noise_slopes(rough=rough))
 
     def posterior_variance(self, targets: StackSites) -> Tensor:
-        layout, count = Layout.of(targets), self._layout.shape[0]
+        timetable, count = Timetable.of(targets), self._timetable.shape[0]
         shares = [
             self._shares(
-                torch.full((count, layout.shape[0]), 1 / count, dtype=torch.float64)
+                torch.full((count, timetable.shape[0]), 1 / count, dtype=torch.float64)
                 if old is None or new is None
                 else old.gather(new.dense().T)
             )
-            for old, new in zip(self._layout.times, layout.times, strict=True)
+            for old, new in zip(self._timetable.times, timetable.times, strict=True)
         ]
         variance = torch.zeros(len(targets), dtype=torch.float64)
         for number, (_, terms, system) in enumerate(self._parts):
@@ -156,11 +158,15 @@ class RotatedSystem(System):
             weights = torch.stack([shares[term][number] for term in terms], 1)
             largest = weights.gather(1, weights.abs().argmax(1, keepdim=True))
             kinds, kind = np.unique((weights / largest).nan_to_num().numpy().round(12), axis=0, return_inverse=True)
-            asked, places = np.unique(kind.ravel()[layout.when] * layout.shape[1] + layout.where, return_inverse=True)
-            which, where = np.divmod(asked, layout.shape[1])
+            asked, places = np.unique(
+                kind.ravel()[timetable.when] * timetable.shape[1] + timetable.where, return_inverse=True
+            )
+            which, where = np.divmod(asked, timetable.shape[1])
             once = Sites.at_vertices(np.zeros(len(asked), dtype=np.int64), 1)
-            parts = [ProductSites(once.scaled(kinds[which, j]), layout.places[t][where]) for j, t in enumerate(terms)]
+            parts = [
+                ProductSites(once.scaled(kinds[which, j]), timetable.places[t][where]) for j, t in enumerate(terms)
+            ]
             variance = (
-                variance + largest[layout.when, 0].square() * system.posterior_variance(StackSites(parts))[places]
+                variance + largest[timetable.when, 0].square() * system.posterior_variance(StackSites(parts))[places]
             )
         return variance

@@ -12,11 +12,11 @@ from gpmanifold._inference.crossed import MOST_JOINT_EFFECTS
 from gpmanifold._inference.dense import anchor_count, dense_entries, dense_system, dense_width
 from gpmanifold._inference.grid import GridSystem
 from gpmanifold._inference.iterative import IterativeSystem, probe_count
-from gpmanifold._inference.layout import Layout
 from gpmanifold._inference.markov import MOST_PAIRS, Markov
 from gpmanifold._inference.rotated import RotatedSystem, are_replicates, can_rotate
 from gpmanifold._inference.sparse import SparseSystem
 from gpmanifold._inference.system import System
+from gpmanifold._inference.timetable import Timetable
 from gpmanifold._inputs import require_choice
 from gpmanifold._latent.effects import Effects
 from gpmanifold._latent.latent import Prices
@@ -45,7 +45,7 @@ class Router:
     def __init__(self, solver: str, seed: int = 0, patience: float = 30.0) -> None:
         require_choice(solver, "solver", ("auto", "dense", "iterative"))
         self.solver, self.seed, self.patience = solver, seed, patience
-        self._patterns, self._layouts = Memo(12, 2 * _limits.CACHE_BYTES), Memo(2)
+        self._patterns, self._timetables = Memo(12, 2 * _limits.CACHE_BYTES), Memo(2)
 
     def __deepcopy__(self, memo: dict) -> "Router":
         return self
@@ -56,20 +56,20 @@ class Router:
         twin.solver, twin.needs_logdet = solver, needs_logdet
         return twin
 
-    def _layout(self, prior: Stack, sites: StackSites, noise: Tensor) -> Layout | None:
+    def _timetable(self, prior: Stack, sites: StackSites, noise: Tensor) -> Timetable | None:
         """The table that the sites fill, if there is one and its noise is the same at all times."""
         if prior.copies == 1 or not (noise > 0).all():
             return None
-        layout = self._layouts.get(sites.key, lambda: Layout.of(sites))
-        return layout if layout.is_grid() and layout.by_place(noise) is not None else None
+        timetable = self._timetables.get(sites.key, lambda: Timetable.of(sites))
+        return timetable if timetable.is_grid() and timetable.by_place(noise) is not None else None
 
     def route(self, prior: Stack, sites: StackSites, noise: Tensor, *, reweighted: bool = False) -> str:
         """One of "dense", "sparse", "iterative", "grid" and "rotated"."""
         large = "sparse" if math.isfinite(prior.rounding) else "iterative"
         if self.solver != "auto":
             return "dense" if self.solver == "dense" else large
-        layout = None if reweighted else self._layout(prior, sites, noise)
-        if layout and are_replicates(prior) and can_rotate(prior, layout):
+        timetable = None if reweighted else self._timetable(prior, sites, noise)
+        if timetable and are_replicates(prior) and can_rotate(prior, timetable):
             return "rotated"
         prices = [term.prices(part) for term, part in zip(prior.terms, sites.parts, strict=True)]
         factor = (0.01 + sum(price.factor for price in prices)) * len(prices)
@@ -80,10 +80,10 @@ class Router:
         narrow = sites.pair_count < 100 * (len(sites) + prior.size)
         if prior.rounding < _NEGLIGIBLE_ROUNDING and narrow and noise.all() and not crossed:
             exact["sparse"] = factor
-        if layout and len(layout.moving) == 1 and layout.shape[0] <= _GRID_TIMES:
-            if (grid := self._grid_price(prior, layout)) is not None:
+        if timetable and len(timetable.moving) == 1 and timetable.shape[0] <= _GRID_TIMES:
+            if (grid := self._grid_price(prior, timetable)) is not None:
                 (exact if grid[1] else rough)["grid"] = grid[0]
-            elif can_rotate(prior, layout):
+            elif can_rotate(prior, timetable):
                 return "rotated"
         if list(exact) == ["sparse"]:  # Its factor may be out of reach.
             exact |= {name: 10 * price for name, price in rough.items() if name == "grid"}
@@ -109,16 +109,16 @@ class Router:
             and dense_entries(prior, sites) <= _limits.DENSE_ENTRIES
         )
 
-    def _grid_price(self, prior: Stack, layout: Layout) -> tuple[float, bool] | None:
+    def _grid_price(self, prior: Stack, timetable: Timetable) -> tuple[float, bool] | None:
         """And whether it is exact. None if the places' blocks are too large."""
         (times, places), terms = (
-            layout.shape,
+            timetable.shape,
             (term.space if isinstance(term, Product) else term for term in prior.terms),
         )
         if places > DENSE_OBSERVATIONS:
             return None
-        prices = [term.prices(part) for term, part in zip(terms, layout.places, strict=True)]
-        gaps = times * places - len(layout.when)
+        prices = [term.prices(part) for term, part in zip(terms, timetable.places, strict=True)]
+        gaps = times * places - len(timetable.when)
         few = kronecker.gaps_are_few(times, places, gaps)
         columns = 10 + (gaps if few else 10 * kronecker.PROBES)
         algebra = 3e-10 * (times**3 + places**3 * len(prices)) + 1e-10 * columns * times * places * (times + places)
@@ -154,19 +154,19 @@ class Router:
         if route == "dense":
             return dense_system(prior, sites, noise, repeated)
         if route in ("grid", "rotated"):
-            layout = self._layout(prior, sites, noise)
-            assert layout is not None
+            timetable = self._timetable(prior, sites, noise)
+            assert timetable is not None
             if route == "grid":
-                return GridSystem(prior, sites, noise, layout, repeated, seed)
+                return GridSystem(prior, sites, noise, timetable, repeated, seed)
 
             def build(stack: Stack, places: StackSites, variances: Tensor, number: int, shared: int) -> System:
                 # The errors of separate problems average out, and that of a shared one is multiplied.
-                count = max(shared, 12, probe_count(max(stack.size, len(places))) * shared // layout.shape[0])
+                count = max(shared, 12, probe_count(max(stack.size, len(places))) * shared // timetable.shape[0])
                 return self._build(
                     stack, places, variances, degrees[: len(stack.terms)], repeated, False, count, seed + number
                 )
 
-            return RotatedSystem(prior.settled(_EXPECTED_ITERATIONS * probes), sites, noise, layout, build)
+            return RotatedSystem(prior.settled(_EXPECTED_ITERATIONS * probes), sites, noise, timetable, build)
         if not noise.all():
             raise _limits.extreme_parameters(
                 'The iterative route needs a positive noise. Add some, or pass solver="dense".'

@@ -10,7 +10,7 @@ from gpmanifold._latent.product import ProductSites
 from gpmanifold._latent.stack import StackSites
 
 
-class Layout(NamedTuple):
+class Timetable(NamedTuple):
     """Site i is at time `when[i]` and place `where[i]`. A term that has no times has None for them."""
 
     times: list[Sites | None]
@@ -19,7 +19,7 @@ class Layout(NamedTuple):
     where: np.ndarray
 
     @classmethod
-    def of(cls, sites: StackSites) -> "Layout":
+    def of(cls, sites: StackSites) -> "Timetable":
         times = [part.time if isinstance(part, ProductSites) else None for part in sites.parts]
         places = [part.space if isinstance(part, ProductSites) else part for part in sites.parts]
         first_times, when = _jointly_distinct([part for part in times if part is not None])

@@ -12,16 +12,16 @@ from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.planner import expand
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.matrices import Matrix
-from gpmanifold._laplacian.pattern import analyse, least_entries
+from gpmanifold._laplacian.pattern import analyse
 from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower
-from gpmanifold._latent.latent import Latent, Precision
+from gpmanifold._latent.latent import Latent
 from gpmanifold._latent.markov_design import Design, Designer, rounding_error
-from gpmanifold._latent.powers import powers_for
+from gpmanifold._latent.powers import SumOfPowers
 from gpmanifold._latent.ratio import Ratio
 from gpmanifold._latent.whitening import lumped_noise
 from gpmanifold._memo import Memo
 from gpmanifold._numerics.cholesky import Factor
-from gpmanifold._numerics.patterns import on_pattern, pattern_places
+from gpmanifold._numerics.patterns import on_pattern
 
 _DRAW_COLUMNS = 64
 _WORTH_SECONDS = 0.02  # Of a product with 16 columns.
@@ -29,7 +29,7 @@ _ROUNDING_ALLOWED = 1e-3
 _DRAW_ERROR = 1e-3
 
 
-class PolynomialPrecision(Precision):
+class PolynomialPrecision(SumOfPowers):
     """Its slopes only serve to take variance out of estimates, so δQ may follow a change loosely."""
 
     def __init__(
@@ -44,19 +44,8 @@ class PolynomialPrecision(Precision):
     ) -> None:
         self._term, self._discretisation, self._power = term, discretisation, power
         self._designer, self._memo, self._ratios = designer, memo, Memo(4)
-        self._coefficients, self.mismatch, self.degree = design.coefficients, design.mismatch, len(design[0]) - 1
-        self._powers, self.key = powers_for(discretisation, self.degree, design.cap, freedom.geometry, memo)
-        self.count = self._powers.pattern.nnz
-
-    def places(self) -> tuple[np.ndarray, np.ndarray]:
-        return pattern_places(self._powers.pattern)
-
-    def least_fill(self) -> float:
-        return least_entries(self._powers.pattern)
-
-    @cached_property
-    def entries(self) -> np.ndarray:
-        return self._coefficients @ self._powers.entries
+        self.mismatch = design.mismatch
+        super().__init__(discretisation, design.coefficients, design.cap, freedom.geometry, memo)
 
     @cached_property
     def _factor(self) -> Factor:

@@ -5,15 +5,19 @@ With G = C⁻¹R / τ, Pⱼ₊₁ = Pⱼ G, so ⟨Z, δPⱼ₊₁⟩ = ⟨Z Gᵀ
 gives the gradient of ⟨Z, Σ cⱼ Pⱼ⟩ in C and R, and needs no entry outside the pattern.
 """
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
 from gpmanifold._laplacian.discretisation import Discretisation
+from gpmanifold._laplacian.pattern import least_entries
 from gpmanifold._latent.changes import OfGeometry, matrix_changes
+from gpmanifold._latent.latent import Precision
 from gpmanifold._memo import Memo
-from gpmanifold._numerics.patterns import on_pattern, ones, product_on
+from gpmanifold._numerics.patterns import on_pattern, ones, pattern_places, product_on
 
 
 class Powers:
@@ -64,12 +68,28 @@ def _reach(step: sparse.csr_array, degree: int, stiffness: sparse.csr_array) -> 
     return pattern
 
 
-def powers_for(
-    discretisation: Discretisation, degree: int, cap: float | None, moves: bool, memo: Memo
-) -> tuple[Powers, tuple]:
-    """The powers, and a key that is equal for equal patterns."""
-    if not moves:
-        key: tuple = (discretisation, degree, cap)
-        return memo.get(key, lambda: Powers(discretisation, degree, cap, None)), key
-    key, stiffness = (discretisation.pattern.key, degree), discretisation.stiffness.scipy
-    return Powers(discretisation, degree, cap, memo.get(key, lambda: _reach(stiffness, degree, stiffness))), key
+class SumOfPowers(Precision):
+    """Q = Σ coefficients[j] Pⱼ. If the geometry `moves`, only the pattern is kept in the memo."""
+
+    def __init__(
+        self, discretisation: Discretisation, coefficients: np.ndarray, cap: float | None, moves: bool, memo: Memo
+    ) -> None:
+        self._coefficients, self.degree = coefficients, (degree := len(coefficients) - 1)
+        if moves:
+            self.key, stiffness = (discretisation.pattern.key, degree), discretisation.stiffness.scipy
+            pattern = memo.get(self.key, lambda: _reach(stiffness, degree, stiffness))
+            self._powers = Powers(discretisation, degree, cap, pattern)
+        else:
+            self.key = discretisation, degree, cap
+            self._powers = memo.get(self.key, lambda: Powers(discretisation, degree, cap, None))
+        self.count = self._powers.pattern.nnz
+
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        return pattern_places(self._powers.pattern)
+
+    def least_fill(self) -> float:
+        return least_entries(self._powers.pattern)
+
+    @cached_property
+    def entries(self) -> np.ndarray:
+        return self._coefficients @ self._powers.entries

@@ -18,15 +18,13 @@ from torch import Tensor
 from gpmanifold._field import costs
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._laplacian.discretisation import Discretisation
-from gpmanifold._laplacian.pattern import least_entries
 from gpmanifold._laplacian.sites import Sites, multiply
 from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower, matrix_changes
 from gpmanifold._latent.latent import Block, Demand, Latent, Precision, Prices
 from gpmanifold._latent.markov_design import HIGHEST_DEGREE
-from gpmanifold._latent.powers import powers_for
+from gpmanifold._latent.powers import SumOfPowers
 from gpmanifold._numerics.autograd import apply_linear, through_numpy
 from gpmanifold._numerics.cholesky import Factor
-from gpmanifold._numerics.patterns import pattern_places
 
 
 class WholePower(NamedTuple):
@@ -128,24 +126,12 @@ class MarkovField(Latent):
         yield _ExactPrecision(self, demand)
 
 
-class _ExactPrecision(Precision):
+class _ExactPrecision(SumOfPowers):
     def __init__(self, field: MarkovField, demand: Demand) -> None:
-        self._field, self.degree = field, field.whole.order
-        self._coefficients = field.whole.coefficients(field.discretisation)
-        self._powers, self.key = powers_for(
-            field.discretisation, self.degree, None, field.freedom.geometry, demand.memo
+        self._field, discretisation = field, field.discretisation
+        super().__init__(
+            discretisation, field.whole.coefficients(discretisation), None, field.freedom.geometry, demand.memo
         )
-        self.count = self._powers.pattern.nnz
-
-    def places(self) -> tuple[np.ndarray, np.ndarray]:
-        return pattern_places(self._powers.pattern)
-
-    def least_fill(self) -> float:
-        return least_entries(self._powers.pattern)
-
-    @cached_property
-    def entries(self) -> np.ndarray:
-        return self._coefficients @ self._powers.entries
 
     @property
     def logdet(self) -> float:

@@ -30,7 +30,7 @@ _CONSTANT_ENTRIES = 2**24
 _COARSE_VARIANCE_ERROR = 1e-3
 
 
-class Block(NamedTuple):
+class LinearBlock(NamedTuple):
     """A covariance block, and the linear map that gives the block of any function near its goal."""
 
     value: Tensor
@@ -70,7 +70,7 @@ class BlockStore:
         block = self.linear_block(goal, rows, columns, repeated=repeated).value
         return _gather(right, _gather(left, block).mT).mT
 
-    def linear_block(self, goal: Goal, rows: Sites, columns: Sites, *, repeated: bool) -> Block:
+    def linear_block(self, goal: Goal, rows: Sites, columns: Sites, *, repeated: bool) -> LinearBlock:
         discretisation = self.discretisation
         if is_spectral(discretisation):
             basis = diagonal_basis(discretisation)
@@ -86,12 +86,12 @@ class BlockStore:
                 "each step pays for a pass per point. Use fewer points, or a smoother density."
             )
         expansion = expand(discretisation, goal, len(columns))
-        return Block(
+        return LinearBlock(
             block_by_passes(expansion, rows, columns),
             lambda f: block_by_passes(Expansion(expansion.basis, expansion.basis.coefficients(f)), rows, columns),
         )
 
-    def _kept_block(self, goal: Goal, rows: Sites, columns: Sites) -> Block | None:
+    def _kept_block(self, goal: Goal, rows: Sites, columns: Sites) -> LinearBlock | None:
         size = self.discretisation.size
         # Against fixed inducing points the rows may change at every step. Blocks for all vertices serve any rows.
         partners: frozenset[bytes] = self._partners.get(columns.key, frozenset)
@@ -111,7 +111,7 @@ class BlockStore:
         if found is None:
             return None
         combine, expansion, gather = found[0].combine, found[1], rows if everywhere else None
-        return Block(
+        return LinearBlock(
             _gather(gather, combine(expansion.coefficients)),
             lambda function: _gather(gather, combine(expansion.basis.coefficients(function))),
         )
@@ -167,11 +167,11 @@ def _accept_coarse(poles: Poles, goal: Goal) -> None:
     )
 
 
-def _by_features(goal: Goal, weights: Callable[[Function], Tensor], left: Tensor, right: Tensor) -> Block:
+def _by_features(goal: Goal, weights: Callable[[Function], Tensor], left: Tensor, right: Tensor) -> LinearBlock:
     def block(function: Function) -> Tensor:
         return left @ (weights(function)[..., None, :] * right).mT
 
-    return Block(block(goal.function), block)
+    return LinearBlock(block(goal.function), block)
 
 
 def _gather(sites: Sites | None, blocks: Tensor) -> Tensor:

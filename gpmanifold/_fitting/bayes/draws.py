@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from gpmanifold._fitting.bayes.integration import SURPLUS, Integral
-from gpmanifold._fitting.bayes.marginal import Evaluation, Marginal
+from gpmanifold._fitting.bayes.marginal import Marginal, MarginalValue
 from gpmanifold._fitting.bayes.skewness import skewed_draws, stratified
 from gpmanifold._fitting.bayes.surrogate import Frame
 from gpmanifold._fitting.objective import Objective
@@ -68,7 +68,7 @@ def representatives(theta: np.ndarray, count: int) -> np.ndarray:
     return chosen
 
 
-def _features(marginal: Marginal, evaluation: Evaluation) -> np.ndarray:
+def _features(marginal: Marginal, evaluation: MarginalValue) -> np.ndarray:
     """The mean of t, and there the coefficients' means and log standard deviations."""
     shift = np.array([evaluation.shares @ evaluation.shifts])
     (mean,), (root,) = marginal.coefficients(evaluation.quadratic, shift)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from gpmanifold._fitting.bayes.marginal import Evaluation, Marginal
+from gpmanifold._fitting.bayes.marginal import Marginal, MarginalValue
 from gpmanifold._fitting.bayes.surrogate import Frame, Pool, Surrogate, Warp, propose
 from gpmanifold._limits import AccuracyError
 
@@ -31,7 +31,7 @@ class Integral(NamedTuple):
 
     draws: np.ndarray
     points: np.ndarray
-    evaluations: list[Evaluation | None]
+    evaluations: list[MarginalValue | None]
     effective_size: float
     pareto_k: float
     lost: float  # The share of the mass where evaluations failed.
@@ -50,7 +50,7 @@ def pareto_k(weights: np.ndarray) -> float:
     return float((size * np.log1p(-rate * excess).mean() + 5) / (size + 10))
 
 
-def _error_covariance(evaluations: list[Evaluation | None]) -> np.ndarray:
+def _error_covariance(evaluations: list[MarginalValue | None]) -> np.ndarray:
     """The same probes err alike until the preconditioner changes, so each one's values may be off by a constant."""
     patterns = [each and each.pattern for each in evaluations]
     codes = np.array([patterns.index(pattern) for pattern in patterns])
@@ -64,14 +64,14 @@ def integrate(
 ) -> Integral:
     """It ends where the surrogate's error is below that of `count` draws, or after `most` evaluations."""
     dim, points = len(marginal.centre), marginal.centre[None]
-    evaluations: list[Evaluation | None] = [first := marginal.evaluate(marginal.centre)]
+    evaluations: list[MarginalValue | None] = [first := marginal.evaluate(marginal.centre)]
     if not dim:
         return Integral(np.zeros((SURPLUS * count, 0)), points, evaluations, count, -math.inf, 0.0)
 
     def bounded(density: Callable) -> Callable:
         return lambda at: np.where(((at >= marginal.lower) & (at <= marginal.upper)).all(1), density(at), -np.inf)
 
-    def attempt(point: np.ndarray) -> Evaluation | None:
+    def attempt(point: np.ndarray) -> MarginalValue | None:
         report()
         try:
             return marginal.evaluate(point)

@@ -37,7 +37,7 @@ class Quadratic(NamedTuple):
     gram: np.ndarray
 
 
-class Evaluation(NamedTuple):
+class MarginalValue(NamedTuple):
     """The log density at one point, and the distributions of t and the coefficients there."""
 
     value: float
@@ -88,7 +88,7 @@ class Marginal:
         theta[..., self._kept] += points
         return theta
 
-    def evaluate(self, point: np.ndarray) -> Evaluation:
+    def evaluate(self, point: np.ndarray) -> MarginalValue:
         theta, parameters = self.theta(point), self._objective.parameters
         state, shifts = parameters.at(theta), np.zeros(1)
         if self._modes:
@@ -115,7 +115,7 @@ class Marginal:
         total = np.logaddexp.reduce(values)
         if not math.isfinite(value := total + parameters.log_prior(theta)):
             raise AccuracyError("The posterior density is 0 or not finite at these parameters.")
-        return Evaluation(value, error / 2, system.degrees, quadratic, shifts, np.exp(values - total))
+        return MarginalValue(value, error / 2, system.degrees, quadratic, shifts, np.exp(values - total))
 
     def coefficients(self, quadratic: Quadratic, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each t, their mean and the lower Cholesky factor of their precision."""

@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 
 from gpmanifold._numerics.chebyshev import kernel
-from gpmanifold._numerics.chebyshev.layout import Levels, find_levels, lay_out
+from gpmanifold._numerics.chebyshev.layout import GraphLevels, find_levels, lay_out
 from gpmanifold._numerics.chebyshev.schedule import plan
 from gpmanifold._numerics.chebyshev.simd import block_shape
 from gpmanifold._numerics.threads import parallel_map
@@ -83,7 +83,7 @@ def _exponents(peaks: np.ndarray) -> np.ndarray:
 class _Recurrence:
     """The recurrence on a block of at most `lanes` columns."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array, levels: Levels, dtype: np.dtype, lanes: int) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array, levels: GraphLevels, dtype: np.dtype, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
         self.height = min(BLOCK_BYTES // (lanes * dtype.itemsize), MAX_HEIGHT)
         self.layout = lay_out(matrix, levels, self.height, dtype)

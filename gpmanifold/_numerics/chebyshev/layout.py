@@ -9,7 +9,7 @@ from gpmanifold._jit import kernel, subroutine
 from gpmanifold._numerics.pointers import at, prefetch
 
 
-class Levels(NamedTuple):
+class GraphLevels(NamedTuple):
     """Level l is order[starts[l]:starts[l + 1]]. An edge stays in its level or joins two that follow each other."""
 
     order: np.ndarray
@@ -31,16 +31,16 @@ class Layout(NamedTuple):
     values: np.ndarray
 
 
-def find_levels(matrix: scipy.sparse.csr_array) -> Levels:
+def find_levels(matrix: scipy.sparse.csr_array) -> GraphLevels:
     """Breadth-first levels, one component after another."""
     size = matrix.shape[0]
     order, starts = np.empty(size, np.uint32), np.empty(size + 1, np.int64)
     root = int(np.diff(matrix.indptr).argmin())  # A corner or an end, if there is one: its levels are short.
     count = _search(*_pattern(matrix), root, np.full((size, 2), _UNSEEN, np.int32), order, starts)
-    return Levels(order, starts[: count + 1].copy())
+    return GraphLevels(order, starts[: count + 1].copy())
 
 
-def lay_out(matrix: scipy.sparse.csr_array, levels: Levels, height: int, dtype: np.dtype) -> Layout:
+def lay_out(matrix: scipy.sparse.csr_array, levels: GraphLevels, height: int, dtype: np.dtype) -> Layout:
     """Slices of `height` rows, none of which spans two levels."""
     # Short levels are merged, or a curve would be mostly padding.
     kept = np.diff(levels.starts[:-1] // max(4 * height, 32), prepend=-1) > 0
