@@ -18,14 +18,3 @@ test, train = np.split(np.random.default_rng(0).permutation(len(y)), [len(y) // 
 refit = gm.fit(mesh, points[train], y[train], covariates=covariates[train], density=fit.density)
 prediction = refit.predict(points[test], covariates=covariates[test], noise=True)
 report("Argo: a random tenth held out, refitted", scores(prediction, y[test]))
-
-# The height is the sine of the latitude.
-height, east = mesh.vertices[:, 2].numpy(), np.cross([0, 0, 1], mesh.vertices.numpy())
-metric = gm.LocalRange(np.column_stack([height, height**2 - 1 / 3]), base=gm.Anisotropy(directions=east))
-laplacian = gm.Laplacian.from_mesh(mesh, metric=metric)
-bent, seconds = timed(
-    lambda: gm.fit(laplacian, points[train], y[train], covariates=covariates[train], density=fit.density)
-)
-report("Argo: with range by latitude and east–west anisotropy", f"{seconds:.0f} s, peak {peak_gib():.2f} GiB")
-report("", f"{describe(bent)}; a gain of {bent.log_likelihood - refit.log_likelihood:.0f}")
-report("", scores(bent.predict(points[test], covariates=covariates[test], noise=True), y[test]))

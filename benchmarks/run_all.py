@@ -4,11 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-SIMULATED = "sampling first_run processes growth metric_gradient variance million routes composite calibration nuts"
-SIMULATED += " ranks"
-SIMULATED += " mesh_error everyday terms anisotropy"
-REAL = "real_meshes ordering polygons cortex satellite satellite_metric clouds piemonte pacific argo pcod"
-REAL += " cortex_posterior"
+SIMULATED = """sampling first_run processes growth metric_gradient variance million everyday terms routes composite
+    calibration anisotropy mesh_error nuts ranks"""
+REAL = """real_meshes ordering polygons cortex cortex_posterior satellite satellite_metric argo argo_metric clouds
+    piemonte pacific pcod"""
 
 failed = [
     name

@@ -186,7 +186,7 @@ def test_gradients_of_a_latent_field_reach_the_density():
 def test_nuts_over_a_latent_field_matches_importance_sampling():
     mesh = gm.meshes.sphere(0)
     prior = gm.ManifoldPrior(mesh, matern()).double()
-    samples = run_nuts(lambda: latent(prior, observe_counts), 30, 140, max_tree_depth=3)
+    samples = run_nuts(lambda: latent(prior, observe_counts), 30, 280, max_tree_depth=3)
     white = samples.pop("white")
     prior.pyro_load_from_samples(samples)
     fields = prior.from_white(white).detach()

@@ -141,7 +141,7 @@ def test_small_steps_share_a_plan_and_leave_no_trace(monkeypatch):
     plans, shortest = [], planner.shortest_series
     monkeypatch.setattr(planner, "shortest_series", lambda *arguments: plans.append(1) or shortest(*arguments))
     prior, white = gm.ManifoldPrior(MESH).double(), torch.randn(162, dtype=torch.float64)
-    for kappa, beta in np.linspace([3.1, 0.9], [3.119, 0.8905], 20):
+    for kappa, beta in np.linspace([3.1, 0.9], [3.119, 0.9095], 20):
         field = prior.given(kappa=kappa, beta=beta).from_white(white)
     assert len(plans) == 1
     assert torch.equal(field, gm.ManifoldPrior(MESH).double().given(kappa=kappa, beta=beta).from_white(white))

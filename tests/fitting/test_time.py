@@ -34,7 +34,7 @@ def test_estimates_and_forecasts_against_dense_algebra(dynamics, count, stations
     predicted = fit.predict(targets)
     assert predicted.mean.numpy() == pytest.approx(mean, abs=1e-3)
     assert predicted.variance.numpy() == pytest.approx(covariance.diagonal(), rel=1e-3)
-    white = np.linalg.solve(np.linalg.cholesky(covariance), (fit.sample(targets, 400).numpy() - mean).T)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (fit.sample(targets, 1000).numpy() - mean).T)
     assert np.abs(np.cov(white) - np.eye(90)).max() < 0.27
 
 
