@@ -12,6 +12,7 @@ from gpmanifold._fitting.diagnostics import covariance_of, diagnose, standard_er
 from gpmanifold._fitting.laplace import LaplaceObjective
 from gpmanifold._fitting.newton import Optimum, maximise, observed_information
 from gpmanifold._fitting.objective import Height, Objective
+from gpmanifold._fitting.pilot import pilot_estimates
 from gpmanifold._fitting.record import Estimates, Search
 from gpmanifold._fitting.setup import Rough
 from gpmanifold._inference.router import Router
@@ -63,7 +64,8 @@ def find_optimum(objective: Objective, rough: Rough, progress: bool | None) -> O
                 last = maximise(objective, theta, report, enough=_NEAR_ENOUGH, most_steps=30).height
                 theta = last.theta
             solver.router = exact
-        optimum = maximise(objective, theta, report, last=last)
+        near = pilot_estimates(objective, rough, theta) if last is None else None
+        optimum = maximise(objective, theta if near is None else near, report, last=last, is_near=near is not None)
     if isinstance(objective, LaplaceObjective):
         optimum = optimum._replace(information=observed_information(objective, optimum))
     return optimum

@@ -126,6 +126,18 @@ def new_objective(
     return _objective(solver, parameters, prior, team, rough.spread, start), scales
 
 
+def objective_on(whole: Objective, solver: Solver, rough: Rough, rows: np.ndarray) -> Objective:
+    """The same parameters for some `rows` of the data, which `solver` has, with flat coefficients of their own."""
+    data, team, start = solver.data, whole.team, ()
+    prior = CoefficientPrior.read(None, data.trend)
+    if isinstance(whole, LaplaceObjective):
+        predictor = rough.predictor[rows]
+        coefficients = data.trend.regress(data.design, predictor - data.offset, team)[0]
+        own = rough._replace(likelihood=whole.parameters.state.likelihood, coefficients=coefficients)
+        start = _regress(data, own, prior, team), predictor  # type: ignore[assignment]
+    return _objective(solver, whole.parameters, prior, team, rough.spread, start)
+
+
 def _without_coefficients(priors: dict[str, Any]) -> dict[str, Any]:
     return {name: prior for name, prior in priors.items() if name != "coefficients"}
 

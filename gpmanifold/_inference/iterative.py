@@ -17,11 +17,11 @@ from torch import Tensor
 from gpmanifold import _limits
 from gpmanifold._inference.markov import Markov
 from gpmanifold._inference.sparse import DEVIATION_ERROR, SparseSystem, too_few_draws
-from gpmanifold._inference.system import Evaluation, System
+from gpmanifold._inference.system import Evaluation, Slopes, System
 from gpmanifold._latent.latent import Change
 from gpmanifold._latent.stack import Stack, StackSites
 from gpmanifold._numerics.arnoldi import arnoldi
-from gpmanifold._numerics.conjugate_gradients import conjugate_gradients
+from gpmanifold._numerics.conjugate_gradients import Map, conjugate_gradients
 from gpmanifold._numerics.patterns import outer_on
 
 # On a large mesh, draws are dear, and the error is an average over many independent regions.
@@ -29,6 +29,7 @@ _LARGE, _LARGE_DEVIATION_ERROR = 50_000, 0.015
 _CLOSE_MISMATCH = 0.3
 _DRAWS_AT_ONCE = 16
 _LOOSE = 5e-5  # A tolerance that cannot tell a product by way of the sparse precisions from an exact one.
+_ROUGH_ERROR = 0.1  # Of the mismatch, in a product whose error counts little.
 
 
 class _Probed(NamedTuple):
@@ -59,17 +60,30 @@ class IterativeSystem(SparseSystem):
         return IterativeSystem(self.prior, self.sites, noise, markov, self._probe_count, self._seed)
 
     @torch.no_grad()
-    def _multiply(self, is_loose: bool, vectors: np.ndarray) -> np.ndarray:
-        if is_loose:
-            return self.sites.matrix.scipy @ self.markov.true_fields(vectors) + self.noise.numpy()[:, None] * vectors
+    def _multiply(self, error: float, vectors: np.ndarray) -> np.ndarray:
+        if error:
+            product = self.sites.matrix.scipy @ self.markov.true_fields(vectors, error)
+            product += self.noise.numpy()[:, None] * vectors
+            return product
         return self.signal(torch.from_numpy(vectors)).addcmul_(self.noise[:, None], torch.from_numpy(vectors)).numpy()
 
-    def _iterate(self, rhs: np.ndarray, tolerance: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The solutions, and log(K M⁻¹): its spectral means or, with negative noise, its products."""
-        multiply = partial(self._multiply, np.min(tolerance, initial=1) >= _LOOSE)
+    def _iterate(
+        self, rhs: np.ndarray, tolerance: float | np.ndarray, error: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The solutions, and log(K M⁻¹): its spectral means or, with negative noise, its products.
+
+        By default, the `error` of a product moves a log-determinant less than the probes do.
+        """
+        if not error and np.min(tolerance, initial=1) >= _LOOSE:
+            error = 0.1 / math.sqrt(max(len(rhs), 10_000))
+
+        def relaxed(fraction: float) -> Map:
+            return partial(self._multiply, min(error * max(1, 0.5 / max(fraction, 1e-9)), _ROUGH_ERROR))
+
+        multiply = relaxed(1.0)
         if (self.noise < 0).any():
             return arnoldi(multiply, self.markov.solve, rhs, 1 / self.noise.abs().numpy(), tolerance)
-        return conjugate_gradients(multiply, self.markov.solve, rhs, tolerance)
+        return conjugate_gradients(multiply, self.markov.solve, rhs, tolerance, relaxed)
 
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
         return torch.from_numpy(self._iterate(rhs.detach().numpy(), tolerance)[0])
@@ -125,10 +139,22 @@ class IterativeSystem(SparseSystem):
         sides = probed.solved - probed.preconditioned if is_markov else probed.solved, probed.partners
         left, right = (self.sites.parts[term].scatter(torch.from_numpy(side)) for side in sides)
         estimate = latent.slope_form(change, left, right) / self._probe_count
-        if rough:
-            return estimate
-        covariance = self.markov.posterior_covariance if is_markov else self._corrected_covariance
-        return estimate + self._markov_trace(term, change, covariance)
+        if is_markov:
+            return estimate + self._markov_trace(term, change, self.markov.posterior_covariance)
+        return self._steadied(estimate, term, change, rough)
+
+    def _steadied(self, estimate: Tensor, term: int, change: Change, rough: bool) -> Tensor:
+        return estimate if rough else estimate + self._markov_trace(term, change, self._corrected_covariance)
+
+    def slopes(self, term: int, change: Change, vectors: Tensor, *, rough: bool = False) -> Slopes:
+        slope = self.markov.precisions[term].ratio_slope(change)
+        if slope is None:
+            return super().slopes(term, change, vectors, rough=rough)
+        probed, sites = self._probes(), self.sites.parts[term]
+        # The posterior mean under M is Q⁻¹ Aᵀ M⁻¹z′ already.
+        form = slope.form(sites.matrix.scipy.T @ probed.solved, probed.fields[1][self.prior.spans[term]])
+        product = sites.gather(slope.multiply(sites.scatter(vectors)))
+        return Slopes(self._steadied(form / self._probe_count, term, change, rough), product)
 
     def noise_slopes(self, *, rough: bool = False) -> Tensor:
         solved, preconditioned, partners, _ = self._probes()
@@ -167,7 +193,7 @@ class IterativeSystem(SparseSystem):
         white, errors = (part.numpy() for part in self._white_noise(_DRAWS_AT_ONCE, generator))
         markov, matrix = self.markov, self.sites.matrix.scipy
         true, near = markov.twin_draws(white)
-        weights = self._iterate(matrix @ true + errors, 0.05)[0]
-        true = true - markov.true_fields(weights)
+        weights = self._iterate(matrix @ true + errors, 0.05, _ROUGH_ERROR)[0]
+        true = true - markov.true_fields(weights, _ROUGH_ERROR)
         left = matrix @ true + errors - self.noise.numpy()[:, None] * weights
         return true - markov.smooth(left), near - markov.smooth(matrix @ near + errors)

@@ -4,7 +4,6 @@ By Woodbury's identity, everything about M follows from the terms' own log-deter
 """
 
 import copy
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -143,9 +142,8 @@ class Markov:
         parts = [apply(each, columns[span]) for each, span in zip(self.precisions, self._prior.spans, strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, -2)
 
-    def true_fields(self, weights: np.ndarray) -> np.ndarray:
-        """Σ Aᵀ weights for the terms themselves. Its error moves a log-determinant less than the probes do."""
-        error = 0.1 / math.sqrt(max(len(weights), 10_000))
+    def true_fields(self, weights: np.ndarray, error: float) -> np.ndarray:
+        """Σ Aᵀ weights for the terms themselves, to `error` times the mismatch."""
         return self._by_terms(lambda each, loads: each.covariance(loads, error), self._matrix.T @ weights)
 
     def twin_draws(self, white: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Where a domain's matrices have entries, and all that follows from that alone. A new metric changes none of it."""
 
+import hashlib
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +15,8 @@ from gpmanifold._memo import Memo
 from gpmanifold._numerics.cholesky import Analysis, NotPositiveDefinite, estimate_entries
 
 _QUICKLY_ORDERED = 5 * 10**6  # Stored entries.
+# A prior precision and its posterior's mostly have one pattern, and ordering it costs several factors.
+_ANALYSES: WeakValueDictionary[bytes, Analysis] = WeakValueDictionary()
 
 
 def least_entries(pattern: sparse.csr_array) -> float:
@@ -21,9 +25,13 @@ def least_entries(pattern: sparse.csr_array) -> float:
 
 
 def analyse(pattern: sparse.csr_array) -> Analysis:
-    if pattern.nnz > _QUICKLY_ORDERED and pattern.shape[0] ** 1.5 > _limits.FACTOR_ENTRIES / 20:
-        _limits.require_factor(least_entries(pattern))
-    analysis = Analysis(pattern)
+    """An equal pattern's analysis serves, for as long as anything holds it."""
+    digest = hashlib.sha256(pattern.indptr.astype(np.int64).data)
+    digest.update(np.ascontiguousarray(pattern.indices, np.int32).data)
+    if (analysis := _ANALYSES.get(digest.digest())) is None:
+        if pattern.nnz > _QUICKLY_ORDERED and pattern.shape[0] ** 1.5 > _limits.FACTOR_ENTRIES / 20:
+            _limits.require_factor(least_entries(pattern))
+        analysis = _ANALYSES[digest.digest()] = Analysis(pattern)
     _limits.require_factor(analysis.entries)
     return analysis
 

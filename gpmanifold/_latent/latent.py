@@ -44,6 +44,13 @@ class Demand(NamedTuple):
     dearness: float = 1.0  # The cost of the factor that it goes into, over that of its own.
 
 
+class RatioSlope(NamedTuple):
+    """δΣ as a ratio times Q⁻¹. Its two uses err alike, so a score that takes both stays unbiased."""
+
+    form: Callable[[np.ndarray, np.ndarray], Tensor]  # tr(leftᵀ δΣ Q fields), (k,).
+    multiply: Callable[[Tensor], Tensor]  # δΣ loads, (k, size, columns).
+
+
 class Precision(ABC):
     """A sparse Q that is Σ⁻¹, or near it.
 
@@ -87,6 +94,10 @@ class Precision(ABC):
         """Columns with the term's covariance, to a few parts in a thousand, and columns near them with Q⁻¹."""
         draws = self.root(white)
         return draws, draws
+
+    def ratio_slope(self, change: Change) -> RatioSlope | None:
+        """The term's own δΣ by way of Q, if that is cheaper."""
+        return None
 
     @abstractmethod
     def slope(self, change: Change, weights: np.ndarray) -> Tensor:

@@ -12,18 +12,23 @@ Map = Callable[[np.ndarray], np.ndarray]
 
 
 def conjugate_gradients(
-    multiply: Map, precondition: Map, rhs: np.ndarray, tolerance: float | np.ndarray
+    multiply: Map,
+    precondition: Map,
+    rhs: np.ndarray,
+    tolerance: float | np.ndarray,
+    relaxed: Callable[[float], Map] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """K⁻¹ rhs, and for each column the mean of log(M⁻¹K) over that column's spectral measure.
 
     `multiply` applies K and `precondition` M⁻¹. A column is done when the M⁻¹-norm of its residual has fallen
-    by `tolerance`.
+    by `tolerance`. A product's error counts in proportion to the residual, so once all residuals have fallen to some
+    fraction, `relaxed(fraction)` may take the place of `multiply`.
     """
     solution, count = np.zeros(rhs.shape), rhs.shape[1]
     residual = np.array(rhs, dtype=np.float64, order="C")
     direction = precondition(residual)
     energy = _dot(residual, direction)
-    goal = energy * np.square(tolerance)
+    first, goal = energy, energy * np.square(tolerance)
     active, going = np.arange(count), np.any(residual != 0, axis=0)
     steps, ratios = np.zeros((2, _limits.ITERATIONS, count))
     for iteration in range(_limits.ITERATIONS + 1):
@@ -34,6 +39,8 @@ def conjugate_gradients(
             return solution, np.array([_mean_log(*pair) for pair in zip(steps.T, ratios.T, strict=True)])
         if iteration == _limits.ITERATIONS:
             break
+        if relaxed and iteration:
+            multiply = relaxed(float(np.sqrt(np.abs(energy / first[active]).max())))
         product = multiply(direction)
         step = energy / _dot(direction, product)
         if not np.all((step > 0) & (energy > 0)):

@@ -144,7 +144,8 @@ class DiagonalPencil(Pencil):
         self._scaling = torch.from_numpy(b[:, None] ** -0.5)
 
     @cached_property
-    def _symmetric(self) -> ChebyshevMatrix:
+    def symmetric(self) -> ChebyshevMatrix:
+        """√B X √B⁻¹."""
         e, scaling = self._e, self._scaling.numpy()[:, 0]
         values = self._slope * e.data * (np.repeat(scaling, np.diff(e.indptr)) * scaling[e.indices])
         scaled = sparse.csr_array((values, e.indices, e.indptr), shape=e.shape)
@@ -153,12 +154,12 @@ class DiagonalPencil(Pencil):
         )
 
     def apply(self, coefficients: Tensor, vectors: Tensor) -> Tensor:
-        result = self._symmetric.apply(coefficients, scale_rows(vectors, self._scaling))
+        result = self.symmetric.apply(coefficients, scale_rows(vectors, self._scaling))
         return scale_rows(result, self._scaling, in_place=True)
 
     def moments(self, left: Tensor, right: Tensor, count: int, coefficients: Tensor | None) -> tuple[Tensor, Tensor]:
         sides = scale_rows(left, self._scaling), scale_rows(right, self._scaling)
-        moments, result = self._symmetric.moments(*sides, count - 1, coefficients)
+        moments, result = self.symmetric.moments(*sides, count - 1, coefficients)
         return moments.cpu(), left.new_empty(0) if result is None else scale_rows(result, self._scaling, in_place=True)
 
 
