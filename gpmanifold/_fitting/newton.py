@@ -37,7 +37,8 @@ def maximise(
 ) -> Optimum:
     """`last` is an evaluation nearby, and `is_near` says that θ is a good start even without one.
 
-    The search ends where a step promises to gain less than `enough`. `corrected` returns the curvature that a next step would use, in place of the information.
+    The search ends where a step promises to gain less than `enough`. `corrected` returns the curvature that a next step
+    would use, in place of the information.
     """
     height, slopes = objective.evaluate(theta, last)
     report(height)
@@ -53,7 +54,7 @@ def maximise(
         # A gain g is a distance of √(2g) standard errors.
         if not rough and best_gain < (enough or (2e-3 if height.error else 1e-4) * max(1, objective.count / 10_000)):
             return Optimum(height, gradient, curvature if corrected else information, True)
-        theta, gain = newton_step(objective, height.theta, gradient, curvature, radius)
+        theta, gain = newton_step(objective, height.theta, gradient, curvature, radius, averaged=not secants)
         try:
             trial, slopes = objective.evaluate(theta, height)
         except AccuracyError:  # The density or the solver fails there, so the step was too long.
@@ -88,20 +89,37 @@ def _reach(objective: Objective, theta: np.ndarray) -> np.ndarray:
 
 
 def newton_step(
-    objective: Objective, theta: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, radius: float = 1.0
+    objective: Objective,
+    theta: np.ndarray,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    radius: float = 1.0,
+    *,
+    averaged: bool = False,
 ) -> tuple[np.ndarray, float]:
-    """The best point of the quadratic model in a box, and the gain that it promises."""
-    reach = radius * _reach(objective, theta)
-    low = np.clip(objective.lower - theta, -reach, -1e-12)
-    high = np.clip(objective.upper - theta, 1e-12, reach)
+    """The best point of the quadratic model in a box, and the gain that it promises.
+
+    `averaged` says that the curvature is the average information as it came.
+    """
     # K is linear in a Gaussian noise, so a step in the noise itself sees that 0 is a finite way off.
-    linear = objective.scales == "variance"
-    linear[: len(objective.parameters)] &= objective.parameters.having(roles=["likelihood"])
+    parameters, linear, squared = objective.parameters, objective.scales == "variance", np.zeros(len(theta), bool)
+    linear[: len(parameters)] &= parameters.having(roles=["likelihood"])
+    reach = radius * _reach(objective, theta)
+    low = np.clip(objective.lower - theta, -reach * np.where(linear, 2, 1), -1e-12)
+    high = np.clip(objective.upper - theta, 1e-12, reach)
     low, high = (np.where(linear, np.expm1(side), side) for side in (low, high))
     values, vectors = np.linalg.eigh(curvature)
     roots = np.sqrt(values.clip(0) + 1e-8 + 1e-12 * values.max())
-    step = lsq_linear(roots[:, None] * vectors.T, vectors.T @ gradient / roots, (low, high), method="bvls").x
+    design, wanted = roots[:, None] * vectors.T, vectors.T @ gradient / roots
+    step = lsq_linear(design, wanted, (low, high), method="bvls").x
     gain = gradient @ step - step @ curvature @ step / 2
+    # Where the data show clearly that a range is too short, the average information fits a step in κ², not in log κ.
+    squared[: len(parameters)] = [averaged and each.parameters[0].name == "kappa" for each in parameters.coordinates]
+    squared &= step < -3 * np.linalg.norm(vectors / roots, axis=1)
+    if squared.any() and not squared.all():
+        step[squared] = np.maximum(np.log((1 + 2 * step[squared]).clip(1e-9)) / 2, low[squared])
+        rest, bounds = wanted - design[:, squared] @ step[squared], (low[~squared], high[~squared])
+        step[~squared] = lsq_linear(design[:, ~squared], rest, bounds, method="bvls").x
     step[linear] = np.log1p(step[linear])
     return np.clip(theta + step, objective.lower, objective.upper), float(gain)
 

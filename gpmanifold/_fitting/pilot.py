@@ -91,4 +91,6 @@ def _cut_out(discretisation: Discretisation, vertices: np.ndarray) -> MatrixDoma
     # A positive entry that is cut would leave too little on the diagonal.
     lost = rows.minimum(0).sum(axis=1) - stiffness.minimum(0).sum(axis=1)
     matrices = mass, sparse.csr_array(stiffness + sparse.diags_array(lost))
-    return MatrixDomain(*(Matrix.from_scipy(each).to_torch().to(torch.float64) for each in matrices), discretisation.dim)
+    return MatrixDomain(
+        *(Matrix.from_scipy(each).to_torch().to(torch.float64) for each in matrices), discretisation.dim
+    )

@@ -27,7 +27,9 @@ class Ratio:
         self._excess, self._dtype, self._discretisation = excess, dtype, discretisation
 
     @classmethod
-    def within(cls, discretisation: Discretisation, ratio: Function, tol: float, seconds: float, *, double: bool = False) -> "Ratio | None":
+    def within(
+        cls, discretisation: Discretisation, ratio: Function, tol: float, seconds: float, *, double: bool = False
+    ) -> "Ratio | None":
         """To this absolute error, unless 16 columns would take longer than `seconds`."""
         goal = Goal(lambda eigenvalues: ratio(eigenvalues) + 1, discretisation.spectrum, tol / 2, "relative")
         most = int(seconds / costs.polynomial_step(discretisation, 16))
