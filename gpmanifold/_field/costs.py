@@ -7,6 +7,7 @@ from gpmanifold import _limits
 from gpmanifold._laplacian.discretisation import Discretisation
 
 RATIONAL_TERMS = 25
+_POLES = 16
 _QUICK_SECONDS = 3.5
 
 
@@ -47,6 +48,13 @@ def polynomial_step(discretisation: Discretisation, columns: int) -> float:
 def rational_pass(discretisation: Discretisation, columns: int) -> float:
     """With a share of the factorisations, which later passes reuse."""
     return 0.02 + 3 * factorisation(discretisation) + RATIONAL_TERMS * solve(discretisation, columns)
+
+
+def block_by_poles(discretisation: Discretisation, columns: int) -> float:
+    """Infinite if their factors cannot all be held. A pole's solve skips most of its factor."""
+    if _POLES * _factor_entries(discretisation) > _limits.FACTOR_ENTRIES / 4:
+        return math.inf
+    return 0.15 + _POLES * (factorisation(discretisation) + 0.3 * solve(discretisation, columns))
 
 
 def selected_inverses(discretisation: Discretisation) -> float:

@@ -28,8 +28,9 @@ STEP = 1e-5
 class Solver:
     """Makes the terms of a state, and keeps what one state's system leaves for the next."""
 
-    def __init__(self, data: Data, router: Router) -> None:
-        self.data, self.router = data, router
+    def __init__(self, data: Data, router: Router, *, brief: bool = False) -> None:
+        """`brief` says that only a step or two will follow."""
+        self.data, self.router, self._brief = data, router, brief
         self._stores: dict[int, BlockStore] = {}
 
     def store(self, term: int, state: State) -> BlockStore | None:
@@ -38,7 +39,7 @@ class Solver:
             return None
         discretisation, store = domain.discretise(state.terms[term].metric).detached, self._stores.get(term)
         if store is None or store.discretisation is not discretisation:
-            store = self._stores[term] = BlockStore(discretisation)
+            store = self._stores[term] = BlockStore(discretisation, brief=self._brief)
         return store
 
     def prior(self, state: State, noise: Tensor, freedom: Callable[[int], Freedom] | None = None) -> Stack:

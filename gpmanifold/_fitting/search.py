@@ -11,7 +11,7 @@ import torch
 from gpmanifold._fitting.diagnostics import covariance_of, diagnose, standard_errors
 from gpmanifold._fitting.laplace import LaplaceObjective
 from gpmanifold._fitting.newton import Optimum, maximise, observed_information
-from gpmanifold._fitting.objective import Height, Objective
+from gpmanifold._fitting.objective import Height, Objective, Solver
 from gpmanifold._fitting.pilot import pilot_estimates
 from gpmanifold._fitting.record import Estimates, Search
 from gpmanifold._fitting.setup import Rough
@@ -59,11 +59,12 @@ def find_optimum(objective: Objective, rough: Rough, progress: bool | None) -> O
         return Optimum(objective.evaluate(theta, None).height, 0 * theta, np.zeros((len(theta),) * 2), False)
     with _progress(objective, progress) as report:
         if _has_shortcut(objective):
-            exact, solver.router = solver.router, Router("iterative", solver.router.seed)
+            objective.solver = Solver(solver.data, Router("iterative", solver.router.seed))
             with suppress(AccuracyError):
                 last = maximise(objective, theta, report, enough=_NEAR_ENOUGH, most_steps=30).height
                 theta = last.theta
-            solver.router = exact
+            # The Laplace approximation goes on to take differences of its gradient.
+            objective.solver = Solver(solver.data, solver.router, brief=last is not None and last.mode is None)
         near = pilot_estimates(objective, rough, theta) if last is None else None
         optimum = maximise(objective, theta if near is None else near, report, last=last, is_near=near is not None)
     if isinstance(objective, LaplaceObjective):

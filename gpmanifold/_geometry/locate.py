@@ -1,5 +1,6 @@
 """From a user's points to barycentric weights, or to an error that says which points are off the mesh."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import torch
 
 from gpmanifold._geometry.checks import as_length, require_coordinates, rounding, warn_of_lost_resolution
 from gpmanifold._geometry.simplex import differentiable_weights
-from gpmanifold._geometry.tree import Tree
+from gpmanifold._geometry.tree import Closest, Tree
+from gpmanifold._geometry.vertex_lookup import VertexLookup
 from gpmanifold._inputs import as_array, list_rows
 
 
@@ -15,12 +17,25 @@ class Locator:
     def __init__(self, vertices: np.ndarray, cells: np.ndarray, sizes: np.ndarray, used: np.ndarray) -> None:
         placed = vertices if used.all() else vertices[used]
         self.magnitude = float(max(placed.max(), -placed.min()))
-        self.width = vertices.shape[1]
+        self.width, self._largest = vertices.shape[1], float(sizes.max())
         # A planar mesh is searched in its plane, so that 2 and 3 columns give the very same results.
         self.level = 0.0 if self.width == 2 else None
         if self.width == 3 and cells.shape[1] < 4 and np.ptp(placed[:, 2]) <= 1e-13 * sizes.max():
             self.width, self.level = 2, float(placed[0, 2])
-        self.tree = Tree(vertices[:, : self.width], cells, sizes)
+        self._vertices, self._cells, self._sizes, self._used = vertices[:, : self.width], cells, sizes, used
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree(self._vertices, self._cells, self._sizes)
+
+    @cached_property
+    def _lookup(self) -> VertexLookup:
+        return VertexLookup(self._vertices, self._cells, self._sizes, self._used)
+
+    def _closest(self, points: np.ndarray, reach: float, differentiable: bool) -> Closest:
+        """Maps are mostly asked for at the vertices, which need no tree, nor its code compiled."""
+        found = None if differentiable or not len(points) else self._lookup.find(points)
+        return found or self.tree.closest(points, reach)
 
     def locate(self, vertices: torch.Tensor, points: Any, max_distance: Any) -> tuple[torch.Tensor, torch.Tensor]:
         if max_distance is not None:
@@ -28,8 +43,10 @@ class Locator:
         given = self.coordinates(points)
         array = given.astype(np.float64)
         slack = 4 * rounding(given.dtype) * self.magnitude
-        reach = (self.tree.largest / 2 if max_distance is None else max_distance) + slack
-        closest = self.tree.closest(array[:, : self.width], reach)
+        reach = (self._largest / 2 if max_distance is None else max_distance) + slack
+        moving = isinstance(points, torch.Tensor) and points.requires_grad
+        differentiable = torch.is_grad_enabled() and (moving or vertices.requires_grad)
+        closest = self._closest(array[:, : self.width], reach, differentiable)
         allowed = (closest.size / 2 if max_distance is None else max_distance) + slack
         far = np.flatnonzero(self._with_height(closest.distance, array) > allowed)
         warn_of_lost_resolution("points", given, closest.size)
@@ -37,8 +54,7 @@ class Locator:
             raise self._too_far(array, far, max_distance)
 
         indices, weights = torch.from_numpy(closest.corners), torch.from_numpy(closest.weights)
-        moving = isinstance(points, torch.Tensor) and points.requires_grad
-        if torch.is_grad_enabled() and (moving or vertices.requires_grad):
+        if differentiable:
             tensor = points.to("cpu", torch.float64).reshape(array.shape) if moving else torch.from_numpy(array)
             # Padding to the vertices' width: negative padding drops a column.
             tensor = torch.nn.functional.pad(tensor, (0, vertices.shape[1] - tensor.shape[1]), value=self.level)

@@ -16,6 +16,7 @@ from gpmanifold._latent.latent import Block, Change
 from gpmanifold._latent.stack import Stack, StackSites
 
 CROSS_ENTRIES = 2**26
+_PIECE_ENTRIES = 2**20
 _FEWER_ANCHORS = 0.6
 _MOST_JOINT_TARGETS = 3000
 _SINGULAR = "The covariance of the observations is singular to rounding. Raise the noise, or merge repeated sites."
@@ -93,8 +94,11 @@ class DenseSystem(BlockSystem):
         """K⁻¹ as a term's anchors see it."""
 
     @abstractmethod
-    def _explained(self, crosses: list[Tensor]) -> Tensor:
-        """The variance that the data explain, given each term's covariances (anchors, targets)."""
+    def _explained(self, crosses: list[Tensor], weights: Sites | None) -> Tensor:
+        """The variance that the data explain, given each term's covariances (anchors, columns).
+
+        The targets are the columns, or these `weights` times them.
+        """
 
     def evaluate(self, rhs: Tensor) -> Evaluation:
         return Evaluation(self.solve(rhs), self._logdet, 0.0)
@@ -116,8 +120,11 @@ class DenseSystem(BlockSystem):
             return self.variance_by_solves(targets).clamp_min(0)
         height, explained = 2 * CROSS_ENTRIES // max(count, dense_width(self.sites), 1), []
         for start in range(0, max(len(targets), 1), height):
-            parts = zip(terms, self._blocks, targets[start : start + height].parts, strict=True)
-            explained.append(self._explained([term.cross(part, own.anchors).T for term, own, part in parts]))
+            piece, weights = list(targets[start : start + height].parts), None
+            if len(piece) == 1:  # The algebra is linear, so it can run on the fewer vertices that the targets share.
+                piece[0], weights = piece[0].reduced
+            parts = zip(terms, self._blocks, piece, strict=True)
+            explained.append(self._explained([term.cross(part, own.anchors).T for term, own, part in parts], weights))
         return (self.prior.variance(targets) - torch.cat(explained)).clamp_min(0)
 
 
@@ -146,9 +153,10 @@ class ObservationSystem(DenseSystem):
     def inverse_diagonal(self) -> Tensor:
         return self._inverse.diagonal()
 
-    def _explained(self, crosses: list[Tensor]) -> Tensor:
+    def _explained(self, crosses: list[Tensor], weights: Sites | None) -> Tensor:
         first, *others = (part.gather(cross) for part, cross in zip(self._blocks, crosses, strict=True))
-        return torch.linalg.solve_triangular(self._factor, sum(others, first), upper=False).square().sum(0)
+        half = torch.linalg.solve_triangular(self._factor, sum(others, first), upper=False).T
+        return _paired(weights, half, half)
 
 
 class AnchorSystem(DenseSystem):
@@ -200,9 +208,20 @@ class AnchorSystem(DenseSystem):
     def inverse_diagonal(self) -> Tensor:
         return self._diagonal
 
-    def _explained(self, crosses: list[Tensor]) -> Tensor:
+    def _explained(self, crosses: list[Tensor], weights: Sites | None) -> Tensor:
         cross = torch.cat(crosses)
-        return (self._inverse @ cross * cross).sum(0)
+        return _paired(weights, cross.T @ self._inverse.T, cross.T)
+
+
+def _paired(weights: Sites | None, left: Tensor, right: Tensor) -> Tensor:
+    """The product of each row of `weights` times left with the same of right, a few rows at a time."""
+    height, sums = max(1, _PIECE_ENTRIES // max(left.shape[1], 1)), []
+    sides = [side.contiguous() for side in ((left,) if left is right else (left, right))]
+    for start in range(0, max(len(left if weights is None else weights), 1), height):
+        span = slice(start, start + height)
+        rows = [side[span] if weights is None else weights[span].gather(side) for side in sides]
+        sums.append((rows[0] * rows[-1]).sum(1))
+    return torch.cat(sums)
 
 
 def anchor_count(sites: StackSites) -> int:

@@ -8,6 +8,11 @@ import torch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_share = threading.local()  # A call within a call gets only its thread's share of the threads.
+
+
+def thread_count() -> int:
+    return getattr(_share, "threads", None) or torch.get_num_threads()
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -15,7 +20,8 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
 
     Items are begun in order, by whichever thread is free, the caller's included. After an error no more are begun.
     """
-    workers = min(torch.get_num_threads(), len(items)) if len(items) > 1 else 1
+    allowed = thread_count()
+    workers = min(allowed, len(items))
     if workers <= 1:
         return [function(item) for item in items]
     results: dict[int, Result] = {}
@@ -23,6 +29,7 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     queue, lock = enumerate(items), threading.Lock()
 
     def work() -> None:
+        before, _share.threads = getattr(_share, "threads", None), allowed // workers
         try:
             while not errors:
                 with lock:
@@ -32,6 +39,8 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
                 results[entry[0]] = function(entry[1])
         except BaseException as error:
             errors.append(error)
+        finally:
+            _share.threads = before
 
     threads = [threading.Thread(target=work) for _ in range(workers - 1)]
     for thread in threads:

@@ -12,7 +12,7 @@ from torch import Tensor
 from gpmanifold import _limits
 from gpmanifold._field import costs
 from gpmanifold._field.blocks.kept import KeptTerms, kept_terms
-from gpmanifold._field.blocks.variances import Poles, fit_poles
+from gpmanifold._field.blocks.poles import Poles, fit_poles, slope_poles
 from gpmanifold._field.densities.density import Function
 from gpmanifold._field.expansions.basis import DiagonalBasis, Expansion, diagonal_basis, is_spectral
 from gpmanifold._field.expansions.goal import Goal
@@ -28,6 +28,8 @@ _AFFORDABLE_SECONDS = 60
 _STEPS_AHEAD = 100
 _CONSTANT_ENTRIES = 2**24
 _COARSE_VARIANCE_ERROR = 1e-3
+_MOST_PAIRS_IN_A_SITE = 400  # A wide site has paths all over the factor.
+_SLOPE_SLACK = 100
 
 
 class LinearBlock(NamedTuple):
@@ -40,8 +42,9 @@ class LinearBlock(NamedTuple):
 class BlockStore:
     """Holds what training reuses from step to step. Copies share it, and a pickle starts empty."""
 
-    def __init__(self, discretisation: Discretisation) -> None:
-        self.discretisation = discretisation
+    def __init__(self, discretisation: Discretisation, *, brief: bool = False) -> None:
+        """`brief` says that only a step or two will follow, and without gradients."""
+        self.discretisation, self._brief = discretisation, brief
         self._kept, self._constant, self._partners = Memo(3, 2 * _limits.CACHE_BYTES), Memo(2), Memo(8)
         self._shifts: np.ndarray | None = None
 
@@ -75,6 +78,8 @@ class BlockStore:
         if is_spectral(discretisation):
             basis = diagonal_basis(discretisation)
             return _by_features(goal, lambda f: basis.entries(basis.coefficients(f)), rows.dense(), columns.dense())
+        if (self._brief or not repeated) and (block := self._block_by_poles(goal, rows, columns)) is not None:
+            return block
         if repeated and len(columns) and not (columns.wants_gradient or discretisation.wants_gradient):
             if (block := self._kept_block(goal, rows, columns)) is not None:
                 return block
@@ -86,10 +91,30 @@ class BlockStore:
                 "each step pays for a pass per point. Use fewer points, or a smoother density."
             )
         expansion = expand(discretisation, goal, len(columns))
-        return LinearBlock(
-            block_by_passes(expansion, rows, columns),
-            lambda f: block_by_passes(Expansion(expansion.basis, expansion.basis.coefficients(f)), rows, columns),
-        )
+        return LinearBlock(block_by_passes(expansion, rows, columns), partial(_like, expansion, rows, columns))
+
+    def _block_by_poles(self, goal: Goal, rows: Sites, columns: Sites) -> LinearBlock | None:
+        """None if gradients are wanted, passes are cheaper, or poles cannot meet the goal."""
+        discretisation = self.discretisation
+        if rows.wants_gradient or columns.wants_gradient or discretisation.wants_gradient or goal.wants_gradient:
+            return None
+        if max(sites.pair_count / max(len(sites), 1) for sites in (rows, columns)) > _MOST_PAIRS_IN_A_SITE:
+            return None
+        expansion = expand(discretisation, goal, len(columns))
+        if pass_cost(expansion, len(columns)) <= costs.block_by_poles(discretisation, len(columns)):
+            return None
+        if not discretisation.can_factor or (poles := fit_poles(discretisation, goal)).error > goal.tol:
+            return None
+        if not poles.is_positive:
+            return None
+
+        def of(function: Function) -> Tensor:
+            slopes = slope_poles(discretisation, goal, function)
+            if slopes.coefficients.requires_grad or slopes.error > _SLOPE_SLACK * goal.tol:
+                return _like(expansion, rows, columns, function)
+            return slopes.block(discretisation, rows, columns)
+
+        return LinearBlock(poles.block(discretisation, rows, columns), of)
 
     def _kept_block(self, goal: Goal, rows: Sites, columns: Sites) -> LinearBlock | None:
         size = self.discretisation.size
@@ -153,6 +178,11 @@ class BlockStore:
         poles = fit_poles(self.discretisation, goal)
         self._shifts = poles.shifts
         return poles
+
+
+def _like(expansion: Expansion, rows: Sites, columns: Sites, function: Function) -> Tensor:
+    """The block of another function in an expansion's basis."""
+    return block_by_passes(Expansion(expansion.basis, expansion.basis.coefficients(function)), rows, columns)
 
 
 def _accept_coarse(poles: Poles, goal: Goal) -> None:

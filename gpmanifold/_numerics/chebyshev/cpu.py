@@ -20,6 +20,8 @@ BLOCK_BYTES = 256  # Enough independent sums to hide the latency of an addition,
 ROW_BYTES = 64  # One cache line. Wider rows save little work, and fewer of them fit in the cache.
 MAX_HEIGHT = 8  # Taller slices are less often regular, and need more padding.
 TASK_WORK = 20_000  # Steps on a slice that make it worth handing a task to a thread: some tenths of a millisecond.
+# Some milliseconds. Torch's own threads spin for about that long after an operation, and leave ours no core.
+THREAD_WORK = 200_000
 _PIECE = 2**16  # Rows that one thread copies at a time.
 
 
@@ -37,7 +39,7 @@ class CpuMatrix:
         """Put the series in `out` if there are `coefficients`, and return the moments if there is a `right`."""
         size, columns = left.shape
         threads = torch.get_num_threads()
-        worthwhile = size * left.itemsize * columns * (degree + 4) > 2 * TASK_WORK * BLOCK_BYTES
+        worthwhile = size * left.itemsize * columns * (degree + 4) > THREAD_WORK * BLOCK_BYTES
         lanes = _choose_lanes(columns, left.itemsize, threads if worthwhile and size < 20_000 else 1)
         if (left.dtype, lanes) not in self._recurrences:
             self._recurrences[left.dtype, lanes] = _Recurrence(self._matrix, self._levels, left.dtype, lanes)

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-import torch
 
 from gpmanifold._numerics.cholesky import sweeps
 from gpmanifold._numerics.cholesky.inverse import invert
 from gpmanifold._numerics.cholesky.numeric import aligned, factorise
 from gpmanifold._numerics.cholesky.ordering import nested_dissection
-from gpmanifold._numerics.cholesky.symbolic import find_blocks, find_updates, list_entries
-from gpmanifold._numerics.threads import parallel_map
+from gpmanifold._numerics.cholesky.schedule import sum_subtrees
+from gpmanifold._numerics.cholesky.symbolic import find_blocks, find_updates, list_entries, running_total
+from gpmanifold._numerics.threads import parallel_map, thread_count
 
 _COLUMNS = 16  # Right-hand sides in one sweep.
 _SMALLEST_TASK = 2e6  # Entries times columns that are worth starting a thread for.
@@ -56,6 +56,23 @@ class Analysis:
         return Factor(self, factorise(self._blocks, self._updates, self._stored, matrix))
 
     @cached_property
+    def _subtrees(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each panel, the range of blocks from its own down to the leaves."""
+        blocks = self._blocks
+        sizes, own = np.ones(len(blocks.parents)), blocks.block_of[blocks.rows[self._panels[:, 3]]]
+        sum_subtrees(blocks.parents, sizes)
+        return own + 1 - sizes[own].astype(np.int64), own + 1
+
+    def paths(self, places: np.ndarray) -> np.ndarray:
+        """The part of L between these places in the elimination order and the root, for `Factor.solve_between`."""
+        (first, last), blocks = self._subtrees, self._blocks
+        marked = running_total(np.bincount(blocks.block_of[places], minlength=len(blocks.parents)))
+        return self._panels[marked[last] > marked[first]]
+
+    def first_row(self, paths: np.ndarray) -> int:
+        return int(self._blocks.rows[paths[0, 3]]) if len(paths) else len(self.order)
+
+    @cached_property
     def _mirrors(self) -> np.ndarray:
         """For each entry of the pattern, the number of its transpose."""
         pattern = self._pattern
@@ -84,12 +101,16 @@ class Factor:
 
     def solve_ordered(self, x: np.ndarray) -> None:
         """x ← (L Lᵀ)⁻¹ x for a C-contiguous (n, k) array in elimination order, on this thread and without the GIL."""
+        self.solve_between(x, self._analysis._panels, self._analysis._panels)
+
+    def solve_between(self, x: np.ndarray, sources: np.ndarray, wanted: np.ndarray) -> None:
+        """The same if x is 0 off the `paths` of some sources. The result holds only on the paths that are wanted."""
         n = len(self._analysis.order)
         if x.ndim != 2 or len(x) != n or x.dtype != np.float64 or not x.flags.carray:
             raise ValueError(f"x must be a writable, C-contiguous float64 array of shape ({n}, k)")
         if x.size:
-            sweeps.solve(*self._lower, x, False)
-            sweeps.solve(*self._lower, x, True)
+            sweeps.solve(sources, *self._lower[1:], x, False)
+            sweeps.solve(wanted, *self._lower[1:], x, True)
 
     def multiply_root(self, b: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """G b, or Gᵀ b."""
@@ -116,7 +137,7 @@ class Factor:
         columns = b[:, None] if b.ndim == 1 else b
         count = columns.shape[1]
         result = np.empty((n, count))
-        threads = torch.get_num_threads() if self._analysis.entries * count > 2 * _SMALLEST_TASK else 1
+        threads = thread_count() if self._analysis.entries * count > 2 * _SMALLEST_TASK else 1
         step = min(_COLUMNS, 4 * max(1, -(-count // (4 * threads))))
 
         def run(first: int) -> None:

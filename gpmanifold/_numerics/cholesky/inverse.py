@@ -11,7 +11,6 @@ from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
-import torch
 
 from gpmanifold._jit import kernel, subroutine
 from gpmanifold._numerics.cholesky.dense import search, solve_triangle, solve_triangle_transposed, subtract_product
@@ -20,7 +19,7 @@ from gpmanifold._numerics.cholesky.schedule import plan, share
 from gpmanifold._numerics.cholesky.simd import LANES, TILE, copy_lanes
 from gpmanifold._numerics.cholesky.symbolic import WIDTH, BlockPattern, Entries, Updates
 from gpmanifold._numerics.pointers import at
-from gpmanifold._numerics.threads import parallel_map
+from gpmanifold._numerics.threads import parallel_map, thread_count
 
 _BELOW, _SQUARE, _EXTRACT = 1, 2, 4
 _DEPTH = 192  # Rows of a strip.
@@ -30,7 +29,7 @@ _CACHED = 200  # Up to this many rows, Z[R, R] is in the cache and prefetching o
 def invert(blocks: BlockPattern, updates: Updates, pattern: Entries, values: np.ndarray) -> np.ndarray:
     """Numbers on `pattern` that give A⁻¹ when their transpose is added."""
     n, count = len(blocks.order), len(blocks.parents)
-    threads = torch.get_num_threads()
+    threads = thread_count()
     subtrees, waves = plan(blocks, threads)
 
     # The blocks above the subtrees are all kept. After them comes one stack for each thread.

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import torch
 
 from gpmanifold._jit import kernel, subroutine
 from gpmanifold._numerics.cholesky.dense import search, solve_triangle, subtract_product
@@ -13,7 +12,7 @@ from gpmanifold._numerics.cholesky.schedule import plan, share
 from gpmanifold._numerics.cholesky.simd import LANES, TILE, copy_lanes
 from gpmanifold._numerics.cholesky.symbolic import WIDTH, BlockPattern, Entries, Updates, list_entries
 from gpmanifold._numerics.pointers import at
-from gpmanifold._numerics.threads import parallel_map
+from gpmanifold._numerics.threads import parallel_map, thread_count
 
 _COLLECT, _DIVIDE = 1, 2
 
@@ -54,7 +53,7 @@ def factorise(blocks: BlockPattern, updates: Updates, pattern: Entries, matrix: 
                 "finite number"
             )
 
-    threads = torch.get_num_threads()
+    threads = thread_count()
     subtrees, waves = plan(blocks, threads)
     parallel_map(run, [(first, last, _COLLECT | _DIVIDE, 0, 1) for first, last in subtrees])
     for wave in waves:

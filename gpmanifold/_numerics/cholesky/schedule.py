@@ -23,7 +23,7 @@ def plan(blocks: BlockPattern, threads: int) -> Tasks:
     if threads == 1 or work.sum() <= limit:
         return Tasks([(0, len(parents))], [])
     below = work.copy()
-    _sum_subtrees(parents, below)
+    sum_subtrees(parents, below)
     top = below > limit
 
     # Neighbouring subtrees share a task, since there may be a million small ones.
@@ -53,7 +53,7 @@ def share(wave: list[int], threads: int) -> list[tuple[int, int, int]]:
 
 
 @kernel
-def _sum_subtrees(parents: np.ndarray, work: np.ndarray) -> None:
+def sum_subtrees(parents: np.ndarray, work: np.ndarray) -> None:
     for block in range(len(parents)):
         if parents[block] >= 0:
             work[parents[block]] += work[block]
