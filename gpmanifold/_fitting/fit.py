@@ -23,7 +23,7 @@ from gpmanifold._model.feasibility import require_factorable
 from gpmanifold._model.reading import read_data, read_terms, start_values
 from gpmanifold._model.state import State
 from gpmanifold._model.team import Team
-from gpmanifold._model.terms import Groups, Term
+from gpmanifold._model.terms import Groups, Term, require_field_options
 
 
 @eager
@@ -117,7 +117,7 @@ def _read_model(
             (term.domain, term.density) if isinstance(term, Term) else (None, None) for term in terms.values()
         ]
     own = domain_of(domain)
-    Term(domain, "x", density=density, inputs=inputs)  # For its checks.
+    require_field_options(density, inputs)
     if (
         "nu" in fixed
         and not isinstance(getattr(density, "nu", None), torch.nn.Parameter)

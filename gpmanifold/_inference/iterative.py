@@ -62,7 +62,7 @@ class IterativeSystem(SparseSystem):
     @torch.no_grad()
     def _multiply(self, error: float, vectors: np.ndarray) -> np.ndarray:
         if error:
-            product = self.sites.matrix.scipy @ self.markov.true_fields(vectors, error)
+            product = self.markov.gather(self.markov.true_fields(vectors, error))
             product += self.noise.numpy()[:, None] * vectors
             return product
         return self.signal(torch.from_numpy(vectors)).addcmul_(self.noise[:, None], torch.from_numpy(vectors)).numpy()
@@ -97,7 +97,7 @@ class IterativeSystem(SparseSystem):
     def _keep(self, probes: np.ndarray, others: np.ndarray, solved: np.ndarray | None) -> _Probed:
         def under_markov(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             fields = self.markov.smooth(columns)
-            return (columns - self.sites.matrix.scipy @ fields) / self.noise.numpy()[:, None], fields
+            return self.markov.weights_of(columns, fields), fields
 
         own = under_markov(probes)
         other = own if others is probes else under_markov(others)

@@ -21,6 +21,7 @@ from gpmanifold._latent.stack import Stack
 from gpmanifold._memo import Memo
 from gpmanifold._numerics.cholesky import Analysis, Factor, NotPositiveDefinite
 from gpmanifold._numerics.patterns import on_pattern, ones
+from gpmanifold._numerics.scattered import scattered_product
 
 MOST_PAIRS = 2**27
 
@@ -32,6 +33,7 @@ class JointPattern(NamedTuple):
     analysis: Analysis | CrossedAnalysis
     positions: list[np.ndarray]  # Of each term's entries.
     forms: sparse.csr_array  # From a matrix Z to diag(A Z Aᵀ). Its transpose makes Aᵀ diag(w) A from w.
+    transposed: sparse.csr_array  # Aᵀ
 
 
 def _joint_pattern(prior: Stack, precisions: Sequence[Precision], *sites: Sites) -> JointPattern:
@@ -57,12 +59,14 @@ def _joint_pattern(prior: Stack, precisions: Sequence[Precision], *sites: Sites)
         analyse_joint(pattern, effects),
         [find_entries(pattern, *pair) for pair in places],
         sites[0].quadratic_forms(pattern, prior.size)[0].scipy,
+        sparse.csr_array(sites[0].matrix.scipy.T),
     )
 
 
 class Markov:
     posterior: Factor | CrossedFactor  # Of H.
     _noise: np.ndarray
+    _weighting: sparse.csr_array  # AᵀD⁻¹
 
     def __init__(self, prior: Stack, precisions: list[Precision], joint: JointPattern, sites: Sites) -> None:
         """`weighted` makes it usable."""
@@ -104,7 +108,8 @@ class Markov:
     def weighted(self, noise: np.ndarray) -> "Markov":
         twin = copy.copy(self)
         twin.__dict__.pop("posterior_covariance", None)
-        pattern, analysis, _, forms = self.joint
+        pattern, analysis, _, forms, transposed = self.joint
+        twin._weighting = on_pattern(transposed, transposed.data / noise[transposed.indices])
         twin._noise = noise[:, None]
         twin.posterior = analysis.factor(on_pattern(pattern, self._entries + forms.T @ (1 / noise)))
         return twin
@@ -131,12 +136,22 @@ class Markov:
     def logdet_error(self) -> float:
         return self.posterior.logdet_error if isinstance(self.posterior, CrossedFactor) else 0.0
 
+    def gather(self, fields: np.ndarray) -> np.ndarray:
+        return scattered_product(self._matrix, fields)
+
     def smooth(self, values: np.ndarray) -> np.ndarray:
         """The posterior mean under M, given these observations."""
-        return self.posterior.solve(self._matrix.T @ (values / self._noise))
+        return self.posterior.solve(scattered_product(self._weighting, values))
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        return (rhs - self._matrix @ self.smooth(rhs)) / self._noise
+        return self.weights_of(rhs, self.smooth(rhs))
+
+    def weights_of(self, values: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """M⁻¹ values, from the posterior mean that they give."""
+        weights = self.gather(fields)
+        np.subtract(values, weights, out=weights)
+        weights /= self._noise
+        return weights
 
     def _by_terms(self, apply: Callable[[Precision, np.ndarray], np.ndarray], columns: np.ndarray) -> np.ndarray:
         parts = [apply(each, columns[span]) for each, span in zip(self.precisions, self._prior.spans, strict=True)]
@@ -144,7 +159,8 @@ class Markov:
 
     def true_fields(self, weights: np.ndarray, error: float) -> np.ndarray:
         """Σ Aᵀ weights for the terms themselves, to `error` times the mismatch."""
-        return self._by_terms(lambda each, loads: each.covariance(loads, error), self._matrix.T @ weights)
+        loads = scattered_product(self.joint.transposed, weights)
+        return self._by_terms(lambda each, part: each.covariance(part, error), loads)
 
     def twin_draws(self, white: np.ndarray) -> np.ndarray:
         """(2, size, columns): rough draws of the terms themselves, and of their stand-ins."""
@@ -158,7 +174,7 @@ class Markov:
         observations, size = self._matrix.shape
         signs = np.random.default_rng(seed).integers(0, 2, (size + observations, count), dtype=np.int8) * 2.0 - 1
         signal, errors = (
-            self._matrix @ self._by_terms(lambda each, white: each.root(white), signs[:size]),
+            self.gather(self._by_terms(lambda each, white: each.root(white), signs[:size])),
             np.sqrt(np.abs(self._noise)) * signs[size:],
         )
         probes = signal + errors

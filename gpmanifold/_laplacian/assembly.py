@@ -1,5 +1,6 @@
 """Mass and stiffness of linear finite elements on simplices, differentiable in the vertices and the metric."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations
 
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._laplacian.elements import Elements, Frames, measure_elements, measure_frames
-from gpmanifold._laplacian.matrices import Matrix
+from gpmanifold._laplacian.matrices import Matrix, find_entries
+from gpmanifold._numerics.patterns import on_pattern, pattern_places
 
 _CELLS_AT_ONCE = 2**16
 
@@ -18,17 +20,18 @@ _CELLS_AT_ONCE = 2**16
 class Assembly:
     """A mesh's matrices under any metric. What no metric changes is computed once, when it is first needed."""
 
-    def __init__(self, mesh: Mesh, lumped: bool, free: np.ndarray | None) -> None:
-        self._mesh, self._lumped, self._free = mesh, lumped, free
+    def __init__(self, mesh: Mesh, lumped: bool, free: np.ndarray | None, *, once: bool = False) -> None:
+        """If it serves only `once`, the cells' frames are never all held."""
+        self._mesh, self._lumped, self._free, self._once = mesh, lumped, free, once
         self._picks: dict[int, Matrix] = {}
 
-    def _measure_frames(self) -> list[Frames]:
-        return [measure_frames(self._mesh.vertices.cpu(), cells) for cells in self._mesh.cells.split(_CELLS_AT_ONCE)]
+    def _measure_frames(self) -> Iterator[Frames]:
+        return (measure_frames(self._mesh.vertices.cpu(), cells) for cells in self._mesh.cells.split(_CELLS_AT_ONCE))
 
     @cached_property
     @torch.inference_mode(False)
     def _frames(self) -> list[Frames]:
-        return self._measure_frames()
+        return list(self._measure_frames())
 
     @cached_property
     @torch.inference_mode(False)
@@ -36,7 +39,8 @@ class Assembly:
         return Assembler(self._mesh.cells, len(self._mesh.vertices))
 
     def _elements(self, metric: Tensor | None) -> Elements:
-        return measure_elements(self._measure_frames() if self._mesh.vertices.requires_grad else self._frames, metric)
+        anew = self._once or self._mesh.vertices.requires_grad
+        return measure_elements(self._measure_frames() if anew else self._frames, _CELLS_AT_ONCE, metric)
 
     def matrices(self, metric: Tensor | None) -> tuple[Matrix, Matrix, float]:
         """Mass and stiffness on all vertices, and a bound on the eigenvalues of the lumped problem."""
@@ -68,14 +72,12 @@ class Assembler:
         self._cells, self._size = cells, size
         self._corner_pairs = np.array(list(combinations(range(cells.shape[1]), 2))).T
         first, second = (cells.numpy()[:, corner].ravel() for corner in self._corner_pairs)
-        keys, edge = np.unique(np.minimum(first, second) * size + np.maximum(first, second), return_inverse=True)
-        self._edge = torch.from_numpy(edge)
-        self._ends = torch.from_numpy(np.stack(np.divmod(keys, size)))
-        low, high = self._ends.numpy()
-        upper = sparse.csr_array(
-            (np.arange(1, len(keys) + 1), high, np.searchsorted(low, np.arange(size + 1))), shape=(size, size)
-        )
-        diagonal = sparse.diags_array(np.arange(1, size + 1) + len(keys), format="csr", dtype=np.int64)
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        upper = sparse.csr_array((np.ones(len(low), bool), (low, high)), shape=(size, size))  # A sort in linear time.
+        self._edge = torch.from_numpy(find_entries(upper, low, high))
+        self._ends = torch.from_numpy(np.stack(pattern_places(upper)))
+        upper = on_pattern(upper, np.arange(1, upper.nnz + 1))
+        diagonal = sparse.diags_array(np.arange(1, size + 1) + upper.nnz, format="csr", dtype=np.int64)
         self._positions = sparse.csr_array(upper + upper.T + diagonal)
 
     def _on_edges(self, values: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ L is as well conditioned as g, however thin the cell. Arrays end with the cells,
 """
 
 import math
-from itertools import combinations
+from collections.abc import Iterable
+from itertools import combinations, repeat
 from typing import NamedTuple
 
 import torch
@@ -48,10 +49,9 @@ def measure_frames(vertices: Tensor, cells: Tensor) -> Frames:
     return Frames(torch.stack(axes), torch.stack(slopes), volumes)
 
 
-def measure_elements(pieces: list[Frames], metric: Tensor | None) -> Elements:
-    """The elements of consecutive runs of cells, under no metric, one matrix, or one for each cell."""
-    counts = [len(frames.volumes) for frames in pieces]
-    metrics = metric.split(counts) if metric is not None and metric.ndim == 3 else [metric] * len(pieces)
+def measure_elements(pieces: Iterable[Frames], run: int, metric: Tensor | None) -> Elements:
+    """The elements of consecutive pieces of `run` cells, under no metric, one matrix, or one for each cell."""
+    metrics = metric.split(run) if metric is not None and metric.ndim == 3 else repeat(metric)
     volumes, couplings, bounds = zip(*map(_measure, pieces, metrics), strict=True)
     elements = Elements(torch.cat(volumes), torch.cat(couplings), max(bounds))
     if metric is not None:

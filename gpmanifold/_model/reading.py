@@ -22,8 +22,6 @@ from gpmanifold._tables.encoding import Encoding
 from gpmanifold._tables.levels import Levels
 from gpmanifold._tables.table import Table, column_names
 
-EXTRAS = "offset", "exposure", "trials", "known_noise"
-
 
 @dataclass(frozen=True)
 class Columns:

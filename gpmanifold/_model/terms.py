@@ -9,6 +9,12 @@ from gpmanifold._inputs import require_choice
 from gpmanifold._laplacian.laplacian import Laplacian
 
 
+def require_field_options(density: Any, inputs: Any) -> None:
+    if not isinstance(density, SpectralDensity | None):
+        raise ValueError(f"`density` must be an instance of SpectralDensity, such as `Matern()`, not {density!r}.")
+    require_choice(inputs, "inputs", ("coordinates", "indices"))
+
+
 class Term:
     """A field in a model for `fit`, with its own variance.
 
@@ -39,9 +45,7 @@ class Term:
     ) -> None:
         if not isinstance(domain, Mesh | Laplacian):
             raise ValueError(f"A term's `domain` must be a Mesh or a Laplacian, not a {type(domain).__name__}.")
-        if not isinstance(density, SpectralDensity | None):
-            raise ValueError(f"`density` must be an instance of SpectralDensity, such as `Matern()`, not {density!r}.")
-        require_choice(inputs, "inputs", ("coordinates", "indices"))
+        require_field_options(density, inputs)
         require_choice(dynamics, "dynamics", ("independent", "ar1", "walk"))
         if over is None and dynamics != "independent":
             raise ValueError(f"dynamics={dynamics!r} needs `over`, the name of the column of times.")

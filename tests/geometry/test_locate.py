@@ -162,3 +162,18 @@ def test_warns_of_float32_map_coordinates():
     mesh = meshes.rectangle(11, bounds=[(5e6, 5e6 + 10)] * 2)
     with pytest.warns(UserWarning, match="`points` is float32"):
         mesh.projector(mesh.vertices.float())
+
+
+@pytest.mark.parametrize("mesh", [meshes.sphere(2), meshes.rectangle(7), meshes.box(4)], ids=str)
+def test_vertices_are_found_without_a_tree(mesh, monkeypatch):
+    monkeypatch.setattr("gpmanifold._geometry.locate.Tree", None)
+    mesh, rows = Mesh(mesh.vertices, mesh.cells), torch.randint(len(mesh.vertices), (200,))
+    assert torch.equal(mesh.projector(mesh.vertices[rows]).to_dense(), torch.eye(len(mesh.vertices))[rows].double())
+
+
+def test_a_vertex_on_a_seam_is_the_same_alone_and_among_other_points():
+    vertices = [[1, 0], [0, 0], [1, 0], [0, 1], [1, 0], [3, 0], [3, 1]]
+    with pytest.warns(UserWarning, match="components|unused"):
+        mesh = Mesh(np.array(vertices, float), [[1, 2, 3], [4, 5, 6]])
+    alone, among = (mesh.projector(np.array(x)).to_dense()[0] for x in ([[1.0, 0]], [[1.0, 0], [0.2, 0.2]]))
+    assert alone.tolist() == among.tolist() == [0, 0, 0, 0, 1, 0, 0]

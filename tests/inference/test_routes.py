@@ -11,6 +11,7 @@ from gpmanifold._field.field import adopt, gamma_of
 from gpmanifold._inference import kronecker, router
 from gpmanifold._laplacian.laplacian import domain_of
 from gpmanifold._laplacian.sites import Sites
+from gpmanifold._latent import polynomial
 from gpmanifold._latent.chain import Chain
 from gpmanifold._latent.changes import Freedom, OfPower
 from gpmanifold._latent.effects import Effects
@@ -128,7 +129,18 @@ def test_products_by_way_of_the_sparse_precision(parts, monkeypatch):
     ratios, apply = [], Ratio.__call__
     monkeypatch.setattr(Ratio, "__call__", lambda self, fields: ratios.append(self) or apply(self, fields))
     check(parts(), "iterative", "iterative")
-    assert len(set(ratios)) == 2
+    assert len(set(ratios)) > 2  # For draws, and for products that grow rougher as a solve goes on.
+
+
+@pytest.mark.parametrize("beta", [0.8, 1.3])
+@pytest.mark.parametrize("rounding, dtype", [(np.inf, torch.float32), (0.0, torch.float64)])
+def test_slopes_by_way_of_the_sparse_precision(beta, rounding, dtype, monkeypatch):
+    monkeypatch.setattr(FieldTerm, "product_price", lambda *_: 1.0)
+    monkeypatch.setattr(polynomial, "_ROUNDING_IN_SINGLE", rounding)
+    dtypes, form = [], Ratio.form
+    monkeypatch.setattr(Ratio, "form", lambda self, *rest: dtypes.append(self._dtype) or form(self, *rest))
+    check([field(4.0, beta)], "iterative", "iterative")
+    assert dtypes == [dtype]
 
 
 @pytest.mark.parametrize("table, few", [(1.0, True), (0.9, True), (0.9, False)])

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpmanifold._numerics.cholesky import Analysis, NotPositiveDefinite
+from gpmanifold._numerics.cholesky import Analysis, NotPositiveDefinite, inverse_blocks
 
 
 def path(n):
@@ -232,3 +232,20 @@ def test_bad_arguments_raise():
     for x in (np.ones((4, 2)), np.ones((2, 5)).T, np.ones((5, 2), np.float32)):
         with pytest.raises(ValueError, match="C-contiguous"):
             factor.solve_ordered(x)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("name", GRAPHS)
+def test_blocks_between_sparse_rows(name, count, threads):
+    threads(count)
+    matrices = [positive_definite(GRAPHS[name](), seed) for seed in range(3)]
+    analysis, rng, n = Analysis(matrices[0]), np.random.default_rng(0), matrices[0].shape[0]
+    factors, coefficients = [analysis.factor(matrix) for matrix in matrices], rng.normal(size=(2, 3))
+    sums = np.tensordot(coefficients, [np.linalg.inv(matrix.toarray()) for matrix in matrices], 1)
+    # Some rows are empty, and most have entries on several paths.
+    rows, columns = (rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.5 / n**0.9) for m in (9, 101))
+    found = inverse_blocks(analysis, factors, coefficients, sp.csr_array(rows), sp.csr_array(columns))
+    assert_allclose(found, columns @ sums @ rows.T, atol=1e-11)
+    found = inverse_blocks(analysis, factors, coefficients, None, sp.csr_array(columns))
+    assert_allclose(found, columns @ sums @ columns.T, atol=1e-11)
+    assert_array_equal(found, found.swapaxes(1, 2))

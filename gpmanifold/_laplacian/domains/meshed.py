@@ -1,6 +1,7 @@
 """Linear finite elements on a mesh, with a constant metric or that of a module."""
 
 import hashlib
+import warnings
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary, WeakValueDictionary
@@ -36,7 +37,7 @@ class MeshDomain(Domain):
         self._metric = None if metric is None else read_metric(metric, mesh)
         self.stretched = metric is not None
         # Most domains never meet a metric module, so the first assembly's frames and indices are not kept.
-        self._assembly, first = (Assembly(mesh, mass == "lumped", self.free) for _ in range(2))
+        self._assembly, first = (Assembly(mesh, mass == "lumped", self.free, once=once) for once in (False, True))
         whole_mass, whole_stiffness, bound = first.matrices(self._metric)
         matrices = first.restrict(whole_mass), first.restrict(whole_stiffness)
         super().__init__(whole_mass, whole_stiffness, self._discretised(*matrices, bound, self._metric))
@@ -88,6 +89,18 @@ class MeshDomain(Domain):
         if metric is not None and metric.ndim == 3:
             metric = metric[torch.tensor(parents)]
         return MeshDomain(mesh, self._mass, self._boundary, metric)
+
+    def part(self, inside: np.ndarray) -> tuple["MeshDomain", np.ndarray]:
+        """The cells whose corners are all in this mask, with a free boundary; and the vertices that they have."""
+        cells, metric = self.mesh.cells.numpy(), self._metric
+        kept = inside[cells].all(1)
+        vertices, corners = np.unique(cells[kept], return_inverse=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # It may well have several components.
+            mesh = Mesh(self.mesh.vertices.detach().numpy()[vertices], corners.reshape(-1, cells.shape[1]))
+        if metric is not None and metric.ndim == 3:
+            metric = metric[torch.from_numpy(kept)]
+        return MeshDomain(mesh, self._mass, "neumann", metric), vertices
 
     def describe(self, metric: Metric | None = None) -> Description:
         # Cells that were left out stay as cells of zero size, since a metric's data may have rows for them.

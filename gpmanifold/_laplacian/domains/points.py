@@ -9,7 +9,7 @@ from gpmanifold._laplacian.sites import Sites
 _ROUNDING = 1e-5  # Weights may have been float32.
 
 
-def _on_all_vertices(sites: Sites, domain: MeshDomain, size: int) -> sparse.csr_array:
+def on_all_vertices(sites: Sites, domain: MeshDomain, size: int) -> sparse.csr_array:
     matrix = sites.matrix.scipy
     columns = matrix.indices if domain.free is None else domain.free[matrix.indices]
     return sparse.csr_array((matrix.data, columns, matrix.indptr), (len(sites), size))
@@ -31,7 +31,7 @@ def _with_held_corners(weights: sparse.csr_array, domain: MeshDomain) -> sparse.
 
 def point_weights(sites: Sites, domain: MeshDomain) -> tuple[np.ndarray, sparse.csr_array]:
     """The rows that are means of at most a cell's number of vertices, and their weights on all the vertices."""
-    weights = _on_all_vertices(sites, domain, domain.size)
+    weights = on_all_vertices(sites, domain, domain.size)
     rows = np.flatnonzero(np.diff(weights.indptr) <= domain.dim + 1)
     weights = weights[rows] if domain.free is None else _with_held_corners(weights[rows], domain)
     sums = weights.sum(axis=1)
@@ -41,7 +41,7 @@ def point_weights(sites: Sites, domain: MeshDomain) -> tuple[np.ndarray, sparse.
 
 def refined_sites(sites: Sites, domain: MeshDomain, fine: MeshDomain, prolongation: sparse.csr_matrix) -> Sites:
     """Rows that interpolate at a point do so on the `fine` mesh. All others keep to the old vertices."""
-    matrix, (rows, weights) = _on_all_vertices(sites, domain, fine.size), point_weights(sites, domain)
+    matrix, (rows, weights) = on_all_vertices(sites, domain, fine.size), point_weights(sites, domain)
     between = np.diff(weights.indptr) > 1
     if len(rows := rows[between]):
         located = fine.evaluate(weights[between] @ domain.mesh.vertices.detach().numpy(), np.inf).scipy

@@ -1,0 +1,134 @@
+"""Each kind of model at a usual size and at ten times that, beside the growth of its largest sparse factor.
+
+All data are simulated. Each fit has a process to itself, and its memory is the peak above that of a warm process.
+"""
+
+import multiprocessing
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import torch
+from harness import options, peak_gib, report, timed, warm_up
+
+import gpmanifold as gm
+from gpmanifold._laplacian.pattern import _ANALYSES
+
+WHOLE = {"beta": 1}
+rng = np.random.default_rng(0)
+
+
+def draw(domain, kappa, *shape):
+    return gm.ManifoldPrior(domain, gm.Matern(kappa, 1.0)).double().sample(shape).numpy()
+
+
+def noisy(values):
+    return values + rng.normal(0, 0.3, values.shape)
+
+
+def scattered(scale, metric=None):
+    """5,000 rows on as many vertices. The domain grows, so that a range has as many rows at each size."""
+    count = 5000 * scale
+    side = round(count**0.5)
+    mesh = gm.meshes.rectangle(side, bounds=((0, scale**0.5),) * 2)
+    table = {"at": rng.random((count, 2)) * scale**0.5, "depth": rng.normal(size=count)}
+    domain = gm.Laplacian.from_mesh(mesh, metric=None if metric is None else metric(mesh))
+    return mesh, table, lambda kappa: (mesh.projector(table["at"]) @ torch.from_numpy(draw(domain, kappa))).numpy()
+
+
+def several_terms(scale):
+    mesh, table, field = scattered(scale)
+    table["group"] = rng.integers(25, size=len(table["at"]))
+    y = noisy(field(15.0) + table["depth"] * field(8.0) + rng.normal(size=25)[table["group"]])
+    terms = {"space": gm.Term(mesh, "at"), "slope": gm.Term(mesh, "at", by="depth"), "groups": gm.Groups("group")}
+    return lambda: gm.fit(terms, table, y, fixed=WHOLE)
+
+
+def anisotropy(scale):
+    mesh, table, field = scattered(scale, lambda mesh: gm.Anisotropy(2.0, 30.0))
+    domain, y = gm.Laplacian.from_mesh(mesh, metric=gm.Anisotropy()), noisy(field(15.0))
+    return lambda: gm.fit(domain, table["at"], y, fixed=WHOLE)
+
+
+def local_range(scale):
+    def metric(mesh):
+        return gm.LocalRange(mesh.vertices[:, 0].mul(6).sin())
+
+    mesh, table, field = scattered(scale)
+    domain, y = gm.Laplacian.from_mesh(mesh, metric=metric(mesh)), noisy(field(15.0))
+    return lambda: gm.fit(domain, table["at"], y, fixed=WHOLE)
+
+
+def counts(scale):
+    mesh, table, field = scattered(scale)
+    y = rng.poisson(np.exp(field(15.0)))
+    return lambda: gm.fit(mesh, table["at"], y, likelihood="poisson")
+
+
+def posterior(scale):
+    mesh, table, field = scattered(scale)
+    return gm.fit(mesh, table["at"], noisy(field(15.0)), fixed=WHOLE).posterior
+
+
+def over_time(mesh, times, sites, dynamics, fixed):
+    """`sites` gives the vertices that are seen at one time."""
+    fields = draw(mesh, 6.0, times)
+    for time in range(1, times if dynamics == "ar1" else 0):
+        fields[time] = 0.8 * fields[time - 1] + 0.6 * fields[time]
+    seen = np.stack([sites() for _ in range(times)])
+    table = {"vertex": seen.ravel(), "time": np.repeat(np.arange(times), seen.shape[1])}
+    term = gm.Term(mesh, "vertex", inputs="indices", over="time", dynamics=dynamics)
+    y = noisy(fields[table["time"], table["vertex"]])
+    return lambda: gm.fit(term, table, y, fixed=fixed)
+
+
+def stations(scale):
+    return over_time(gm.meshes.sphere(4), 50 * scale, lambda: np.arange(500), "ar1", None)
+
+
+def moving_sites(scale):
+    return over_time(gm.meshes.sphere(3), 12 * scale, lambda: rng.choice(642, 400, replace=False), "ar1", WHOLE)
+
+
+def replicates(scale):
+    return over_time(gm.meshes.sphere(5), 20 * scale, lambda: np.arange(10_242), "independent", None)
+
+
+KINDS = {
+    "field, slope and groups, 5,000 rows, β = 1": several_terms,
+    "anisotropy, 5,000 rows, β = 1": anisotropy,
+    "local range, 5,000 rows, β = 1": local_range,
+    "counts, 5,000 rows, β free": counts,
+    "posterior, 5,000 rows, β = 1": posterior,
+    "AR(1), 500 stations at 50 times, β free": stations,
+    "AR(1), 400 moving sites at 12 times, β = 1": moving_sites,
+    "20 replicates at 10,242 vertices, β free": replicates,
+}
+
+
+def measure(kind, scale):
+    """Seconds, GiB, and the largest factor's flops and entries."""
+    warnings.simplefilter("ignore")
+    warm_up()
+    torch.manual_seed(0)
+    before = peak_gib()
+    result, seconds = timed(kind(scale))
+    assert getattr(result, "converged", True)
+    largest = max(_ANALYSES.values(), key=lambda analysis: analysis.flops)
+    return np.array([seconds, peak_gib() - before, largest.flops, largest.entries])
+
+
+def in_a_process(kind, scale):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, kind, scale).result()
+
+
+if __name__ == "__main__":
+    options(__doc__)
+    for label, kind in KINDS.items():
+        usual, large = in_a_process(kind, 1), in_a_process(kind, 10)
+        time, memory, flops, entries = large / usual.clip(1e-9)
+        figures = (
+            f"{usual[0]:.1f} to {large[0]:.1f} s, {time:.1f}×; {usual[1]:.2f} to {large[1]:.2f} GiB, {memory:.1f}×"
+        )
+        report(label, f"{figures}; the factor's flops {flops:.1f}× and entries {entries:.1f}×")
