@@ -66,9 +66,9 @@ def scores(prediction, y):
     return f"RMSE {prediction.rmse(y):.4g}, CRPS {prediction.crps(y):.4g}, coverage {prediction.coverage(y):.3f}"
 
 
-def warm_up():
+def warm_up(solvers=("dense", "iterative")):
     """Load or compile the machine code, which no timing should include."""
     mesh = gm.meshes.sphere(3)
     y = gm.ManifoldPrior(mesh).double().sample() + 0.5 * torch.randn(642)
-    for solver in ("dense", "iterative"):
+    for solver in solvers:
         gm.fit(mesh, mesh.vertices, y, solver=solver, fixed={"beta": 0.9}, progress=False).predict(mesh.vertices)

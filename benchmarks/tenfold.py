@@ -86,8 +86,12 @@ def stations(scale):
     return over_time(gm.meshes.sphere(4), 50 * scale, lambda: np.arange(500), "ar1", None)
 
 
-def moving_sites(scale):
+def gaps(scale):
     return over_time(gm.meshes.sphere(3), 12 * scale, lambda: rng.choice(642, 400, replace=False), "ar1", WHOLE)
+
+
+def moving_sites(scale):
+    return over_time(gm.meshes.sphere(3), 12 * scale, lambda: rng.choice(642, 120, replace=False), "ar1", WHOLE)
 
 
 def replicates(scale):
@@ -101,7 +105,8 @@ KINDS = {
     "counts, 5,000 rows, β free": counts,
     "posterior, 5,000 rows, β = 1": posterior,
     "AR(1), 500 stations at 50 times, β free": stations,
-    "AR(1), 400 moving sites at 12 times, β = 1": moving_sites,
+    "AR(1), 400 of 642 stations at 12 times, β = 1": gaps,
+    "AR(1), 120 moving sites at 12 times, β = 1": moving_sites,
     "20 replicates at 10,242 vertices, β free": replicates,
 }
 
@@ -109,7 +114,7 @@ KINDS = {
 def measure(kind, scale):
     """Seconds, GiB, and the largest factor's flops and entries."""
     warnings.simplefilter("ignore")
-    warm_up()
+    warm_up(["iterative"])
     torch.manual_seed(0)
     before = peak_gib()
     result, seconds = timed(kind(scale))
@@ -131,4 +136,5 @@ if __name__ == "__main__":
         figures = (
             f"{usual[0]:.1f} to {large[0]:.1f} s, {time:.1f}×; {usual[1]:.2f} to {large[1]:.2f} GiB, {memory:.1f}×"
         )
-        report(label, f"{figures}; the factor's flops {flops:.1f}× and entries {entries:.1f}×")
+        factor = f"the factor's flops {flops:.1f}× and entries {entries:.1f}×" if flops > 1 else "no factor grows"
+        report(label, f"{figures}; {factor}")

@@ -30,21 +30,20 @@ def maximise(
     report: Callable[[Height], None] = lambda height: None,
     *,
     last: Height | None = None,
-    is_near: bool = False,
     enough: float | None = None,
     most_steps: int | None = None,
     corrected: bool = False,
 ) -> Optimum:
-    """`last` is an evaluation nearby, and `is_near` says that θ is a good start even without one.
+    """`last` is an evaluation nearby. The search ends where a step promises to gain less than `enough`.
 
-    The search ends where a step promises to gain less than `enough`. `corrected` returns the curvature that a next step
+    `corrected` returns the curvature that a next step
     would use, in place of the information.
     """
     height, slopes = objective.evaluate(theta, last)
     report(height)
     if not len(theta):
         return Optimum(height, theta, np.zeros((0, 0)), True)
-    rough = "iterative" in height.route and height.mode is None and last is None and not is_near
+    rough = "iterative" in height.route and height.mode is None and last is None
     gradient, information = slopes(rough)
     curvature, radius = information, 1.0
     secants: list[tuple[np.ndarray, np.ndarray]] = []

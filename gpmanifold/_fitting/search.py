@@ -65,8 +65,9 @@ def find_optimum(objective: Objective, rough: Rough, progress: bool | None) -> O
                 theta = last.theta
             # The Laplace approximation goes on to take differences of its gradient.
             objective.solver = Solver(solver.data, solver.router, brief=last is not None and last.mode is None)
-        near = pilot_estimates(objective, rough, theta) if last is None else None
-        optimum = maximise(objective, theta if near is None else near, report, last=last, is_near=near is not None)
+        elif (near := pilot_estimates(objective, rough, theta)) is not None:
+            theta = near
+        optimum = maximise(objective, theta, report, last=last)
     if isinstance(objective, LaplaceObjective):
         optimum = optimum._replace(information=observed_information(objective, optimum))
     return optimum

@@ -172,13 +172,14 @@ class Markov:
         Random signs do as well as normal numbers, and vary less.
         """
         observations, size = self._matrix.shape
-        signs = np.random.default_rng(seed).integers(0, 2, (size + observations, count), dtype=np.int8) * 2.0 - 1
+        signs = 2 * np.random.default_rng(seed).integers(0, 2, (size + observations, count), dtype=np.int8) - 1
         signal, errors = (
-            self.gather(self._by_terms(lambda each, white: each.root(white), signs[:size])),
+            self.gather(self._by_terms(lambda each, white: each.root(white), signs[:size].astype(float))),
             np.sqrt(np.abs(self._noise)) * signs[size:],
         )
-        probes = signal + errors
-        return probes, signal + np.sign(self._noise) * errors if (self._noise < 0).any() else probes
+        others = signal + np.sign(self._noise) * errors if (self._noise < 0).any() else signal
+        signal += errors
+        return signal, others
 
     @cached_property
     def posterior_covariance(self) -> np.ndarray:

@@ -26,7 +26,7 @@ def conjugate_gradients(
     """
     solution, count = np.zeros(rhs.shape), rhs.shape[1]
     residual = np.array(rhs, dtype=np.float64, order="C")
-    direction = precondition(residual)
+    direction, scratch = precondition(residual), np.empty(rhs.shape)
     energy = _dot(residual, direction)
     first, goal = energy, energy * np.square(tolerance)
     active, going = np.arange(count), np.any(residual != 0, axis=0)
@@ -45,8 +45,8 @@ def conjugate_gradients(
         step = energy / _dot(direction, product)
         if not np.all((step > 0) & (energy > 0)):
             break
-        solution[:, active if len(active) < count else slice(None)] += step * direction
-        residual -= step * product
+        residual -= np.multiply(step, product, out=(scratch := scratch[:, : len(active)]))
+        solution[:, active if len(active) < count else slice(None)] += np.multiply(step, direction, out=scratch)
         preconditioned = precondition(residual)
         previous, energy = energy, _dot(residual, preconditioned)
         steps[iteration, active], ratios[iteration, active] = step, energy / previous

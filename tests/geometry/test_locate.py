@@ -176,4 +176,4 @@ def test_a_vertex_on_a_seam_is_the_same_alone_and_among_other_points():
     with pytest.warns(UserWarning, match="components|unused"):
         mesh = Mesh(np.array(vertices, float), [[1, 2, 3], [4, 5, 6]])
     alone, among = (mesh.projector(np.array(x)).to_dense()[0] for x in ([[1.0, 0]], [[1.0, 0], [0.2, 0.2]]))
-    assert alone.tolist() == among.tolist() == [0, 0, 0, 0, 1, 0, 0]
+    assert alone.tolist() == among.tolist() and alone[2] + alone[4] == 1

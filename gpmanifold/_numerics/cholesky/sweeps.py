@@ -10,7 +10,9 @@ from gpmanifold._numerics.cholesky.simd import (
     solve_panel,
     solve_panel_transposed,
 )
-from gpmanifold._numerics.pointers import at
+from gpmanifold._numerics.pointers import at, prefetch
+
+_AHEAD = 16  # Rows.
 
 
 @kernel
@@ -45,6 +47,7 @@ def multiply(panels: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.nda
 def copy_in(b: np.ndarray, first: int, count: int, rank: np.ndarray, x: np.ndarray) -> None:
     """`x[rank] = b[:, first:first + count]`, padded with zeros. NumPy's indexing would take as long as a sweep."""
     for i in range(len(rank)):
+        prefetch(x, rank[min(i + _AHEAD, len(rank) - 1)] * x.shape[1])
         row = at(x, rank[i] * x.shape[1])
         for j in range(count):
             row[j] = b[i, first + j]
@@ -56,6 +59,7 @@ def copy_in(b: np.ndarray, first: int, count: int, rank: np.ndarray, x: np.ndarr
 def copy_out(b: np.ndarray, first: int, count: int, rank: np.ndarray, x: np.ndarray) -> None:
     """The reverse, into a C-contiguous b."""
     for i in range(len(rank)):
+        prefetch(x, rank[min(i + _AHEAD, len(rank) - 1)] * x.shape[1])
         row, target = at(x, rank[i] * x.shape[1]), at(b, i * b.shape[1] + first)
         for j in range(count):
             target[j] = row[j]
