@@ -17,6 +17,8 @@ from gpmanifold._laplacian.sites import Sites, multiply
 from gpmanifold._numerics.cholesky import inverse_blocks
 from gpmanifold._numerics.threads import parallel_map
 
+_SMALL_FACTOR = 10**7  # Entries. Threads gain more from one such factor each than from sharing it.
+
 
 class Poles(NamedTuple):
     shifts: np.ndarray
@@ -26,8 +28,9 @@ class Poles(NamedTuple):
 
     def variances(self, discretisation: Discretisation, forms: Matrix) -> Tensor:
         """(*batch, sites), given the sites' quadratic forms on the stiffness's pattern."""
-        inverses = (torch.from_numpy(discretisation.selected_inverse(shift))[:, None] for shift in self.shifts.tolist())
-        return self.coefficients @ torch.cat([multiply(forms, inverse) for inverse in inverses], 1).T
+        each = parallel_map if discretisation.analysis.entries < _SMALL_FACTOR else map
+        inverses = map(torch.from_numpy, each(discretisation.selected_inverse, self.shifts.tolist()))
+        return self.coefficients @ torch.cat([multiply(forms, inverse[:, None]) for inverse in inverses], 1).T
 
     def block(self, discretisation: Discretisation, rows: Sites, columns: Sites) -> Tensor:
         """(*batch, rows, columns), without gradients."""
