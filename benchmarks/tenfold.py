@@ -91,7 +91,7 @@ def gaps(scale):
 
 
 def moving_sites(scale):
-    return over_time(gm.meshes.sphere(3), 12 * scale, lambda: rng.choice(642, 120, replace=False), "ar1", WHOLE)
+    return over_time(gm.meshes.sphere(3), 40 * scale, lambda: rng.choice(642, 120, replace=False), "ar1", WHOLE)
 
 
 def replicates(scale):
@@ -106,13 +106,13 @@ KINDS = {
     "posterior, 5,000 rows, β = 1": posterior,
     "AR(1), 500 stations at 50 times, β free": stations,
     "AR(1), 400 of 642 stations at 12 times, β = 1": gaps,
-    "AR(1), 120 moving sites at 12 times, β = 1": moving_sites,
+    "AR(1), 120 moving sites at 40 times, β = 1": moving_sites,
     "20 replicates at 10,242 vertices, β free": replicates,
 }
 
 
 def measure(kind, scale):
-    """Seconds, GiB, and the largest factor's flops and entries."""
+    """The route; and seconds, GiB, and the largest factor's flops and entries."""
     warnings.simplefilter("ignore")
     warm_up(["iterative"])
     torch.manual_seed(0)
@@ -120,7 +120,7 @@ def measure(kind, scale):
     result, seconds = timed(kind(scale))
     assert getattr(result, "converged", True)
     largest = max(_ANALYSES.values(), key=lambda analysis: analysis.flops)
-    return np.array([seconds, peak_gib() - before, largest.flops, largest.entries])
+    return result._record.estimates.route, np.array([seconds, peak_gib() - before, largest.flops, largest.entries])
 
 
 def in_a_process(kind, scale):
@@ -131,10 +131,10 @@ def in_a_process(kind, scale):
 if __name__ == "__main__":
     options(__doc__)
     for label, kind in KINDS.items():
-        usual, large = in_a_process(kind, 1), in_a_process(kind, 10)
+        (route, usual), (large_route, large) = in_a_process(kind, 1), in_a_process(kind, 10)
         time, memory, flops, entries = large / usual.clip(1e-9)
         figures = (
             f"{usual[0]:.1f} to {large[0]:.1f} s, {time:.1f}×; {usual[1]:.2f} to {large[1]:.2f} GiB, {memory:.1f}×"
         )
         factor = f"the factor's flops {flops:.1f}× and entries {entries:.1f}×" if flops > 1 else "no factor grows"
-        report(label, f"{figures}; {factor}")
+        report(label, f"{figures}; {factor}; {route} route, then {large_route}")

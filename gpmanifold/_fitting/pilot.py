@@ -39,6 +39,8 @@ def pilot_estimates(objective: Objective, rough: Rough, theta: np.ndarray) -> np
         return None
     if len(data) < LEAST_OBSERVATIONS or objective.team.size > 1 or router.solver == "dense":
         return None
+    if parameters.state.likelihood.module is not None:  # The user's own may hold data for each row.
+        return None
     if (found := _on_patches(data, domain)) is None:
         return None
     part, rows = found

@@ -44,6 +44,7 @@ class Designer:
             np.quantile((precision / discretisation.lumped_mass)[precision > 0], 0.9) if precision.any() else 1e-300
         )
         self._floor = min(1 / densest, 1e-3 * self._values.max())
+        self._lowest_floor = 1 / max((precision / discretisation.lumped_mass).max(), 1e-300)
 
     def _as_lumped(self, function: Function) -> Tensor:
         """A consistent mass is lighter than the lumped one on short waves, by up to a factor d + 2."""
@@ -92,6 +93,11 @@ class Designer:
                     exact = accurate and cap is None and self._is_exact(fit)
                     yield Design(fit, cap, 0.0 if exact else max(self._mismatch(fit), 1e-12))
                     break
+
+    def least_ratio(self, coefficients: np.ndarray) -> float:
+        """Of the true covariance of the data to the stand-in's, where the data are densest."""
+        inverse = 1 / (self._monomials[:, : len(coefficients)] @ coefficients)
+        return float(((self._values + self._lowest_floor) / (inverse + self._lowest_floor)).min())
 
     def _mismatch(self, coefficients: np.ndarray) -> float:
         return float(np.linalg.norm(self._residual(coefficients)))

@@ -89,6 +89,7 @@ class PolynomialPrecision(SumOfPowers):
         own, seconds = self._discretisation, self._term.product_price(16)
         if seconds < _WORTH_SECONDS or self._powers.softened or not own.lumped or self._rounding > _ROUNDING_ALLOWED:
             return None
+        tol *= min(1, 2 * self._designer.least_ratio(self._coefficients))  # Errors are in proportion to Q⁻¹, not Σ.
         return Ratio.within(own, ratio, tol, 1.5 * (seconds - self.degree**2 * costs.solve(own, 16)), double=double)
 
     def _ratio(self, exponent: float, tol: float) -> Ratio | None:

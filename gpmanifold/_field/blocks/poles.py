@@ -1,5 +1,4 @@
-"""γ² as a sum of simple poles, each a sparse inverse: for variances and blocks at many sites without a pass for
-each."""
+"""γ² as a sum of simple poles, each a sparse inverse. They give variances and blocks without a pass for each site."""
 
 from typing import NamedTuple
 
@@ -58,8 +57,7 @@ def fit_poles(discretisation: Discretisation, goal: Goal, shifts: np.ndarray | N
 
 
 def slope_poles(discretisation: Discretisation, goal: Goal, slopes: Function) -> Poles:
-    """For functions that resemble the goal's slopes in its range and its decay. The error is that of such
-    likenesses."""
+    """Poles for stand-ins of the goal's slopes in its range and its decay, with the coefficients of these slopes."""
     knee = 2 * goal.first_change(0.5)
 
     def family(eigenvalues: np.ndarray) -> Tensor:
