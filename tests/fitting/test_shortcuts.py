@@ -14,6 +14,7 @@ from gpmanifold._field import costs
 from gpmanifold._field.blocks.poles import Poles
 from gpmanifold._fitting import pilot, search
 from gpmanifold._inference.router import Router
+from gpmanifold._numerics.cholesky import factor
 
 MESH = uneven_square(45)
 X = points_on(MESH, 3000)
@@ -99,3 +100,11 @@ def test_exact_steps_after_iterative_ones(by_poles, monkeypatch):
     assert len(targets) > len(mesh.vertices)  # So that the algebra runs on the vertices.
     np.testing.assert_allclose(prediction.mean, mean, atol=1e-4)
     np.testing.assert_allclose(prediction.variance, covariance.diagonal(), atol=1e-5)
+
+
+def test_a_prior_and_its_posterior_share_one_ordering(monkeypatch):
+    sizes, order = [], factor.nested_dissection
+    monkeypatch.setattr(factor, "nested_dissection", lambda pattern: sizes.append(pattern.nnz) or order(pattern))
+    mesh, fixed = uneven_square(23), {"kappa": 8.0, "beta": 0.9, "variance": 1.0, "noise": 0.1}
+    gm.fit(mesh, points_on(mesh, 300), torch.randn(300), fixed=fixed, solver="iterative")
+    assert sizes and len(set(sizes)) == len(sizes)

@@ -132,6 +132,22 @@ def test_products_by_way_of_the_sparse_precision(parts, monkeypatch):
     assert len(set(ratios)) > 2  # For draws, and for products that grow rougher as a solve goes on.
 
 
+def test_rough_products_beside_a_few_very_precise_rows(monkeypatch):
+    monkeypatch.setattr(FieldTerm, "product_price", lambda *_: 1.0)
+    monkeypatch.setattr("gpmanifold._latent.markov_design.HIGHEST_DEGREE", 2)  # As on a mesh whose factors are dear.
+    (term, prior, _), rng = field(2.0, 2.3), np.random.default_rng(0)
+    sites = StackSites([DOMAIN.sites(points_on(MESH, 2000, 2000), "coordinates", None)])
+    noise = torch.from_numpy(np.where(np.arange(2000) < 10, 1e-7, 0.2))
+    noise[sites.matrix.scipy[:, :4].sum(axis=1) > 0] = 1e-6
+    covariance = sites.sandwich(prior) + torch.diag(noise)
+    y = torch.linalg.cholesky(covariance) @ torch.from_numpy(rng.normal(size=(2000, 1)))
+    system = router.Router("iterative").system(Stack([term]), sites, noise)
+    solution, logdet, error = system.evaluate(y)
+    assert logdet == pytest.approx(covariance.logdet().item(), abs=4 * error)
+    miss = solution - torch.linalg.solve(covariance, y)
+    assert (miss.T @ covariance @ miss / (y.T @ solution)).sqrt() < 3e-4
+
+
 @pytest.mark.parametrize("beta", [0.8, 1.3])
 @pytest.mark.parametrize("rounding, dtype", [(np.inf, torch.float32), (0.0, torch.float64)])
 def test_slopes_by_way_of_the_sparse_precision(beta, rounding, dtype, monkeypatch):

@@ -10,6 +10,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpmanifold._numerics.cholesky import Analysis, NotPositiveDefinite, inverse_blocks
+from gpmanifold._numerics.threads import parallel_map, thread_count
 
 
 def path(n):
@@ -249,3 +250,10 @@ def test_blocks_between_sparse_rows(name, count, threads):
     found = inverse_blocks(analysis, factors, coefficients, None, sp.csr_array(columns))
     assert_allclose(found, columns @ sums @ columns.T, atol=1e-11)
     assert_array_equal(found, found.swapaxes(1, 2))
+
+
+def test_a_call_within_a_call_shares_the_threads(threads):
+    threads(4)
+    assert parallel_map(lambda _: thread_count(), range(2)) == [2, 2]
+    assert parallel_map(lambda _: parallel_map(lambda _: thread_count(), range(3)), range(5)) == [[1] * 3] * 5
+    assert thread_count() == 4
