@@ -36,8 +36,7 @@ def maximise(
 ) -> Optimum:
     """`last` is an evaluation nearby. The search ends where a step promises to gain less than `enough`.
 
-    `corrected` returns the curvature that a next step
-    would use, in place of the information.
+    `corrected` returns the curvature that a next step would use, in place of the information.
     """
     height, slopes = objective.evaluate(theta, last)
     report(height)

@@ -1,4 +1,4 @@
-"""A start for a large fit: the estimates from a few patches of the domain, which cost a fraction of one full step."""
+"""A start for a large fit: the estimates from a few cutouts of the domain, which cost a fraction of one full step."""
 
 from dataclasses import replace
 
@@ -19,18 +19,18 @@ from gpmanifold._model.team import Team
 from gpmanifold._numerics.patterns import ones
 
 LEAST_VERTICES = 80_000
-LEAST_OBSERVATIONS = 2000  # In the patches.
+LEAST_OBSERVATIONS = 2000  # In the cutouts.
 _SHARE = 1 / 16
-_PATCH_VERTICES, _MOST_PATCHES = 12_000, 4
+_CUTOUT_VERTICES, _MOST_CUTOUTS = 12_000, 4
 _RIM = 3  # Edges from a cut, where the field has too much variance and the data are left out.
-# Patches may not know a parameter. They must not lead it to where the whole likelihood is flat too.
+# Cutouts may not know a parameter. They must not lead it to where the whole likelihood is flat too.
 _REACH, _VARIANCE_REACH = 2.0, 6.0
 _NEAR_ENOUGH = 0.05
 _MOST_STEPS = 12
 
 
 def pilot_estimates(objective: Objective, rough: Rough, theta: np.ndarray) -> np.ndarray | None:
-    """θ with the parameters that the patches give, or None unless the model is one field on a large, fixed mesh."""
+    """θ with the parameters that the cutouts give, or None unless the model is one field on a large, fixed mesh."""
     data, parameters, count = objective.data, objective.parameters, len(objective.parameters)
     (component, *others), router = data.components, objective.solver.router
     if others or component.axis is not None or parameters.state.terms[0].metric is not None or not count:
@@ -41,7 +41,7 @@ def pilot_estimates(objective: Objective, rough: Rough, theta: np.ndarray) -> np
         return None
     if parameters.state.likelihood.module is not None:  # The user's own may hold data for each row.
         return None
-    if (found := _on_patches(data, domain)) is None:
+    if (found := _on_cutouts(data, domain)) is None:
         return None
     part, rows = found
     pilot = objective_on(objective, Solver(part, Router("iterative", router.seed)), rough, rows)
@@ -56,14 +56,14 @@ def pilot_estimates(objective: Objective, rough: Rough, theta: np.ndarray) -> np
     return np.append(estimates, theta[count:]) if optimum.converged else None
 
 
-def _on_patches(data: Data, domain: MeshDomain) -> tuple[Data, np.ndarray] | None:
-    """The data that lie well inside the patches, as a model on those alone, and their rows."""
+def _on_cutouts(data: Data, domain: MeshDomain) -> tuple[Data, np.ndarray] | None:
+    """The data that lie well inside the cutouts, as a model on those alone, and their rows."""
     (placement,) = data.placements
     assert placement.space is not None
     graph, matrix = ones(domain.matrices()[1].scipy), on_all_vertices(placement.space, domain, domain.size)
     if not matrix.nnz:
         return None
-    inside = _grow_patches(graph, np.flatnonzero(np.bincount(matrix.indices)))
+    inside = _grow_cutouts(graph, np.flatnonzero(np.bincount(matrix.indices)))
     if domain.free is not None:
         inside &= np.isin(np.arange(domain.size), domain.free)
     rim = ~inside
@@ -79,10 +79,10 @@ def _on_patches(data: Data, domain: MeshDomain) -> tuple[Data, np.ndarray] | Non
     return Data((replace(data.components[0], domain=part),), (placement,), *columns, trend), rows
 
 
-def _grow_patches(graph: sparse.csr_array, observed: np.ndarray) -> np.ndarray:
+def _grow_cutouts(graph: sparse.csr_array, observed: np.ndarray) -> np.ndarray:
     """A mask of the vertices that are fewest edges from some observed ones."""
     size = int(_SHARE * graph.shape[0])
-    count = min(max(size // _PATCH_VERTICES, 1), _MOST_PATCHES)
+    count = min(max(size // _CUTOUT_VERTICES, 1), _MOST_CUTOUTS)
     seeds = observed[((np.arange(count) + 0.382) / count * len(observed)).astype(int)]
     hops = dijkstra(graph, indices=seeds, unweighted=True, min_only=True)
     return np.isfinite(hops) & (hops <= np.partition(hops, size)[size])

@@ -1,4 +1,4 @@
-"""What only large fits take, on small ones: a start from patches, and exact steps whose blocks come from poles."""
+"""What only large fits take, on small ones: a start from cutouts, and exact steps whose blocks come from poles."""
 
 import math
 
@@ -35,7 +35,7 @@ def pilots(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("case", ["plain", "counts", "options", "only noise there"])
-def test_a_start_from_patches_ends_at_the_same_estimates(case, pilots, monkeypatch):
+def test_a_start_from_cutouts_ends_at_the_same_estimates(case, pilots, monkeypatch):
     domain, options = MESH, {"solver": "iterative", "fixed": {"beta": 1}}
     signal = MESH.projector(X) @ gm.ManifoldPrior(MESH, gm.Matern(15.0, 1.0)).double().sample()
     y = signal + 0.3 * torch.randn(len(X))
@@ -43,7 +43,7 @@ def test_a_start_from_patches_ends_at_the_same_estimates(case, pilots, monkeypat
         y, options = torch.poisson(2 * signal.exp()), options | {"likelihood": "poisson", "exposure": 2 + 0 * y}
     elif case == "options":
         domain = gm.Laplacian.from_mesh(MESH, mass="consistent", boundary="dirichlet")
-        covariates = torch.column_stack([X[:, 0], X[:, 1] > 0.95])  # The patches see only zeros in the second.
+        covariates = torch.column_stack([X[:, 0], X[:, 1] > 0.95])  # The cutouts see only zeros in the second.
         options |= {"covariates": covariates, "known_noise": 0.02, "priors": {"kappa": LogNormalPrior(2.5, 1.0)}}
     elif case == "only noise there":
         y = torch.where(X[:, 1] < 0.7, y - signal, y)

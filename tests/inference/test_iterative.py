@@ -77,8 +77,11 @@ def test_other_densities_with_fixed_noise(make):
     assert_close_to_dense(model, reference, reference.covariance(density(reference.values) ** 2), noise, 3.0)
 
 
+@pytest.mark.parametrize("as_if_large", [False, True])
 @pytest.mark.parametrize("beta", [0.7, 1.0, 1.9])
-def test_gradients(beta):
+def test_gradients(beta, as_if_large, monkeypatch):
+    if as_if_large:  # Then slopes go by way of the sparse precision.
+        monkeypatch.setattr("gpmanifold._latent.field.FieldTerm.product_price", lambda *_: 1.0)
     mesh = uneven_sphere()
     x = points_on(mesh, COUNT)
     y = simulate(dense(mesh), x, 4.0, beta)
