@@ -32,7 +32,6 @@ class Tree:
         order = np.arange(len(cells))
         _split(centres, order, leaves)
         self.cells, self.sizes = cells[order], sizes[order]
-        self.largest = float(sizes.max())
         self.boxes = np.empty((2 * leaves, 2, vertices.shape[1]))
         self.boxes[:, 0], self.boxes[:, 1] = np.inf, -np.inf
         _bound(self.vertices, self.cells, self.boxes)

@@ -191,9 +191,9 @@ class IterativeSystem(SparseSystem):
     def _twin_deviations(self, generator: torch.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Matheron's rule for both models. M smooths what a short solve leaves, and is nearly as good at it."""
         white, errors = (part.numpy() for part in self._white_noise(_DRAWS_AT_ONCE, generator))
-        markov, matrix = self.markov, self.sites.matrix.scipy
+        markov = self.markov
         true, near = markov.twin_draws(white)
-        weights = self._iterate(matrix @ true + errors, 0.05, _ROUGH_ERROR)[0]
+        weights = self._iterate(markov.gather(true) + errors, 0.05, _ROUGH_ERROR)[0]
         true = true - markov.true_fields(weights, _ROUGH_ERROR)
-        left = matrix @ true + errors - self.noise.numpy()[:, None] * weights
-        return true - markov.smooth(left), near - markov.smooth(matrix @ near + errors)
+        left = markov.gather(true) + errors - self.noise.numpy()[:, None] * weights
+        return true - markov.smooth(left), near - markov.smooth(markov.gather(near) + errors)

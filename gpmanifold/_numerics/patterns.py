@@ -18,7 +18,7 @@ def pattern_places(pattern: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr)), pattern.indices.astype(np.int64)
 
 
-def _structure(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def structure(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """In one type, so that each loop is compiled once."""
     return matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int32, copy=False)
 
@@ -26,14 +26,14 @@ def _structure(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 def product_on(pattern: sparse.csr_array, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
     """The entries of left @ right on the pattern."""
     entries, row = np.empty(pattern.nnz), np.zeros(pattern.shape[1])
-    _product(*_structure(pattern), *_structure(left), left.data, *_structure(right), right.data, row, entries)
+    _product(*structure(pattern), *structure(left), left.data, *structure(right), right.data, row, entries)
     return entries
 
 
 def outer_on(pattern: sparse.csr_array, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The entries of left @ right.T on the pattern."""
     entries = np.empty(pattern.nnz)
-    _outer(*_structure(pattern), np.ascontiguousarray(left), np.ascontiguousarray(right), entries)
+    _outer(*structure(pattern), np.ascontiguousarray(left), np.ascontiguousarray(right), entries)
     return entries
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from gpmanifold._jit import jit
 from gpmanifold._numerics.chebyshev import ChebyshevMatrix
-from gpmanifold._numerics.threads import parallel_map
+from gpmanifold._numerics.threads import parallel_map, thread_count
 
 Result = TypeVar("Result")
 _BLOCK = 16
@@ -24,7 +24,7 @@ _BLOCK = 16
 
 def map_column_blocks(function: Callable[[slice], Result], count: int) -> list[Result]:
     """`function` of narrow blocks of columns, each of which stays with one thread and in its cache."""
-    width = max(1, min(_BLOCK, -(-count // torch.get_num_threads())))
+    width = max(1, min(_BLOCK, -(-count // thread_count())))
     return parallel_map(function, [slice(start, min(start + width, count)) for start in range(0, count, width)])
 
 
@@ -108,7 +108,7 @@ class Pencil:
         weights = _per_column(coefficients, left.shape[1])
         lefts, rights = _to_numpy(left), _to_numpy(right)
         degree = len(weights) - 1
-        lanes = min(torch.get_num_threads(), max(left.shape[1], 1))
+        lanes = min(thread_count(), max(left.shape[1], 1))
 
         def sweep(block: np.ndarray, gradient: np.ndarray) -> None:
             *_, term, later = self.terms(rights[:, block], degree + 2)

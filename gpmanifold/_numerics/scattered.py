@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gpmanifold._jit import kernel
+from gpmanifold._numerics.patterns import structure
 from gpmanifold._numerics.pointers import at, prefetch
 from gpmanifold._numerics.threads import parallel_map
 
@@ -21,7 +22,7 @@ def scattered_product(matrix: sparse.csr_array, columns: np.ndarray) -> np.ndarr
         return matrix @ columns
     if len(columns) != matrix.shape[1]:
         raise ValueError(f"the columns must have {matrix.shape[1]} rows, not {len(columns)}")
-    indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
+    indptr, indices = structure(matrix)
     source, result = np.ascontiguousarray(columns, np.float64), np.empty((matrix.shape[0], columns.shape[1]))
 
     def run(start: int) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +78,8 @@ class BlockStore:
         if is_spectral(discretisation):
             basis = diagonal_basis(discretisation)
             return _by_features(goal, lambda f: basis.entries(basis.coefficients(f)), rows.dense(), columns.dense())
-        if (self._brief or not repeated) and (block := self._block_by_poles(goal, rows, columns)) is not None:
+        plan = cache(partial(expand, discretisation, goal, len(columns)))
+        if (self._brief or not repeated) and (block := self._block_by_poles(goal, rows, columns, plan)) is not None:
             return block
         if repeated and len(columns) and not (columns.wants_gradient or discretisation.wants_gradient):
             if (block := self._kept_block(goal, rows, columns)) is not None:
@@ -90,18 +91,18 @@ class BlockStore:
                 "The covariance blocks cannot be kept, because the density is not smooth or they are too large, so "
                 "each step pays for a pass per point. Use fewer points, or a smoother density."
             )
-        expansion = expand(discretisation, goal, len(columns))
-        return LinearBlock(block_by_passes(expansion, rows, columns), partial(_like, expansion, rows, columns))
+        return LinearBlock(block_by_passes(plan(), rows, columns), partial(_like, plan(), rows, columns))
 
-    def _block_by_poles(self, goal: Goal, rows: Sites, columns: Sites) -> LinearBlock | None:
-        """None if gradients are wanted, passes are cheaper, or poles cannot meet the goal."""
+    def _block_by_poles(
+        self, goal: Goal, rows: Sites, columns: Sites, plan: Callable[[], Expansion]
+    ) -> LinearBlock | None:
+        """None if gradients are wanted, the passes of `plan` are cheaper, or poles cannot meet the goal."""
         discretisation = self.discretisation
         if rows.wants_gradient or columns.wants_gradient or discretisation.wants_gradient or goal.wants_gradient:
             return None
         if max(sites.pair_count / max(len(sites), 1) for sites in (rows, columns)) > _MOST_PAIRS_IN_A_SITE:
             return None
-        expansion = expand(discretisation, goal, len(columns))
-        if pass_cost(expansion, len(columns)) <= costs.block_by_poles(discretisation, len(columns)):
+        if pass_cost(expansion := plan(), len(columns)) <= costs.block_by_poles(discretisation, len(columns)):
             return None
         if not discretisation.can_factor or (poles := fit_poles(discretisation, goal)).error > goal.tol:
             return None

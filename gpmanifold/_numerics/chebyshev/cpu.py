@@ -14,7 +14,7 @@ from gpmanifold._numerics.chebyshev import kernel
 from gpmanifold._numerics.chebyshev.layout import GraphLevels, find_levels, lay_out
 from gpmanifold._numerics.chebyshev.schedule import plan
 from gpmanifold._numerics.chebyshev.simd import block_shape
-from gpmanifold._numerics.threads import parallel_map
+from gpmanifold._numerics.threads import parallel_map, thread_count
 
 BLOCK_BYTES = 256  # Enough independent sums to hide the latency of an addition, and few enough to stay in registers.
 ROW_BYTES = 64  # One cache line. Wider rows save little work, and fewer of them fit in the cache.
@@ -38,7 +38,7 @@ class CpuMatrix:
     ) -> np.ndarray:
         """Put the series in `out` if there are `coefficients`, and return the moments if there is a `right`."""
         size, columns = left.shape
-        threads = torch.get_num_threads()
+        threads = thread_count()
         worthwhile = size * left.itemsize * columns * (degree + 4) > THREAD_WORK * BLOCK_BYTES
         lanes = _choose_lanes(columns, left.itemsize, threads if worthwhile and size < 20_000 else 1)
         if (left.dtype, lanes) not in self._recurrences:
