@@ -1,9 +1,6 @@
 """Gaussian processes on meshes, for PyTorch and GPyTorch."""
 
 from gpmanifold import _released, meshes, plot  # noqa: F401
-from gpmanifold._face.composite import CompositeKernel
-from gpmanifold._face.kernel import ManifoldKernel
-from gpmanifold._face.prior import ManifoldPrior
 from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._field.densities.hyperpriors import PCRangePrior, PCVariancePrior
 from gpmanifold._field.densities.matern import Heat, Matern
@@ -12,6 +9,9 @@ from gpmanifold._fitting.fit import fit
 from gpmanifold._fitting.fitted import Fit, load
 from gpmanifold._geometry.lonlat import from_lonlat
 from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._gpytorch.composite import CompositeKernel
+from gpmanifold._gpytorch.kernel import ManifoldKernel
+from gpmanifold._gpytorch.prior import ManifoldPrior
 from gpmanifold._laplacian.laplacian import Laplacian
 from gpmanifold._laplacian.metrics import Anisotropy, LocalRange, Metric
 from gpmanifold._likelihoods.prediction import Prediction

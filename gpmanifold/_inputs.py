@@ -108,9 +108,9 @@ def require_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def warn(message: str) -> None:
-    """A UserWarning that points at the user's own line, so that Python shows it once for that line."""
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Raise a warning that points at the user's own line, so that Python shows it once for that line."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

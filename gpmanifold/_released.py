@@ -13,9 +13,6 @@ from typing import Any
 
 from torch import Tensor
 
-from gpmanifold._face.kernel import ManifoldKernel
-from gpmanifold._face.prior import ManifoldPrior
-from gpmanifold._face.strategy import PredictionStrategy
 from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._field.densities.hyperpriors import PCRangePrior, PCVariancePrior, Truncated
 from gpmanifold._field.densities.matern import Heat, Matern
@@ -23,6 +20,9 @@ from gpmanifold._field.densities.parametric import read_parameter, write_paramet
 from gpmanifold._field.densities.table import Panels
 from gpmanifold._fitting.fitted import Fit
 from gpmanifold._fitting.storage import unpack_format_1
+from gpmanifold._gpytorch.kernel import ManifoldKernel
+from gpmanifold._gpytorch.prior import ManifoldPrior
+from gpmanifold._gpytorch.strategy import PredictionStrategy
 from gpmanifold._laplacian.domains import Domain, HarmonicDomain, MatrixDomain, MeshDomain
 from gpmanifold._laplacian.laplacian import Laplacian, domain_of, laplacian_on
 from gpmanifold._laplacian.matrices import pack_matrix
@@ -46,6 +46,10 @@ def _fit(record: Any) -> Fit:
 
 
 _NAMES: dict[str, dict[str, Any]] = {
+    "_face": {},
+    "_face.prior": {"ManifoldPrior": ManifoldPrior},
+    "_face.kernel": {"ManifoldKernel": ManifoldKernel},
+    "_face.strategy": {"PredictionStrategy": PredictionStrategy},
     "_face.context": {"Context": _Bag},
     "_face.covariance": {"Covariance": type("Covariance", (_Bag,), {})},
     "_face.posterior": {"PredictionStrategy": PredictionStrategy},

@@ -12,7 +12,7 @@ LAYERS = {"_geometry": 1, "_numerics": 1, "meshes": 2, "_laplacian": 2, "_likeli
 LAYERS |= {
     "_latent": 4,
     "_inference": 5,
-    "_face": 6,
+    "_gpytorch": 6,
     "_model": 6,
     "_fitting": 7,
     "plot": 8,

@@ -15,7 +15,7 @@ from gpmanifold._laplacian.matrices import pack_matrix, unpack_matrix
 from gpmanifold._laplacian.metrics import describe_metric
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._likelihoods.choice import as_likelihood
-from gpmanifold._likelihoods.likelihood import Response
+from gpmanifold._likelihoods.likelihood import Observations
 from gpmanifold._model.axes import rebuild_axis
 from gpmanifold._model.components import Component, Placement, Values
 from gpmanifold._model.data import Data, Trend
@@ -86,9 +86,11 @@ def rebuild_data(header: dict[str, Any], arrays: Arrays) -> Data:
             raise ValueError("the observations do not match the times or groups")
         components.append(Component(domain=domain, axis=axis, **{name: term[name] for name in _READING}))
         placements.append(Placement(space, own.get("codes"), own.get("by")))
-    *response, offset, noise = (torch.tensor(arrays[name]) for name in (*Response._fields, "offset", "known_noise"))
+    *response, offset, noise = (torch.tensor(arrays[name]) for name in (*Observations._fields, "offset", "known_noise"))
     trend = Trend(header["intercept"], arrays["centre"], arrays["mixing"])
-    return Data(tuple(components), tuple(placements), Response(*response), offset, noise, arrays["covariates"], trend)
+    return Data(
+        tuple(components), tuple(placements), Observations(*response), offset, noise, arrays["covariates"], trend
+    )
 
 
 def rebuild(header: dict[str, Any], arrays: Arrays, data: Data, modules: list[Module]) -> Record:

@@ -77,7 +77,7 @@ class GaussianObjective(Objective):
         weights, noise = regression.weights, state.likelihood.values["noise"]
         traces, moved = self.covariance_slopes(system, theta, state, weights, rough)
         for place in np.flatnonzero(self.parameters.having(roles=["likelihood"])):
-            traces[place], moved[:, place] = noise * system.noise_slopes(rough=rough).sum(), noise * weights
+            traces[place], moved[:, place] = noise * system.noise_slopes(cheap=rough).sum(), noise * weights
         gradient, along = self.team.total((weights @ moved / scale - traces) / 2, regression.solved_design.T @ moved)
         # The coefficients take up the part of each change that lies in the design's span.
         moved = moved - self.data.design @ (regression.covariance @ along)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold._inference.system import System
-from gpmanifold._likelihoods.likelihood import Likelihood, Response
+from gpmanifold._likelihoods.likelihood import Likelihood, Observations
 from gpmanifold._limits import AccuracyError
 
 MOST_STEPS = 400
@@ -32,7 +32,7 @@ def _noise(weights: Tensor) -> Tensor:
 
 
 def find_mode(
-    build: Callable[[Tensor], System], likelihood: Likelihood, response: Response, trend: Tensor, guess: Tensor
+    build: Callable[[Tensor], System], likelihood: Likelihood, response: Observations, trend: Tensor, guess: Tensor
 ) -> Mode:
     """`build` makes a system from its noise, and is called once."""
 

@@ -28,9 +28,9 @@ STEP = 1e-5
 class Solver:
     """Makes the terms of a state, and keeps what one state's system leaves for the next."""
 
-    def __init__(self, data: Data, router: Router, *, brief: bool = False) -> None:
-        """`brief` says that only a step or two will follow."""
-        self.data, self.router, self._brief = data, router, brief
+    def __init__(self, data: Data, router: Router, *, few_steps: bool = False) -> None:
+        """`few_steps` says that only a step or two will follow."""
+        self.data, self.router, self._few_steps = data, router, few_steps
         self._stores: dict[int, BlockStore] = {}
 
     def store(self, term: int, state: State) -> BlockStore | None:
@@ -39,7 +39,7 @@ class Solver:
             return None
         discretisation, store = domain.discretise(state.terms[term].metric).detached, self._stores.get(term)
         if store is None or store.discretisation is not discretisation:
-            store = self._stores[term] = BlockStore(discretisation, brief=self._brief)
+            store = self._stores[term] = BlockStore(discretisation, few_steps=self._few_steps)
         return store
 
     def prior(self, state: State, noise: Tensor, freedom: Callable[[int], Freedom] | None = None) -> Stack:
@@ -132,7 +132,7 @@ class Objective(ABC):
         """For each of the parameters' coordinates, tr(K⁻¹ δK) and the column δK weights, as the terms make them."""
         traces, moved = weights.new_zeros(len(self.parameters)), weights.new_zeros(len(weights), len(self.parameters))
         for term, places, change in self.changes(theta, state):
-            trace, product = system.slopes(term, change, weights[:, None], rough=rough)
+            trace, product = system.slopes(term, change, weights[:, None], cheap=rough)
             traces[places] += trace
             moved[:, places] += product[..., 0].T
         return traces, moved

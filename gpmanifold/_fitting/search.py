@@ -49,7 +49,7 @@ def _has_shortcut(objective: Objective) -> bool:
     solver, state, data = objective.solver, objective.parameters.state.frozen(), objective.data
     noise = data.known_noise + state.likelihood.values.get("noise", 1.0)
     prior = solver.prior(state, noise, objective.parameters.freedom)
-    dear = solver.router.is_dear(prior, data.sites, noise, reweighted=isinstance(objective, LaplaceObjective))
+    dear = solver.router.is_expensive(prior, data.sites, noise, reweighted=isinstance(objective, LaplaceObjective))
     return all(objective.team.gather(dear)) and len(objective.parameters) > 0
 
 
@@ -64,7 +64,7 @@ def find_optimum(objective: Objective, rough: Rough, progress: bool | None) -> O
                 last = maximise(objective, theta, report, enough=_NEAR_ENOUGH, most_steps=30).height
                 theta = last.theta
             # The Laplace approximation goes on to take differences of its gradient.
-            objective.solver = Solver(solver.data, solver.router, brief=last is not None and last.mode is None)
+            objective.solver = Solver(solver.data, solver.router, few_steps=last is not None and last.mode is None)
         elif (near := pilot_estimates(objective, rough, theta)) is not None:
             theta = near
         optimum = maximise(objective, theta, report, last=last)

@@ -9,11 +9,11 @@ from torch import Tensor
 from gpmanifold._fitting.record import Record
 from gpmanifold._inputs import require_choice, warn
 from gpmanifold._laplacian.sites import Sites
+from gpmanifold._latent.latent import Unseen
 from gpmanifold._latent.stack import Stack, StackSites
-from gpmanifold._model.axes import Unseen
 from gpmanifold._model.reading import column, covariate_columns, read_known_noise, read_offset
 from gpmanifold._model.state import State
-from gpmanifold._tables.encoding import by_name
+from gpmanifold._tables.encoding import in_fitted_order
 from gpmanifold._tables.table import Table
 
 
@@ -50,7 +50,7 @@ class Request:
                     "values to predict for: one that is the same in all rows will do, and a group or time may be new."
                 )
         else:
-            self._sites = StackSites([data.components[0].locate(by_name(x, columns.coordinates))])
+            self._sites = StackSites([data.components[0].locate(in_fitted_order(x, columns.coordinates))])
         self.count = count = len(self._sites if table is None else table)
         for name, value in extras.items():
             default = columns.extras.get(name)

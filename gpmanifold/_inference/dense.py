@@ -109,7 +109,7 @@ class DenseSystem(BlockSystem):
     def product(self, term: int, change: Change, vectors: Tensor) -> Tensor:
         return self._blocks[term].observe(self._blocks[term].block.slope(change), vectors)
 
-    def slopes(self, term: int, change: Change, vectors: Tensor, *, rough: bool = False) -> Slopes:
+    def slopes(self, term: int, change: Change, vectors: Tensor, *, cheap: bool = False) -> Slopes:
         blocks = self._blocks[term].block.slope(change)
         return Slopes(inner_products(blocks, self._seen_inverse(term)), self._blocks[term].observe(blocks, vectors))
 

@@ -93,7 +93,7 @@ class GridSystem(BlockSystem):
     def product(self, term: int, change: Change, vectors: Tensor) -> Tensor:
         return self._changed(term, change, vectors)[1]
 
-    def slopes(self, term: int, change: Change, vectors: Tensor, *, rough: bool = False) -> Slopes:
+    def slopes(self, term: int, change: Change, vectors: Tensor, *, cheap: bool = False) -> Slopes:
         blocks, products = self._changed(term, change, vectors)
         time, space, static = self._weights
         weights = time if isinstance(change, OfTime) else space if term == self._moving else static
@@ -109,7 +109,7 @@ class GridSystem(BlockSystem):
     def _whole_diagonal(self) -> Tensor:
         return self._whole.diagonal()
 
-    def noise_slopes(self, *, rough: bool = False) -> Tensor:
+    def noise_slopes(self, *, cheap: bool = False) -> Tensor:
         return self._diagonal(self._correction)
 
     def _settled(self, estimate: Callable[[Correction], Tensor]) -> Tensor:

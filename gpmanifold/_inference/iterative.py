@@ -49,6 +49,7 @@ def probe_count(size: int) -> int:
 class IterativeSystem(SparseSystem):
     route = "iterative"
     solves_cheaply = False
+    has_cheap_slopes = True
 
     def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, markov: Markov, probes: int, seed: int) -> None:
         super().__init__(prior, sites, noise, markov)
@@ -133,33 +134,33 @@ class IterativeSystem(SparseSystem):
         estimate = outer_on(self.markov.joint.pattern, *self._probes().fields) / self._probe_count
         return self.markov.posterior_covariance + estimate
 
-    def trace(self, term: int, change: Change, *, rough: bool = False) -> Tensor:
+    def trace(self, term: int, change: Change, *, cheap: bool = False) -> Tensor:
         probed, latent = self._probes(), self.prior.terms[term]
-        is_markov = math.isfinite(latent.rounding) and not rough  # Then δK is δM, and only K⁻¹ − M⁻¹ is left to chance.
+        is_markov = math.isfinite(latent.rounding) and not cheap  # Then δK is δM, and only K⁻¹ − M⁻¹ is left to chance.
         sides = probed.solved - probed.preconditioned if is_markov else probed.solved, probed.partners
         left, right = (self.sites.parts[term].scatter(torch.from_numpy(side)) for side in sides)
         estimate = latent.slope_form(change, left, right) / self._probe_count
         if is_markov:
             return estimate + self._markov_trace(term, change, self.markov.posterior_covariance)
-        return self._steadied(estimate, term, change, rough)
+        return self._steadied(estimate, term, change, cheap)
 
-    def _steadied(self, estimate: Tensor, term: int, change: Change, rough: bool) -> Tensor:
-        return estimate if rough else estimate + self._markov_trace(term, change, self._corrected_covariance)
+    def _steadied(self, estimate: Tensor, term: int, change: Change, cheap: bool) -> Tensor:
+        return estimate if cheap else estimate + self._markov_trace(term, change, self._corrected_covariance)
 
-    def slopes(self, term: int, change: Change, vectors: Tensor, *, rough: bool = False) -> Slopes:
+    def slopes(self, term: int, change: Change, vectors: Tensor, *, cheap: bool = False) -> Slopes:
         slope = self.markov.precisions[term].ratio_slope(change)
         if slope is None:
-            return super().slopes(term, change, vectors, rough=rough)
+            return super().slopes(term, change, vectors, cheap=cheap)
         probed, sites = self._probes(), self.sites.parts[term]
         # The posterior mean under M is Q⁻¹ Aᵀ M⁻¹z′ already.
         form = slope.form(sites.matrix.scipy.T @ probed.solved, probed.fields[1][self.prior.spans[term]])
         product = sites.gather(slope.multiply(sites.scatter(vectors)))
-        return Slopes(self._steadied(form / self._probe_count, term, change, rough), product)
+        return Slopes(self._steadied(form / self._probe_count, term, change, cheap), product)
 
-    def noise_slopes(self, *, rough: bool = False) -> Tensor:
+    def noise_slopes(self, *, cheap: bool = False) -> Tensor:
         solved, preconditioned, partners, _ = self._probes()
-        estimate = np.einsum("ij,ij->i", solved if rough else solved - preconditioned, partners) / self._probe_count
-        return torch.from_numpy(estimate if rough else estimate + self.markov.inverse_diagonal())
+        estimate = np.einsum("ij,ij->i", solved if cheap else solved - preconditioned, partners) / self._probe_count
+        return torch.from_numpy(estimate if cheap else estimate + self.markov.inverse_diagonal())
 
     def inverse_diagonal(self) -> Tensor:
         solved, preconditioned, *_ = self._probes()

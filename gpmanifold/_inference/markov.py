@@ -16,7 +16,7 @@ from gpmanifold._inference.crossed import CrossedAnalysis, CrossedFactor, analys
 from gpmanifold._laplacian.matrices import find_entries
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.effects import Effects
-from gpmanifold._latent.latent import Demand, Precision
+from gpmanifold._latent.latent import Precision, PrecisionRequest
 from gpmanifold._latent.stack import Stack
 from gpmanifold._memo import Memo
 from gpmanifold._numerics.cholesky import Analysis, Factor, NotPositiveDefinite
@@ -82,7 +82,7 @@ class Markov:
         """With the best precisions that can be factored, and of at least these degrees if they can."""
         observed = sites.matrix.scipy.power(2).T @ np.abs(1 / noise)
         choices = [
-            term.precisions(Demand(observed[span], memo, degree))
+            term.precisions(PrecisionRequest(observed[span], memo, degree))
             for term, span, degree in zip(prior.terms, prior.spans, degrees or [1] * len(prior.terms), strict=True)
         ]
         failure = _limits.AccuracyError('No preconditioner could be factored. Raise the noise, or pass solver="dense".')

@@ -72,6 +72,7 @@ class RotatedSystem(System):
             )
             self._parts.append(_Part(rows, terms, system))
         self.route, self.degrees = f"{system.route} (rotated in time)", self._parts[0].system.degrees
+        self.has_cheap_slopes = any(part.system.has_cheap_slopes for part in self._parts)
         self.is_exact = all(part.system.is_exact for part in self._parts)
 
     def _rotate(self, table: Tensor, *, back: bool = False) -> Tensor:
@@ -110,13 +111,13 @@ class RotatedSystem(System):
 
         return Evaluation(self._by_parts(rhs, evaluate), sum(logdets), math.hypot(*errors))
 
-    def slopes(self, term: int, change: Change, vectors: Tensor, *, rough: bool = False) -> Slopes:
+    def slopes(self, term: int, change: Change, vectors: Tensor, *, cheap: bool = False) -> Slopes:
         changes, traces = [change] * len(self._parts), []
         if isinstance(change, OfTime) and self._vectors is not None:
             changes = list(map(OfTime, (self._time.slope(change.change) @ self._vectors * self._vectors).sum(1).T))
         for (rows, terms, system), own in zip(self._parts, changes, strict=True):
             if term in terms:
-                traces.append((rows.stop - rows.start) * system.trace(terms.index(term), own, rough=rough))
+                traces.append((rows.stop - rows.start) * system.trace(terms.index(term), own, cheap=cheap))
         return Slopes(torch.stack(traces).sum(0), self.product(term, change, vectors))
 
     def _shares(self, weights: Tensor) -> list[Tensor]:
@@ -139,8 +140,8 @@ class RotatedSystem(System):
     def inverse_diagonal(self) -> Tensor:
         return self._diagonal(lambda system: system.inverse_diagonal())
 
-    def noise_slopes(self, *, rough: bool = False) -> Tensor:
-        return self._diagonal(lambda system: system.noise_slopes(rough=rough))
+    def noise_slopes(self, *, cheap: bool = False) -> Tensor:
+        return self._diagonal(lambda system: system.noise_slopes(cheap=cheap))
 
     def posterior_variance(self, targets: StackSites) -> Tensor:
         timetable, count = Timetable.of(targets), self._timetable.shape[0]

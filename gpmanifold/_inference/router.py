@@ -92,7 +92,7 @@ class Router:
         options = exact or rough
         return min(options, key=options.__getitem__)
 
-    def is_dear(self, prior: Stack, sites: StackSites, noise: Tensor, *, reweighted: bool = False) -> bool:
+    def is_expensive(self, prior: Stack, sites: StackSites, noise: Tensor, *, reweighted: bool = False) -> bool:
         """Whether the dense route was chosen for its exactness alone, and its steps cost many iterative ones."""
         if self.solver != "auto" or self.route(prior, sites, noise, reweighted=reweighted) != "dense":
             return False

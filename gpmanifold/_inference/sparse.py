@@ -68,18 +68,18 @@ class SparseSystem(System):
         precision = self.markov.precisions[term]
         return precision.slope(change, covariance[self.markov.joint.positions[term]]) - precision.logdet_slope(change)
 
-    def trace(self, term: int, change: Change, *, rough: bool = False) -> Tensor:
+    def trace(self, term: int, change: Change, *, cheap: bool = False) -> Tensor:
         return self._markov_trace(term, change, self.markov.posterior_covariance)
 
-    def slopes(self, term: int, change: Change, vectors: Tensor, *, rough: bool = False) -> Slopes:
-        return Slopes(self.trace(term, change, rough=rough), self.product(term, change, vectors))
+    def slopes(self, term: int, change: Change, vectors: Tensor, *, cheap: bool = False) -> Slopes:
+        return Slopes(self.trace(term, change, cheap=cheap), self.product(term, change, vectors))
 
     def inverse_diagonal(self) -> Tensor:
         if self.markov.is_crossed:
             return (1 - self._markov_variance(self.sites)[0] / self.noise) / self.noise
         return torch.from_numpy(self.markov.inverse_diagonal())
 
-    def noise_slopes(self, *, rough: bool = False) -> Tensor:
+    def noise_slopes(self, *, cheap: bool = False) -> Tensor:
         return torch.from_numpy(self.markov.inverse_diagonal())
 
     def _markov_variance(self, targets: StackSites) -> tuple[Tensor, np.ndarray]:

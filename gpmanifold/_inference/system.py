@@ -42,9 +42,11 @@ class System(ABC):
         degrees: Of each term's sparse precision, if it has one.
         is_exact: Whether the log-determinant and the traces are free of Monte Carlo error.
         solves_cheaply: Whether a step costs much less than new weights do.
+        has_cheap_slopes: Whether `cheap=True` saves time, at the price of more Monte Carlo error in the slopes.
     """
 
     route: str
+    has_cheap_slopes = False
     degrees: tuple[int, ...] = ()
     is_exact = solves_cheaply = True
 
@@ -60,14 +62,14 @@ class System(ABC):
         """K⁻¹ rhs and log det K, with the latter's Monte Carlo standard error."""
 
     @abstractmethod
-    def slopes(self, term: int, change: Change, vectors: Tensor, *, rough: bool = False) -> Slopes:
-        """For a change in one term. `rough` allows noisier, cheaper traces."""
+    def slopes(self, term: int, change: Change, vectors: Tensor, *, cheap: bool = False) -> Slopes:
+        """For a change in one term. `cheap` allows noisier, cheaper traces."""
 
     @abstractmethod
     def inverse_diagonal(self) -> Tensor:
         """diag K⁻¹, with a small relative error in each row."""
 
-    def noise_slopes(self, *, rough: bool = False) -> Tensor:
+    def noise_slopes(self, *, cheap: bool = False) -> Tensor:
         """diag K⁻¹ as the gradient of log det K: without bias, though single rows may be poor."""
         return self.inverse_diagonal()
 
@@ -79,9 +81,9 @@ class System(ABC):
         """The same for other noise, with no new set-up. `Router.system(..., reweighted=True)` promises this."""
         raise NotImplementedError(f"The {self.route} route needs the same noise at every time.")
 
-    def trace(self, term: int, change: Change, *, rough: bool = False) -> Tensor:
+    def trace(self, term: int, change: Change, *, cheap: bool = False) -> Tensor:
         """tr(K⁻¹ δK) alone."""
-        return self.slopes(term, change, self.noise.new_zeros(len(self.noise), 0), rough=rough).trace
+        return self.slopes(term, change, self.noise.new_zeros(len(self.noise), 0), cheap=cheap).trace
 
     def product(self, term: int, change: Change, vectors: Tensor) -> Tensor:
         """δK vectors alone."""

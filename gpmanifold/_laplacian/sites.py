@@ -40,6 +40,13 @@ class Sites:
         return cls(Matrix(np.arange(count + 1), vertices, torch.ones(count, dtype=torch.float64), (count, size)))
 
     @classmethod
+    def picking(cls, entries: np.ndarray, size: int) -> "Sites":
+        """Rows that each pick one entry. A negative entry gives a row of zeros."""
+        known = entries >= 0
+        starts = np.concatenate([[0], np.cumsum(known)])
+        return cls.from_scipy(sparse.csr_array((np.ones(starts[-1]), entries[known], starts), (len(entries), size)))
+
+    @classmethod
     def from_scipy(cls, matrix: sparse.csr_array) -> "Sites":
         return cls(Matrix.from_scipy(matrix))
 

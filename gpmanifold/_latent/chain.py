@@ -11,8 +11,8 @@ from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._laplacian.sites import Sites
-from gpmanifold._latent.explicit import Explicit
-from gpmanifold._latent.latent import Demand, Precision
+from gpmanifold._latent.explicit import Dense, Explicit
+from gpmanifold._latent.latent import Precision, PrecisionRequest, Unseen
 from gpmanifold._numerics.autograd import apply_linear, through_numpy
 
 
@@ -66,11 +66,39 @@ class Chain(Explicit):
         values = matrix.scipy.data
         return torch.from_numpy(np.bincount(rows, covariances * values[first] * values[second], len(sites)))
 
+    def targets(self, wanted: np.ndarray) -> tuple[Sites, Unseen | None]:
+        """The process at any times: a mix of the two known times on either side, plus an independent remainder."""
+        times, places = np.unique(wanted, return_inverse=True)
+        after = np.searchsorted(self.times, times)
+        sides = np.clip(np.column_stack([after - 1, after]), 0, self.size - 1)
+        is_new = self.times[sides[:, 1]] != times
+        neighbours = self.times[sides]
+        among, cross = (
+            self.between(neighbours[..., None], neighbours[:, None]),
+            self.between(neighbours, times[:, None]),
+        )
+        single = (sides[:, 0] == sides[:, 1]) | ~is_new
+        weights = np.column_stack([np.zeros(len(times)), cross[:, 1] / among[:, 1, 1]])
+        weights[~single] = np.linalg.solve(among[~single], cross[~single, :, None])[..., 0]
+        mixes = sparse.csr_array(
+            (weights.ravel(), (np.arange(len(times)).repeat(2), sides.ravel())), (len(times), self.size)
+        )
+        mixes.eliminate_zeros()
+        if not is_new.any():
+            return Sites.from_scipy(mixes[places]), None
+        _limits.require_dense_block(4 * int(is_new.sum()) ** 2, "The covariance of the new times", "Round the times.")
+        times, after, weights, cross = (part[is_new] for part in (times, after, weights, cross))
+        left = (self.between(times[:, None], times) - weights @ cross.T) * (after[:, None] == after)
+        codes = np.where(is_new, np.cumsum(is_new) - 1, -1)[places]
+        return Sites.from_scipy(mixes[places]), Unseen(
+            Dense(torch.from_numpy(left + left.T) / 2), Sites.picking(codes, len(times))
+        )
+
     @cached_property
     def _precision(self) -> "_Tridiagonal":
         return _Tridiagonal(self._carry, self._innovation, -self._gaps * self._carry)
 
-    def precisions(self, demand: Demand) -> Iterator[Precision]:
+    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
         yield self._precision
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold._laplacian.sites import Sites
-from gpmanifold._latent.latent import Block, Demand, Latent, Precision, Prices
+from gpmanifold._latent.latent import Block, Latent, Precision, PrecisionRequest, Prices
 
 
 class Effects(Latent):
@@ -37,7 +37,7 @@ class Effects(Latent):
         values = sites.matrix.values
         return self.scale * values.new_zeros(len(sites)).index_add(0, torch.from_numpy(sites.matrix.rows), values**2)
 
-    def precisions(self, demand: Demand) -> Iterator[Precision]:
+    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
         yield _Diagonal(self.size, self.scale)
 
     def prices(self, sites: Sites) -> Prices:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold._laplacian.sites import Sites
-from gpmanifold._latent.latent import Block, Demand, Latent, Precision, Prices
+from gpmanifold._latent.latent import Block, Latent, Precision, PrecisionRequest, Prices
 
 
 class Explicit(Latent):
@@ -63,7 +63,7 @@ class Dense(Explicit):
     def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
         return dense_root(self.covariance) @ white
 
-    def precisions(self, demand: Demand) -> Iterator[Precision]:
+    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
         return iter(())
 
 

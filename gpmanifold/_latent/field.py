@@ -17,7 +17,7 @@ from gpmanifold._field.expansions.planner import expand, pass_cost
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower
-from gpmanifold._latent.latent import Block, Demand, Latent, Precision, Prices
+from gpmanifold._latent.latent import Block, Latent, Precision, PrecisionRequest, Prices
 from gpmanifold._latent.markov_design import ROUNDING_ALLOWED, Designer, rounding_error
 from gpmanifold._latent.polynomial import PolynomialPrecision
 from gpmanifold._latent.whole_power import MarkovField, find_whole_power
@@ -108,7 +108,7 @@ class FieldTerm(Latent):
     def variance(self, sites: Sites) -> Tensor:
         return self.store.variance(self.power, sites, enough=1e-6)
 
-    def precisions(self, demand: Demand) -> Iterator[Precision]:
+    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
         designer = Designer(self.discretisation, self.power, demand.observed)
         for design in designer.designs(demand.least_degree, demand.dearness):
             yield PolynomialPrecision(

@@ -35,7 +35,7 @@ class Prices(NamedTuple):
     passes: float = 0.0  # Instead of those two, for a block that cannot be kept.
 
 
-class Demand(NamedTuple):
+class PrecisionRequest(NamedTuple):
     """What a sparse precision is wanted for."""
 
     observed: np.ndarray  # The diagonal of AᵀWA. Where the data are weak, a misfit is harmless.
@@ -153,7 +153,7 @@ class Latent(ABC):
     def variance(self, sites: Sites) -> Tensor: ...
 
     @abstractmethod
-    def precisions(self, demand: Demand) -> Iterator[Precision]:
+    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
         """The best sparse precision, then ever safer ones."""
 
     @abstractmethod
@@ -169,3 +169,10 @@ class Latent(ABC):
         A solve with one approximation and a product with another would not cancel.
         """
         return self
+
+
+class Unseen(NamedTuple):
+    """The part of some targets that no observation depends on, such as a new group's effect. It keeps its prior."""
+
+    term: Latent
+    sites: Sites

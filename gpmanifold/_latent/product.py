@@ -12,7 +12,7 @@ from torch import Tensor
 from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.effects import Effects
-from gpmanifold._latent.latent import Block, Change, Demand, Latent, Precision, Prices
+from gpmanifold._latent.latent import Block, Change, Latent, Precision, PrecisionRequest, Prices
 from gpmanifold._latent.markov_design import ROUNDING_ALLOWED
 from gpmanifold._limits import extreme_parameters
 
@@ -120,7 +120,7 @@ class Product(Latent):
         times = self.time.size
         return times if isinstance(self.time, Effects) else times * min(times, 2 * self.space.size**0.5) ** 1.5
 
-    def precisions(self, demand: Demand) -> Iterator[Precision]:
+    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
         if ROUNDING_ALLOWED < self.rounding < math.inf:
             raise extreme_parameters(
                 "Rounding would spoil the sparse precision of this field over time: some times are too close for its "

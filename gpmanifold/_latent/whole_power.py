@@ -20,7 +20,7 @@ from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import Sites, multiply
 from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower, matrix_changes
-from gpmanifold._latent.latent import Block, Demand, Latent, Precision, Prices
+from gpmanifold._latent.latent import Block, Latent, Precision, PrecisionRequest, Prices
 from gpmanifold._latent.markov_design import HIGHEST_DEGREE
 from gpmanifold._latent.powers import SumOfPowers
 from gpmanifold._numerics.autograd import apply_linear, through_numpy
@@ -122,12 +122,12 @@ class MarkovField(Latent):
     def product_price(self, columns: int) -> float:
         return self.whole.order * costs.solve(self.discretisation, columns)
 
-    def precisions(self, demand: Demand) -> Iterator[Precision]:
+    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
         yield _ExactPrecision(self, demand)
 
 
 class _ExactPrecision(SumOfPowers):
-    def __init__(self, field: MarkovField, demand: Demand) -> None:
+    def __init__(self, field: MarkovField, demand: PrecisionRequest) -> None:
         self._field, discretisation = field, field.discretisation
         super().__init__(
             discretisation, field.whole.coefficients(discretisation), None, field.freedom.geometry, demand.memo

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from gpmanifold._inputs import refuse_rows
-from gpmanifold._likelihoods.likelihood import Likelihood, Limit, Response
+from gpmanifold._likelihoods.likelihood import Likelihood, Limit, Observations
 from gpmanifold._likelihoods.special import draw_gamma, draw_poisson, excess, on_tensors, stirling
 
 
-def rough_log(response: Response, offset: Tensor | float) -> Tensor:
+def rough_log(response: Observations, offset: Tensor | float) -> Tensor:
     """The log of each rate, pulled towards the common one so that zeros stay finite."""
     y, exposure = response.y, response.exposure
     shift = torch.as_tensor(offset, dtype=torch.float64) + exposure.log()
@@ -50,21 +50,21 @@ class _Counts(Likelihood):
         remedy = "give the successes, with `trials`" if self.link == "logit" else "give the counts, with `exposure`"
         refuse_rows(y % 1 > 0, "`y` is not a whole number", f"In place of rates, {remedy}.")
 
-    def start(self, response: Response, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
+    def start(self, response: Observations, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
         return self, rough_log(response, offset)
 
 
 class Poisson(_Counts):
     name = "poisson"
 
-    def kernel(self, eta: Tensor, response: Response) -> Tensor:
+    def kernel(self, eta: Tensor, response: Observations) -> Tensor:
         y, log_mean = response.y, eta + response.exposure.log()
         return -torch.where(y > 0, y * excess(log_mean - torch.where(y > 0, y, 1).log()), log_mean.exp())
 
-    def constant(self, response: Response) -> Tensor:
+    def constant(self, response: Observations) -> Tensor:
         return -stirling(response.y)
 
-    def derivatives(self, eta: Tensor, response: Response) -> tuple[Tensor, Tensor, Tensor]:
+    def derivatives(self, eta: Tensor, response: Observations) -> tuple[Tensor, Tensor, Tensor]:
         mean = self.mean(eta, response.exposure)
         return response.y - mean, -mean, -mean
 
@@ -74,14 +74,14 @@ class Poisson(_Counts):
     def sample(self, eta: Tensor, exposure: Any = None, trials: Any = None) -> Tensor:
         return draw_poisson(self.mean(eta, exposure))
 
-    def survival(self, eta: Tensor, response: Response) -> Tensor:
+    def survival(self, eta: Tensor, response: Observations) -> Tensor:
         return on_tensors(special.gammainc, response.y + 1, self.mean(eta, response.exposure))
 
-    def log_slope(self, eta: Tensor, response: Response) -> Tensor:
+    def log_slope(self, eta: Tensor, response: Observations) -> Tensor:
         gap = eta + (response.exposure / (response.y + 1)).log()
         return (response.y + 1) * (gap - gap.expm1())
 
-    def focus(self, response: Response) -> tuple[Tensor, Tensor]:
+    def focus(self, response: Observations) -> tuple[Tensor, Tensor]:
         return ((response.y + 0.5) / response.exposure).log(), (response.y + 1).rsqrt()
 
 
@@ -93,10 +93,10 @@ class PointProcess(Poisson):
     def _check(self, y: np.ndarray, trials: np.ndarray) -> None:
         Likelihood._check(self, y, trials)
 
-    def kernel(self, eta: Tensor, response: Response) -> Tensor:
+    def kernel(self, eta: Tensor, response: Observations) -> Tensor:
         return response.y * eta - self.mean(eta, response.exposure)
 
-    def constant(self, response: Response) -> Tensor:
+    def constant(self, response: Observations) -> Tensor:
         return torch.zeros_like(response.y)
 
 
@@ -105,22 +105,22 @@ class NegativeBinomial(_Counts):
     defaults = {"size": 2.0}
     ranges = {"size": Limit(0, math.inf, 1e-3, 1e8)}
 
-    def _odds(self, eta: Tensor, response: Response) -> Tensor:
+    def _odds(self, eta: Tensor, response: Observations) -> Tensor:
         return eta + (response.exposure / self._values["size"]).log()
 
-    def start(self, response: Response, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
+    def start(self, response: Observations, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
         rough = rough_log(response, offset)
         spread = (rough - offset).var(correction=0).item()
         return self.with_values(size=min(max(2 / max(spread, 1e-9), 0.5), 100)), rough
 
-    def kernel(self, eta: Tensor, response: Response) -> Tensor:
+    def kernel(self, eta: Tensor, response: Observations) -> Tensor:
         return _logistic_kernel(self._odds(eta, response), response.y, self._values["size"])
 
-    def constant(self, response: Response) -> Tensor:
+    def constant(self, response: Observations) -> Tensor:
         y, size = response.y, self._values["size"]
         return stirling(y + size) - stirling(size) - stirling(y) - (y / size).log1p()
 
-    def derivatives(self, eta: Tensor, response: Response) -> tuple[Tensor, Tensor, Tensor]:
+    def derivatives(self, eta: Tensor, response: Observations) -> tuple[Tensor, Tensor, Tensor]:
         return _logistic_derivatives(self._odds(eta, response), response.y, self._values["size"])
 
     def variance_terms(self) -> list[tuple[float, float]]:
@@ -130,13 +130,13 @@ class NegativeBinomial(_Counts):
         mean, size = self.mean(eta, exposure), self._values["size"]
         return draw_poisson(mean * draw_gamma(torch.full_like(mean, size)) / size)
 
-    def survival(self, eta: Tensor, response: Response) -> Tensor:
+    def survival(self, eta: Tensor, response: Observations) -> Tensor:
         return _logistic_survival(self._odds(eta, response), response.y + 1, self._values["size"])
 
-    def log_slope(self, eta: Tensor, response: Response) -> Tensor:
+    def log_slope(self, eta: Tensor, response: Observations) -> Tensor:
         return _logistic_kernel(self._odds(eta, response), response.y + 1, self._values["size"])
 
-    def focus(self, response: Response) -> tuple[Tensor, Tensor]:
+    def focus(self, response: Observations) -> tuple[Tensor, Tensor]:
         y, size = response.y, self._values["size"]
         return ((y + 0.5) * min(size, 1) / response.exposure).log(), (1 / (y + 1) + 1 / size).sqrt().clamp_max(1)
 
@@ -148,30 +148,30 @@ class Binomial(_Counts):
         super()._check(y, trials)
         refuse_rows(y > trials, "`y` has more successes than `trials`", "Give `trials`, which is 1 by default.")
 
-    def start(self, response: Response, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
+    def start(self, response: Observations, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
         y, trials = response.y, response.trials
         share = (y.sum() + 0.5) / (trials.sum() + 1)
         return self, ((y + share) / (trials - y + 1 - share)).log()
 
-    def kernel(self, eta: Tensor, response: Response) -> Tensor:
+    def kernel(self, eta: Tensor, response: Observations) -> Tensor:
         return _logistic_kernel(eta, response.y, response.trials - response.y)
 
-    def constant(self, response: Response) -> Tensor:
+    def constant(self, response: Observations) -> Tensor:
         return stirling(response.trials) - stirling(response.y) - stirling(response.trials - response.y)
 
-    def derivatives(self, eta: Tensor, response: Response) -> tuple[Tensor, Tensor, Tensor]:
+    def derivatives(self, eta: Tensor, response: Observations) -> tuple[Tensor, Tensor, Tensor]:
         return _logistic_derivatives(eta, response.y, response.trials - response.y)
 
     def sample(self, eta: Tensor, exposure: Any = None, trials: Any = None) -> Tensor:
         trials = torch.as_tensor(1 if trials is None else trials, dtype=torch.float64)
         return torch.distributions.Binomial(trials, eta.sigmoid(), validate_args=False).sample()
 
-    def survival(self, eta: Tensor, response: Response) -> Tensor:
+    def survival(self, eta: Tensor, response: Observations) -> Tensor:
         return _logistic_survival(eta, response.y + 1, response.trials - response.y)
 
-    def log_slope(self, eta: Tensor, response: Response) -> Tensor:
+    def log_slope(self, eta: Tensor, response: Observations) -> Tensor:
         return _logistic_kernel(eta, response.y + 1, response.trials - response.y)
 
-    def focus(self, response: Response) -> tuple[Tensor, Tensor]:
+    def focus(self, response: Observations) -> tuple[Tensor, Tensor]:
         hits, misses = response.y + 0.5, response.trials - response.y + 0.5
         return (hits / misses).log(), (1 / hits + 1 / misses).sqrt().clamp_max(1)

@@ -11,15 +11,15 @@ from torch import Tensor
 from gpmanifold._inputs import as_array, read_column, read_each, refuse_rows
 
 
-class Response(NamedTuple):
+class Observations(NamedTuple):
     """(m,) each. Exposure and trials are 1 where they were not given."""
 
     y: Tensor
     exposure: Tensor
     trials: Tensor
 
-    def at(self, rows: Any) -> "Response":
-        return Response(*(column[rows] for column in self))
+    def at(self, rows: Any) -> "Observations":
+        return Observations(*(column[rows] for column in self))
 
 
 class Limit(NamedTuple):
@@ -73,10 +73,10 @@ class Likelihood(ABC):
         """This likelihood as it is now, whatever later happens to its module."""
         return self
 
-    def limits(self, response: Response) -> dict[str, Limit]:
+    def limits(self, response: Observations) -> dict[str, Limit]:
         return dict(self.ranges)
 
-    def read(self, y: Any, exposure: Any = None, trials: Any = None) -> tuple[Response, np.ndarray]:
+    def read(self, y: Any, exposure: Any = None, trials: Any = None) -> tuple[Observations, np.ndarray]:
         """All rows, checked, and the mask of those to use: not those with NaN, or with no exposure or trials."""
         y = as_array(y, "y")
         y = read_column(y, "y", len(np.atleast_1d(y)))
@@ -87,7 +87,7 @@ class Likelihood(ABC):
         refuse_rows(seen & (exposure == 0) & (y != 0), "`exposure` is 0, but `y` is not,", remedy)
         used = seen & (exposure > 0)
         self._check(np.where(used, y, np.nan), trials)
-        return Response(*map(torch.from_numpy, (y, exposure, trials))), used & (trials > 0)
+        return Observations(*map(torch.from_numpy, (y, exposure, trials))), used & (trials > 0)
 
     def read_sizes(self, exposure: Any, trials: Any, count: int, rows: Any = True) -> tuple[np.ndarray, np.ndarray]:
         """Exposure and trials as (count,), checked in the mask `rows`."""
@@ -113,25 +113,25 @@ class Likelihood(ABC):
         )
 
     @abstractmethod
-    def start(self, response: Response, offset: Tensor | float) -> tuple["Likelihood", Tensor]:
+    def start(self, response: Observations, offset: Tensor | float) -> tuple["Likelihood", Tensor]:
         """Starting values, and a rough η from y alone. The exposure is taken out of it; the offset is not."""
 
     @abstractmethod
-    def kernel(self, eta: Tensor, response: Response) -> Tensor:
+    def kernel(self, eta: Tensor, response: Observations) -> Tensor:
         """The log density, up to terms that are free of η."""
 
     @abstractmethod
-    def constant(self, response: Response) -> Tensor:
+    def constant(self, response: Observations) -> Tensor:
         """Those terms."""
 
-    def log_density(self, eta: Tensor, response: Response) -> Tensor:
+    def log_density(self, eta: Tensor, response: Observations) -> Tensor:
         return self.kernel(eta, response) + self.constant(response)
 
     @abstractmethod
-    def derivatives(self, eta: Tensor, response: Response) -> tuple[Tensor, Tensor, Tensor]:
+    def derivatives(self, eta: Tensor, response: Observations) -> tuple[Tensor, Tensor, Tensor]:
         """The first three of the log density, in η."""
 
-    def information(self, eta: Tensor, response: Response) -> Tensor:
+    def information(self, eta: Tensor, response: Observations) -> Tensor:
         """A positive weight for Newton's steps."""
         return (-self.derivatives(eta, response)[1]).clamp_min(1e-300)
 
@@ -151,11 +151,11 @@ class Likelihood(ABC):
         """New observations, of the shape of η, from torch's global stream."""
 
     @abstractmethod
-    def survival(self, eta: Tensor, response: Response) -> Tensor:
+    def survival(self, eta: Tensor, response: Observations) -> Tensor:
         """The probability of a new observation above y, which lies in the support, short of its upper end."""
 
     @abstractmethod
-    def focus(self, response: Response) -> tuple[Tensor, Tensor]:
+    def focus(self, response: Observations) -> tuple[Tensor, Tensor]:
         """Roughly the η about which the density and `survival` change, and the shortest scale on which they do."""
 
     def __repr__(self) -> str:

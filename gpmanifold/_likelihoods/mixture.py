@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.special import ndtri
 
 from gpmanifold._likelihoods.choice import BUILT_IN
-from gpmanifold._likelihoods.components import Mean, Observation
 from gpmanifold._likelihoods.crps import mean_crps
+from gpmanifold._likelihoods.distributions import Mean, Observation
 from gpmanifold._likelihoods.likelihood import Likelihood
 from gpmanifold._likelihoods.wrapped import Wrapped
 from gpmanifold._limits import AccuracyError

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from gpmanifold._inputs import as_array, as_tensor, read_column, require_choice, warn
-from gpmanifold._likelihoods.components import normal_log_density
 from gpmanifold._likelihoods.continuous import Gaussian
+from gpmanifold._likelihoods.distributions import normal_log_density
 from gpmanifold._likelihoods.likelihood import Likelihood
 from gpmanifold._likelihoods.mixture import Mixture
 

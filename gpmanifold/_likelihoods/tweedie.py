@@ -23,7 +23,7 @@ from scipy import ndimage, sparse, special
 from torch import Tensor
 
 from gpmanifold._likelihoods.counts import rough_log
-from gpmanifold._likelihoods.likelihood import Likelihood, Limit, Response
+from gpmanifold._likelihoods.likelihood import Likelihood, Limit, Observations
 from gpmanifold._likelihoods.quadrature import bisect
 from gpmanifold._likelihoods.special import draw_gamma, draw_poisson, excess, gamma_survival, on_tensors, stirling
 
@@ -94,30 +94,30 @@ class Tweedie(Likelihood):
         dispersion, power = self._values.values()
         return ((2 - power) * log_mean).exp() / (dispersion * (2 - power))
 
-    def limits(self, response: Response) -> dict[str, Limit]:
+    def limits(self, response: Observations) -> dict[str, Limit]:
         # The dispersion has the unit of y^(2 − p).
         scale = response.y.mean().item() or 1.0
         return self.ranges | {"dispersion": Limit(0, math.inf, 1e-8 * min(scale, 1), 1e6 * max(scale, 1))}
 
-    def start(self, response: Response, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
+    def start(self, response: Observations, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
         rough, zeros = rough_log(response, offset), (response.y == 0).double().mean().item()
         rate = -math.log(min(zeros, 0.99)) if zeros else 4 / max((rough - offset).var(correction=0).item(), 1e-4)
         return self.with_values(dispersion=2 * math.sqrt(response.y.mean().item() or 1) / rate, power=1.5), rough
 
-    def kernel(self, eta: Tensor, response: Response) -> Tensor:
+    def kernel(self, eta: Tensor, response: Observations) -> Tensor:
         power, positive, log_mean = self._values["power"], response.y > 0, eta + response.exposure.log()
         log_y = torch.where(positive, response.y, 1).log()
         gap = log_mean - log_y
         deviance = self._rate(log_y) * (self._alpha * excess((1 - power) * gap) + excess((2 - power) * gap))
         return -torch.where(positive, deviance, self._rate(log_mean))
 
-    def constant(self, response: Response) -> Tensor:
+    def constant(self, response: Observations) -> Tensor:
         values, positive = torch.zeros_like(response.y), response.y > 0
         log_y = response.y[positive].log()
         values[positive] = _log_series(self._rate(log_y), self._alpha) - log_y
         return values
 
-    def derivatives(self, eta: Tensor, response: Response) -> tuple[Tensor, Tensor, Tensor]:
+    def derivatives(self, eta: Tensor, response: Observations) -> tuple[Tensor, Tensor, Tensor]:
         (dispersion, power), log_mean = self._values.values(), eta + response.exposure.log()
         a, b = 1 - power, 2 - power
         pull, push = (response.y.log() + a * log_mean).exp() / dispersion, (b * log_mean).exp() / dispersion
@@ -132,7 +132,7 @@ class Tweedie(Likelihood):
         count = draw_poisson(rate)
         return torch.where(count > 0, draw_gamma(count.clamp_min(1) * self._alpha) * mean / (rate * self._alpha), 0)
 
-    def survival(self, eta: Tensor, response: Response) -> Tensor:
+    def survival(self, eta: Tensor, response: Observations) -> Tensor:
         power, alpha, log_mean = self._values["power"], self._alpha, eta + response.exposure.log()
         rate, gap = torch.broadcast_tensors(self._rate(log_mean), log_mean - response.y.log())
         values = -(-rate).expm1()
@@ -155,7 +155,7 @@ class Tweedie(Likelihood):
         values[far] = on_tensors(special.ndtr, size * root + skew / size)
         return values.clamp(0, 1)
 
-    def focus(self, response: Response) -> tuple[Tensor, Tensor]:
+    def focus(self, response: Observations) -> tuple[Tensor, Tensor]:
         dispersion, power = self._values.values()
         # Below this y, at which one term is expected, the atom at 0 changes more than the rest.
         log_y = response.y.log().clamp_min(max(math.log(dispersion * (2 - power)) / (2 - power), -600))

@@ -11,7 +11,7 @@ from scipy import special
 from torch import Tensor, distributions
 
 from gpmanifold._inputs import refuse_rows
-from gpmanifold._likelihoods.likelihood import Likelihood, Response
+from gpmanifold._likelihoods.likelihood import Likelihood, Observations
 from gpmanifold._likelihoods.quadrature import bisect
 from gpmanifold._likelihoods.special import on_tensors
 
@@ -84,40 +84,40 @@ class Wrapped(Likelihood):
         if not seen.any():
             return
         values, wrong = torch.from_numpy(y[seen]), np.zeros(len(y), bool)
-        response = Response(values, torch.ones_like(values), torch.ones_like(values))
+        response = Observations(values, torch.ones_like(values), torch.ones_like(values))
         wrong[seen] = ~self.kernel(torch.zeros_like(values), response).isfinite().numpy()
         refuse_rows(wrong, "`y` has no finite log density", remedy)
         if not any(self.derivatives(eta, response)[1].any() for eta in (0 * values + 0.3, self.focus(response)[0])):
             raise self._flat()
 
-    def start(self, response: Response, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
+    def start(self, response: Observations, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
         if self.support[0] == -math.inf:
             return self, self.focus(response)[0]
         # A count of 0 has its peak at infinity: a weak pull towards 0 keeps it finite.
         ends = torch.full_like(response.y, 30)
         return self, bisect(lambda eta: self.derivatives(eta, response)[0] - eta / 4, -ends, ends, 30)
 
-    def kernel(self, eta: Tensor, response: Response) -> Tensor:
+    def kernel(self, eta: Tensor, response: Observations) -> Tensor:
         eta, y = torch.broadcast_tensors(eta, response.y)
         if type(self.module).forward is BernoulliLikelihood.forward:
             # Its own probabilities round to 0 and 1, where the slope is lost.
             return torch.special.log_ndtr((2 * y - 1) * eta)
         return self.given(eta).log_prob(y.reshape(-1)).reshape(eta.shape)
 
-    def constant(self, response: Response) -> Tensor:
+    def constant(self, response: Observations) -> Tensor:
         return torch.zeros_like(response.y)
 
-    def derivatives(self, eta: Tensor, response: Response) -> tuple[Tensor, Tensor, Tensor]:
+    def derivatives(self, eta: Tensor, response: Observations) -> tuple[Tensor, Tensor, Tensor]:
         with torch.inference_mode(False), torch.enable_grad():
             eta = eta.detach().clone().requires_grad_()
-            values = [self.kernel(eta, Response(*(column.clone() for column in response)))]
+            values = [self.kernel(eta, Observations(*(column.clone() for column in response)))]
             for _ in range(3):
                 total = values[-1].sum() + 0 * eta.sum()
                 values.append(torch.autograd.grad(total, eta, create_graph=True)[0])
         return values[1].detach(), values[2].detach(), values[3].detach()
 
     @torch.no_grad()
-    def information(self, eta: Tensor, response: Response) -> Tensor:
+    def information(self, eta: Tensor, response: Observations) -> Tensor:
         if self._shifts and isinstance(given := self.given(eta), distributions.StudentT):
             return ((given.df + 1) / (given.df + 3) / given.scale.square()).reshape(eta.shape)
         curvature = -self.derivatives(eta, response)[1]
@@ -144,7 +144,7 @@ class Wrapped(Likelihood):
         return self.given(eta).sample().reshape(eta.shape).double()
 
     @torch.no_grad()
-    def survival(self, eta: Tensor, response: Response) -> Tensor:
+    def survival(self, eta: Tensor, response: Observations) -> Tensor:
         eta, y = torch.broadcast_tensors(eta, response.y)
         given = self.given(eta)
         known = (method for kind, method in _SURVIVAL.items() if isinstance(given, kind))
@@ -155,7 +155,7 @@ class Wrapped(Likelihood):
                 f"The distribution of a {self.name} has no `cdf`. Add it, or work with samples."
             ) from error
 
-    def focus(self, response: Response) -> tuple[Tensor, Tensor]:
+    def focus(self, response: Observations) -> tuple[Tensor, Tensor]:
         y = response.y
         # On the whole line η is likely to be in the units of y, and otherwise to pass through a link.
         reach = 30 + 10 * y.abs() if self.support[0] == -math.inf else torch.full_like(y, 30)

@@ -5,35 +5,17 @@ time is a mix of the fitted times on either side of it, plus a remainder that is
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
-from scipy import sparse
 
-from gpmanifold import _limits
 from gpmanifold._inputs import refuse_rows, require_finite
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.chain import Chain
 from gpmanifold._latent.effects import Effects
-from gpmanifold._latent.explicit import Dense
-from gpmanifold._latent.latent import Latent
+from gpmanifold._latent.latent import Latent, Unseen
 from gpmanifold._tables.levels import Levels
 from gpmanifold._tables.table import Table
-
-
-class Unseen(NamedTuple):
-    """The part of some targets that no observation depends on."""
-
-    term: Latent
-    sites: Sites
-
-
-def _picks(codes: np.ndarray, size: int) -> Sites:
-    """Rows that pick an entry, or nothing where the code is negative."""
-    known = codes >= 0
-    starts = np.concatenate([[0], np.cumsum(known)])
-    return Sites.from_scipy(sparse.csr_array((np.ones(starts[-1]), codes[known], starts), shape=(len(codes), size)))
 
 
 @dataclass(frozen=True)
@@ -61,9 +43,11 @@ class Labels:
             fault = f"`x[{self.column!r}]` has values whose data another process holds"
             refuse_rows(self.elsewhere.codes(labels) >= 0, fault, "Predict those there.")
         if (codes >= 0).all():
-            return _picks(codes, len(self)), None
+            return Sites.picking(codes, len(self)), None
         new = Levels.of(labels, rows=codes < 0)
-        return _picks(codes, len(self)), Unseen(Effects(len(new), scale), _picks(new.codes(labels), len(new)))
+        return Sites.picking(codes, len(self)), Unseen(
+            Effects(len(new), scale), Sites.picking(new.codes(labels), len(new))
+        )
 
     def describe(self) -> dict[str, Any]:
         elsewhere = self.elsewhere.describe() if self.elsewhere else None
@@ -103,31 +87,7 @@ class Times:
             raise ValueError(f"`{name}` must hold {'dates' if self.dated else 'numbers'}, as it did in the fit.")
         elapsed = self._elapsed(_read_times(table, self.column))
         refuse_rows(self.walks & (elapsed < 0), f"`{name}` lies before the walk's start", "Give later times.")
-        times, places = np.unique(elapsed, return_inverse=True)
-        after = np.searchsorted(chain.times, times)
-        sides = np.clip(np.column_stack([after - 1, after]), 0, len(self) - 1)
-        is_new = chain.times[sides[:, 1]] != times
-        neighbours = chain.times[sides]
-        among, cross = (
-            chain.between(neighbours[..., None], neighbours[:, None]),
-            chain.between(neighbours, times[:, None]),
-        )
-        single = (sides[:, 0] == sides[:, 1]) | ~is_new
-        weights = np.column_stack([np.zeros(len(times)), cross[:, 1] / among[:, 1, 1]])
-        weights[~single] = np.linalg.solve(among[~single], cross[~single, :, None])[..., 0]
-        mixes = sparse.csr_array(
-            (weights.ravel(), (np.arange(len(times)).repeat(2), sides.ravel())), (len(times), len(self))
-        )
-        mixes.eliminate_zeros()
-        if not is_new.any():
-            return Sites.from_scipy(mixes[places]), None
-        _limits.require_dense_block(4 * int(is_new.sum()) ** 2, "The covariance of the new times", "Round the times.")
-        times, after, weights, cross = (part[is_new] for part in (times, after, weights, cross))
-        left = (chain.between(times[:, None], times) - weights @ cross.T) * (after[:, None] == after)
-        codes = np.where(is_new, np.cumsum(is_new) - 1, -1)[places]
-        return Sites.from_scipy(mixes[places]), Unseen(
-            Dense(torch.from_numpy(left + left.T) / 2), _picks(codes, len(times))
-        )
+        return chain.targets(elapsed)
 
     def describe(self) -> dict[str, Any]:
         return vars(self) | {"values": self.values.tolist()}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold._latent.stack import StackSites
-from gpmanifold._likelihoods.likelihood import Response
+from gpmanifold._likelihoods.likelihood import Observations
 from gpmanifold._model.components import Component, Placement
 from gpmanifold._model.team import Team
 
@@ -73,7 +73,7 @@ class Trend:
 class Data:
     components: tuple[Component, ...]
     placements: tuple[Placement, ...]
-    response: Response
+    response: Observations
     offset: Tensor
     known_noise: Tensor
     covariates: np.ndarray

@@ -192,7 +192,7 @@ class Encoding:
         return cls(tuple(_Source(**source) for source in sources), description["named"])
 
 
-def by_name(x: Any, names: Sequence[str] | None, name: str = "x") -> Any:
+def in_fitted_order(x: Any, names: Sequence[str] | None, name: str = "x") -> Any:
     """A frame's coordinates in the order of the fitted `names`. Anything else, or without names, stays as it is."""
     given = column_names(x)
     if given is None or not names or given == list(names):

@@ -1,5 +1,6 @@
 """Columns by name, from a frame of any library or a dict."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -54,6 +55,7 @@ class Table:
         if pairs is None:
             raise ValueError(f"`{name}` must be a data frame or a dict of columns, not {type(x).__name__}.")
         self._pairs: list[tuple[Any, Any]] = pairs
+        self._rows: np.ndarray | None = x._rows if isinstance(x, Table) else None
         self.name, self.names = name, [str(label) for label, _ in pairs]
         lengths = {str(label): self._length(label, column) for label, column in pairs}
         if len(set(lengths.values())) > 1:
@@ -80,9 +82,22 @@ class Table:
             raise ValueError(f"`{self.name}` has {fault} {column!r}. Its columns are {self.names}.")
         return self._pairs[self.names.index(str(column))][1]
 
+    def ignoring(self, unused: np.ndarray) -> "Table":
+        """The table with the rows in this mask replaced by a row that is used.
+
+        Nothing that they held can then raise an error, and errors about other rows keep the user's row numbers.
+        """
+        table = copy.copy(self)
+        if unused.any() and not unused.all():
+            rows = np.where(unused, np.argmin(unused), np.arange(len(self)))
+            table._rows = rows if self._rows is None else self._rows[rows]
+        return table
+
     def by_position(self) -> "Table":
         """The same columns, named by their places."""
-        return Table({place: column for place, (_, column) in enumerate(self._pairs)}, self.name)
+        table = Table({place: column for place, (_, column) in enumerate(self._pairs)}, self.name)
+        table._rows = self._rows
+        return table
 
     def values(self, column: str) -> np.ndarray:
         """Numbers, text, objects or datetime64, of shape (m,) or (m, k)."""
@@ -90,7 +105,7 @@ class Table:
         if is_sparse(given):
             raise ValueError(f"Column {column!r} of `{self.name}` is a sparse map, which can only locate a term.")
         try:
-            return plain_values(given)
+            return plain_values(given) if self._rows is None else plain_values(given)[self._rows]
         except (TypeError, ValueError) as error:
             raise ValueError(f"Column {column!r} of `{self.name}` must be a rectangular array ({error}).") from error
 
@@ -137,5 +152,5 @@ class Table:
         if len(set(names)) < len(names):
             raise ValueError(f"{names} names a column twice. The columns of `{self.name}` are {self.names}.")
         table = Table({column: self.column(column) for column in names}, self.name)
-        table._count = self._count
+        table._count, table._rows = self._count, self._rows
         return table

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from gpmanifold._face.prior import ManifoldPrior
 from gpmanifold._fitting.fitted import Fit
 from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._gpytorch.prior import ManifoldPrior
 from gpmanifold._inputs import as_array
 from gpmanifold._laplacian.laplacian import domain_of
 from gpmanifold.plot._common import get_axes, read_column, require_matplotlib

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from gpmanifold._face.prior import ManifoldPrior
 from gpmanifold._fitting.fitted import Fit
 from gpmanifold._geometry.checks import as_length
 from gpmanifold._geometry.mesh import Mesh, tessellation_of
+from gpmanifold._gpytorch.prior import ManifoldPrior
 from gpmanifold._laplacian.domains import MeshDomain
 from gpmanifold._laplacian.elements import measure_frames
 from gpmanifold._laplacian.laplacian import domain_of, metric_of

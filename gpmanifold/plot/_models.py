@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from gpmanifold._face.prior import ManifoldPrior, laplacian_of
 from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._fitting.fitted import Fit, field_of
+from gpmanifold._gpytorch.prior import ManifoldPrior, laplacian_of
 from gpmanifold._laplacian.laplacian import Laplacian
 
 

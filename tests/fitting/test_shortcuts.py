@@ -84,10 +84,10 @@ def test_exact_steps_after_iterative_ones(by_poles, monkeypatch):
     monkeypatch.setattr("gpmanifold._latent.field.FieldTerm.product_price", lambda *_: 1.0)
     model, targets = Model({"a": {"mesh": mesh}}), survey(1500, 1)
     table = model.simulate(survey(400), truth)
-    monkeypatch.setattr(Router, "is_dear", lambda *_, **__: False)
+    monkeypatch.setattr(Router, "is_expensive", lambda *_, **__: False)
     plain = model.fit(table)
     assert not by_poles
-    monkeypatch.setattr(Router, "is_dear", lambda *_, **__: True)
+    monkeypatch.setattr(Router, "is_expensive", lambda *_, **__: True)
     fit = model.fit(table)
     assert any(len(shape) == 3 for shape in by_poles) and fit.converged and not fit.log_likelihood_error
     coefficients = fit.coefficients.numpy()

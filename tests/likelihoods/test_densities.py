@@ -8,7 +8,7 @@ import torch
 from scipy import integrate, special, stats
 
 from gpmanifold._likelihoods.choice import as_likelihood
-from gpmanifold._likelihoods.likelihood import Response
+from gpmanifold._likelihoods.likelihood import Observations
 
 ETA = torch.linspace(-2, 3, 12, dtype=torch.float64)
 SIZE = np.arange(1.0, 13)
@@ -36,7 +36,7 @@ def simulated(name):
 
 def plain(y):
     y = torch.as_tensor(y, dtype=torch.float64).reshape(-1)
-    return Response(y, torch.ones_like(y), torch.ones_like(y))
+    return Observations(y, torch.ones_like(y), torch.ones_like(y))
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case[1]])
@@ -63,7 +63,7 @@ def test_derivatives_against_autograd(name):
 def test_extremes_stay_finite(name):
     likelihood = as_likelihood(name)
     y = torch.tensor([1e-3 if name == "gamma" else 0, 1, 3e6], dtype=torch.float64)
-    response = Response(y, torch.ones_like(y), torch.full_like(y, 3e6))
+    response = Observations(y, torch.ones_like(y), torch.full_like(y, 3e6))
     for value in (-700, 0, 700):
         eta = torch.full_like(y, value) + (name == "gamma" and value < 0) * y.log().clamp_min(0)
         results = [likelihood.log_density(eta, response), *likelihood.derivatives(eta, response)]

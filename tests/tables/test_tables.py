@@ -13,7 +13,7 @@ import torch
 from scipy import sparse
 
 from gpmanifold._inputs import as_array
-from gpmanifold._tables.encoding import Encoding, by_name
+from gpmanifold._tables.encoding import Encoding, in_fitted_order
 from gpmanifold._tables.levels import Levels
 from gpmanifold._tables.table import Table, column_names, is_table
 
@@ -90,7 +90,7 @@ def test_a_dict_of_arrays_and_maps():
         (lambda: learn(np.eye(2)).matrix(np.eye(2), 3), "each of the 3 rows"),
         (lambda: learn([1.0]).matrix([1, 2, np.nan], 3, rows=np.array([False, True, True])), "`covariates`.*row 2"),
         (lambda: learn({"a": [1]}).union(learn({"a": ["x"]})), "same kinds"),
-        (lambda: by_name(pd.DataFrame({"a": [1]}), ["a", "b"]), "no column 'b'"),
+        (lambda: in_fitted_order(pd.DataFrame({"a": [1]}), ["a", "b"]), "no column 'b'"),
     ],
 )
 def test_bad_tables(call, message):
@@ -166,9 +166,9 @@ def test_released_readings():
 
 def test_coordinates_by_name():
     frame = pd.DataFrame({"y": [2.0], "id": ["a"], "x": [1.0]})
-    assert by_name(frame, ["x", "y"]).tolist() == [[1, 2]] and by_name(frame, None) is frame
+    assert in_fitted_order(frame, ["x", "y"]).tolist() == [[1, 2]] and in_fitted_order(frame, None) is frame
     with pytest.warns(UserWarning, match="by position"):
-        assert as_array(by_name(frame[["y", "x"]], ["east", "north"]), "x").tolist() == [[2, 1]]
+        assert as_array(in_fitted_order(frame[["y", "x"]], ["east", "north"]), "x").tolist() == [[2, 1]]
 
 
 def test_arrays_from_odd_columns():

@@ -42,9 +42,9 @@ class LinearBlock(NamedTuple):
 class BlockStore:
     """Holds what training reuses from step to step. Copies share it, and a pickle starts empty."""
 
-    def __init__(self, discretisation: Discretisation, *, brief: bool = False) -> None:
-        """`brief` says that only a step or two will follow, and without gradients."""
-        self.discretisation, self._brief = discretisation, brief
+    def __init__(self, discretisation: Discretisation, *, few_steps: bool = False) -> None:
+        """`few_steps` says that only a step or two will follow, and without gradients."""
+        self.discretisation, self._few_steps = discretisation, few_steps
         self._kept, self._constant, self._partners = Memo(3, 2 * _limits.CACHE_BYTES), Memo(2), Memo(8)
         self._shifts: np.ndarray | None = None
 
@@ -79,7 +79,7 @@ class BlockStore:
             basis = diagonal_basis(discretisation)
             return _by_features(goal, lambda f: basis.entries(basis.coefficients(f)), rows.dense(), columns.dense())
         plan = cache(partial(expand, discretisation, goal, len(columns)))
-        if (self._brief or not repeated) and (block := self._block_by_poles(goal, rows, columns, plan)) is not None:
+        if (self._few_steps or not repeated) and (block := self._block_by_poles(goal, rows, columns, plan)) is not None:
             return block
         if repeated and len(columns) and not (columns.wants_gradient or discretisation.wants_gradient):
             if (block := self._kept_block(goal, rows, columns)) is not None:

@@ -25,7 +25,7 @@ from gpmanifold._fitting.summary import coefficient_names, table
 from gpmanifold._fitting.targets import Request, extra_noise
 from gpmanifold._inputs import warn
 from gpmanifold._laplacian.metrics import Anisotropy
-from gpmanifold._likelihoods.components import normal_log_density
+from gpmanifold._likelihoods.distributions import normal_log_density
 from gpmanifold._likelihoods.prediction import Prediction, as_left_out, predictive
 from gpmanifold._model.parameters import Parameters
 

@@ -11,7 +11,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from gpmanifold._likelihoods.likelihood import Likelihood, Response
+from gpmanifold._likelihoods.likelihood import Likelihood, Observations
 
 _MILD = 0.3
 _ENTRIES = 2**20
@@ -24,7 +24,7 @@ def stratified(count: int, width: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def skewed_draws(
-    likelihood: Likelihood, response: Response, eta: Tensor, path: Tensor, count: int, rng: np.random.Generator
+    likelihood: Likelihood, response: Observations, eta: Tensor, path: Tensor, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Draws (count, p) of z for the `path` C, and its mean and covariance."""
     third, lengths = likelihood.derivatives(eta, response)[2], path.norm(dim=1)
@@ -43,7 +43,7 @@ def skewed_draws(
 
 
 def _chains(
-    likelihood: Likelihood, response: Response, eta: Tensor, path: Tensor, z: Tensor, rng: np.random.Generator
+    likelihood: Likelihood, response: Observations, eta: Tensor, path: Tensor, z: Tensor, rng: np.random.Generator
 ) -> Tensor:
     first, second, _ = likelihood.derivatives(eta, response)
 

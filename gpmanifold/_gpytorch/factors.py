@@ -15,13 +15,13 @@ from torch import Tensor
 
 from gpmanifold._copying import substitute, tensors_of
 from gpmanifold._eager import to_host
-from gpmanifold._face.context import Context, is_tracked
 from gpmanifold._field.blocks.store import BlockStore
 from gpmanifold._field.densities.density import squared
 from gpmanifold._field.densities.table import Panels
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.passes import diagonal_by_passes
 from gpmanifold._field.expansions.planner import expand
+from gpmanifold._gpytorch.context import Context, is_tracked
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.changes import Freedom
 

@@ -11,16 +11,16 @@ from torch import Tensor
 
 from gpmanifold._copying import substitute, with_children
 from gpmanifold._eager import eager, is_transformed, untraced
-from gpmanifold._face.base import FormulaKernel
-from gpmanifold._face.context import Context
-from gpmanifold._face.factors import FieldFactor
-from gpmanifold._face.formula import Formula
-from gpmanifold._face.transformed import refuse_transforms, table_of
 from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, evaluate, format_of
 from gpmanifold._field.densities.given import given
 from gpmanifold._field.densities.matern import Matern
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._gpytorch.base import FormulaKernel
+from gpmanifold._gpytorch.context import Context
+from gpmanifold._gpytorch.factors import FieldFactor
+from gpmanifold._gpytorch.formula import Formula
+from gpmanifold._gpytorch.transformed import refuse_transforms, table_of
 from gpmanifold._laplacian.laplacian import Laplacian, metric_of
 from gpmanifold._latent.changes import Freedom
 from gpmanifold._numerics.transforms import needs_rules, refuse_tangents

@@ -36,7 +36,7 @@ from twins import (
 )
 
 import gpmanifold as gm
-from gpmanifold._face import problems
+from gpmanifold._gpytorch import problems
 from gpmanifold._inference import router
 
 pytestmark = pytest.mark.filterwarnings("error:GPyTorch")

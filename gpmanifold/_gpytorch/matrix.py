@@ -17,11 +17,11 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from gpmanifold._eager import eager, to_format, to_host, untraced
-from gpmanifold._face.batched import BatchedOperator, columns_by_member, each_member, host_index
-from gpmanifold._face.formula import Formula
-from gpmanifold._face.noisy import NoisyMatrix
-from gpmanifold._face.stock import MixedSum, Watched, is_large, mixed_product, warn_of_stock_solvers
-from gpmanifold._face.transformed import run
+from gpmanifold._gpytorch.batched import BatchedOperator, columns_by_member, each_member, host_index
+from gpmanifold._gpytorch.formula import Formula
+from gpmanifold._gpytorch.noisy import NoisyMatrix
+from gpmanifold._gpytorch.stock import MixedSum, Watched, is_large, mixed_product, warn_of_stock_solvers
+from gpmanifold._gpytorch.transformed import run
 
 
 class KernelMatrix(Watched, BatchedOperator):

@@ -12,10 +12,10 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpmanifold._eager import to_host
-from gpmanifold._face.base import FormulaKernel
-from gpmanifold._face.factors import Covariate, StockFactor
-from gpmanifold._face.formula import Formula
-from gpmanifold._face.kernel import ManifoldKernel
+from gpmanifold._gpytorch.base import FormulaKernel
+from gpmanifold._gpytorch.factors import Covariate, StockFactor
+from gpmanifold._gpytorch.formula import Formula
+from gpmanifold._gpytorch.kernel import ManifoldKernel
 
 
 class CompositeKernel(FormulaKernel):

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from gpmanifold._copying import Untied, copy_module
 from gpmanifold._eager import eager, to_host, untraced
-from gpmanifold._face.formula import Formula
-from gpmanifold._face.matrix import KernelMatrix
-from gpmanifold._face.stock import Watched
-from gpmanifold._face.strategy import PredictionStrategy
+from gpmanifold._gpytorch.formula import Formula
+from gpmanifold._gpytorch.matrix import KernelMatrix
+from gpmanifold._gpytorch.stock import Watched
+from gpmanifold._gpytorch.strategy import PredictionStrategy
 from gpmanifold._inputs import as_tensor
 
 

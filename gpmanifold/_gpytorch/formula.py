@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._face.factors import Covariate, FieldFactor, KernelFactor
+from gpmanifold._gpytorch.factors import Covariate, FieldFactor, KernelFactor
 
 ENTRIES_AT_ONCE = 2**24
 

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._eager import eager, to_format, to_host
-from gpmanifold._face.batched import BatchedOperator, columns_by_member, each_member, host_index
-from gpmanifold._face.context import is_tracked
-from gpmanifold._face.problems import Problem
+from gpmanifold._gpytorch.batched import BatchedOperator, columns_by_member, each_member, host_index
+from gpmanifold._gpytorch.context import is_tracked
+from gpmanifold._gpytorch.problems import Problem
 from gpmanifold._numerics.autograd import differentiable_once
 
 _POINTS_AT_ONCE = 512

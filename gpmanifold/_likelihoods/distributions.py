@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
 from gpmanifold._likelihoods.counts import Poisson
-from gpmanifold._likelihoods.likelihood import Likelihood, Response
+from gpmanifold._likelihoods.likelihood import Likelihood, Observations
 from gpmanifold._likelihoods.quadrature import (
     FOCUS_STEPS,
     NORMAL_STEPS,
@@ -28,7 +28,7 @@ def normal_log_density(z: Tensor) -> Tensor:
     return -(z.square() + math.log(2 * math.pi)) / 2
 
 
-def _at_rows(method: Any, response: Response, eta: Tensor, rows: Tensor) -> Tensor:
+def _at_rows(method: Any, response: Observations, eta: Tensor, rows: Tensor) -> Tensor:
     return method(eta, response.at(rows))
 
 
@@ -142,8 +142,8 @@ class Observation(Mean):
             1 if likelihood.link == "identity" else (mean * (-self.centre).sigmoid()).clamp_min(0.5)
         )
 
-    def _response(self, y: Tensor, rows: Any) -> Response:
-        return Response(y, self.exposure[rows], self.trials[rows])
+    def _response(self, y: Tensor, rows: Any) -> Observations:
+        return Observations(y, self.exposure[rows], self.trials[rows])
 
     def survival(self, values: Tensor, rows: Tensor) -> Tensor:
         likelihood, stddev = self.likelihood, self.stddev[rows]

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._face.context import is_tracked
-from gpmanifold._face.factors import FieldFactor
-from gpmanifold._face.formula import ENTRIES_AT_ONCE, Formula, Monomial
+from gpmanifold._gpytorch.context import is_tracked
+from gpmanifold._gpytorch.factors import FieldFactor
+from gpmanifold._gpytorch.formula import ENTRIES_AT_ONCE, Formula, Monomial
 from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower

@@ -12,12 +12,12 @@ from linear_operator.operators import DenseLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 from gpmanifold._eager import eager, to_format, to_host, untraced
-from gpmanifold._face.context import fingerprint
-from gpmanifold._face.matrix import KernelMatrix
-from gpmanifold._face.noisy import NoisyMatrix
-from gpmanifold._face.posterior import PosteriorMatrix, are_alike, by_group
-from gpmanifold._face.problems import Problem
-from gpmanifold._face.transformed import refuse_transforms
+from gpmanifold._gpytorch.context import fingerprint
+from gpmanifold._gpytorch.matrix import KernelMatrix
+from gpmanifold._gpytorch.noisy import NoisyMatrix
+from gpmanifold._gpytorch.posterior import PosteriorMatrix, are_alike, by_group
+from gpmanifold._gpytorch.problems import Problem
+from gpmanifold._gpytorch.transformed import refuse_transforms
 
 # Up to this many points in each member of a batch, as in Bayesian optimisation, the covariance is formed at once.
 _SMALL = 64

@@ -10,9 +10,9 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._face.context import fingerprint, is_tracked
-from gpmanifold._face.formula import ENTRIES_AT_ONCE, Formula
-from gpmanifold._face.summands import Summand, TimedSummand, summands_of
+from gpmanifold._gpytorch.context import fingerprint, is_tracked
+from gpmanifold._gpytorch.formula import ENTRIES_AT_ONCE, Formula
+from gpmanifold._gpytorch.summands import Summand, TimedSummand, summands_of
 from gpmanifold._inference.router import DENSE_OBSERVATIONS, Router, is_small
 from gpmanifold._inference.system import System
 from gpmanifold._laplacian.sites import Sites

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._eager import eager, to_host
-from gpmanifold._face.batched import columns_by_member
-from gpmanifold._face.context import fingerprint, is_tracked
-from gpmanifold._face.problems import Problem, RoutedProblem, problem_for, quadratics_and_logdet
-from gpmanifold._face.stock import is_large
-from gpmanifold._face.transformed import run
+from gpmanifold._gpytorch.batched import columns_by_member
+from gpmanifold._gpytorch.context import fingerprint, is_tracked
+from gpmanifold._gpytorch.problems import Problem, RoutedProblem, problem_for, quadratics_and_logdet
+from gpmanifold._gpytorch.stock import is_large
+from gpmanifold._gpytorch.transformed import run
 from gpmanifold._inference.router import DENSE_OBSERVATIONS
 from gpmanifold._inputs import warn
 from gpmanifold._numerics.autograd import differentiable_once
