@@ -1,4 +1,7 @@
-"""What is saved, and which numbers it must give afterwards. This runs under the release and under today's code."""
+"""What is saved by the release 3cbd266, and which numbers it must give afterwards.
+
+This runs under that release and under today's code. The saved pickles name this module, so it keeps its name.
+"""
 
 import inspect
 
@@ -156,18 +159,18 @@ def fit_numbers(name, fit):
     names += "coefficients", "coefficient_errors", "log_likelihood", "log_likelihood_error"
     numbers = {name: getattr(fit, name) for name in names if hasattr(fit, name)}
     numbers |= {f"error of {name}": error for name, error in fit.standard_errors.items()}
-    return _plain(numbers | numbers_of(prediction) | {"left out": fit.leave_one_out().mean[:6]})
+    return plain(numbers | numbers_of(prediction) | {"left out": fit.leave_one_out().mean[:6]})
 
 
 def numbers_of(thing):
     if isinstance(thing, gm.Mesh):
         located = thing.projector(X[:3]) @ thing.vertices.square()
-        return _plain({"cells": thing.cells.sum(0), "measure": thing.measure, "located": located, **thing.point_data})
+        return plain({"cells": thing.cells.sum(0), "measure": thing.measure, "located": located, **thing.point_data})
     if isinstance(thing, gm.Laplacian):
         variance = gm.ManifoldPrior(thing, gm.Matern(3, 1)).double().variance
-        return _plain({"mass": thing.mass.sum(), "stiffness": (thing.stiffness**2).sum(), "variance": variance[5:9]})
+        return plain({"mass": thing.mass.sum(), "stiffness": (thing.stiffness**2).sum(), "variance": variance[5:9]})
     if isinstance(thing, gm.Prediction):
-        return _plain({"mean": thing.mean, "stddev": thing.stddev})
+        return plain({"mean": thing.mean, "stddev": thing.stddev})
     if isinstance(thing, gm.SpectralDensity):
         gm.ManifoldPrior(mesh(), thing)  # A range needs a dimension.
     numbers = {name: prior.log_prob(read(module)) for name, module, prior, read, _ in thing.named_priors()}
@@ -181,10 +184,10 @@ def numbers_of(thing):
         posterior = thing.eval()(torch.tensor(X[:4] / 3))
         numbers |= {"mean": posterior.mean, "variance": posterior.variance, "loss": loss(thing)}
         numbers["gradient"] = torch.stack([g.sum() for g in torch.autograd.grad(numbers["loss"], thing.parameters())])
-    return _plain(numbers)
+    return plain(numbers)
 
 
-def _plain(numbers):
+def plain(numbers):
     return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in numbers.items()}
 
 
@@ -197,7 +200,8 @@ def signatures():
         if inspect.isclass(kind):
             own = [base for base in kind.__mro__ if base.__module__.startswith("gpmanifold")]
             found |= {f"{name}.{key}": getattr(kind, key) for base in own for key in vars(base) if key[0] != "_"}
-    del found["Fit"], found["AccuracyError"]  # Users do not construct these.
+    for name in ("Fit", "Posterior", "AccuracyError"):  # Users do not construct these.
+        found.pop(name, None)
     return {name: signature_of(thing) for name, thing in found.items()}
 
 

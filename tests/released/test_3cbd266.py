@@ -1,51 +1,29 @@
-"""What users wrote for the release, and what they saved with it, keeps working."""
+"""What users saved with the release 3cbd266 still opens, and gives the same numbers."""
 
-import inspect
-import json
 import pickle
-import pickletools
-import tarfile
-from operator import attrgetter
-from pathlib import Path
 
 import gpytorch
 import pytest
 import released_cases as cases
 import torch
 from numpy.testing import assert_allclose
+from recorded import Release, repickled
 
 import gpmanifold as gm
 
-HERE = Path(__file__).parent
-NUMBERS, SIGNATURES = (json.loads((HERE / name).read_text()) for name in ("numbers.json", "signatures.json"))
+RELEASE = Release("3cbd266")
+assert_as_recorded = RELEASE.assert_as_recorded
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(HERE / "files.tar.xz") as archive:
-        for entry in archive:
-            (folder / entry.name).write_bytes(archive.extractfile(entry).read())
-    return folder
-
-
-def assert_as_recorded(name, numbers, tol=1e-5):
-    for key, expected in NUMBERS[name].items():
-        assert_allclose(numbers[key], expected, rtol=tol, atol=tol, err_msg=key)
+    return RELEASE.unpack(tmp_path_factory.mktemp("released"))
 
 
 def assert_fit_as_recorded(name, fit):
     assert_as_recorded(f"fit_{name}", cases.fit_numbers(name, fit), 1e-3 if name == "iterative" else 1e-5)
-
-
-def repickled(thing):
-    """Through a new pickle, which may name none of our private modules."""
-    data = pickle.dumps(thing)
-    texts = {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
-    assert not {text for text in texts if text.startswith("gpmanifold._")}
-    return pickle.loads(data)
 
 
 @pytest.mark.parametrize("name", cases.FITS)
@@ -110,18 +88,3 @@ def test_terms_and_their_fit_have_public_pickles():
     table = {"x": cases.X, "group": cases.INDICES % 4}
     fit = gm.fit(repickled(terms), table, cases.Y, fixed={"beta": 1, "kappa": 4})
     assert_allclose(repickled(fit).predict(table).mean, fit.predict(table).mean, atol=1e-6)
-
-
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_released_call_still_binds(name):
-    """Arguments keep their names, places and defaults. New ones come with defaults."""
-    released, current = SIGNATURES[name], cases.signature_of(attrgetter(name)(gm))
-    if isinstance(released, str):
-        assert current in (released, "settable")
-        return
-    positional = [entry for entry in released if entry[1] == inspect.Parameter.POSITIONAL_OR_KEYWORD.name]
-    assert [entry[:2] for entry in current[: len(positional)]] == [entry[:2] for entry in positional]
-    now = {name: (kind, default) for name, kind, default in current}
-    for argument, _, default in released:
-        assert now.pop(argument)[1] == default or default is None, argument
-    assert all(default is not None or kind.startswith("VAR") for kind, default in now.values())
