@@ -113,6 +113,14 @@ class DenseSystem(BlockSystem):
         blocks = self._blocks[term].block.slope(change)
         return Slopes(inner_products(blocks, self._seen_inverse(term)), self._blocks[term].observe(blocks, vectors))
 
+    def _unscaled_block(self, term: int) -> AnchoredBlock:
+        """The term's block with the weights of its sites before their row scales. The anchors are the same."""
+        return self._blocks[term]._replace(weights=self.sites.unscaled.parts[term].reduced[1])
+
+    def unscaled_signal(self, term: int, vectors: Tensor) -> Tensor:
+        unscaled = self._unscaled_block(term)
+        return unscaled.observe(unscaled.block.value, vectors)
+
     def posterior_variance(self, targets: StackSites) -> Tensor:
         terms, count = self.prior.terms, sum(len(part.anchors) for part in self._blocks)
         few = len(targets) <= count or sum(term.product_price(len(targets)) for term in terms) < 0.1
@@ -153,6 +161,11 @@ class ObservationSystem(DenseSystem):
     def inverse_diagonal(self) -> Tensor:
         return self._inverse.diagonal()
 
+    def row_scale_gradient(self, term: int, *, cheap: bool = False) -> Tensor:
+        scaled = self._blocks[term]
+        inverse = self._inverse if scaled.weights is None else scaled.weights.scatter(_by_rows(self._inverse)).T
+        return 2 * (inverse * self._unscaled_block(term).gather(_by_rows(scaled.block.value))).sum(1)
+
     def _explained(self, crosses: list[Tensor], weights: Sites | None) -> Tensor:
         first, *others = (part.gather(cross) for part, cross in zip(self._blocks, crosses, strict=True))
         half = torch.linalg.solve_triangular(self._factor, sum(others, first), upper=False).T
@@ -166,7 +179,7 @@ class AnchorSystem(DenseSystem):
         super().__init__(prior, sites, noise, blocks)
         if not noise.all():
             raise _limits.extreme_parameters(_SINGULAR)
-        identity = Sites.from_scipy(sparse.eye_array(len(sites), format="csr"))
+        identity = _identity(len(sites))
         self._weights = StackSites([identity if part.weights is None else part.weights for part in blocks])
         self._covariance = torch.block_diag(*(part.block.value for part in blocks))
         self._gram = Sites.from_scipy(self._weights.weighted_gram(1 / noise.numpy()))
@@ -192,18 +205,34 @@ class AnchorSystem(DenseSystem):
     def _inverse(self) -> Tensor:
         return torch.linalg.lu_solve(*self._lu, self._gram.dense())
 
-    def _seen_inverse(self, term: int) -> Tensor:
+    def _span(self, term: int) -> slice:
+        """Where a term's anchors stand among those of all the terms."""
         start = sum(len(part.anchors) for part in self._blocks[:term])
-        span = slice(start, start + len(self._blocks[term].anchors))
-        return self._inverse[span, span]
+        return slice(start, start + len(self._blocks[term].anchors))
+
+    def _seen_inverse(self, term: int) -> Tensor:
+        return self._inverse[self._span(term), self._span(term)]
+
+    @cached_property
+    def _posterior(self) -> Tensor:
+        """The posterior covariance of the anchors."""
+        return torch.linalg.lu_solve(*self._lu, self._covariance, adjoint=True)
+
+    def _covariance_with_rows(self, span: slice, weights: Sites) -> Tensor:
+        """The posterior covariance of each observed row with the same row of `weights` on these anchors."""
+        posterior = self._posterior[:, span].contiguous()
+        height = max(1, 4 * _PIECE_ENTRIES // max(posterior.shape[1], 1))
+        pieces = (slice(start, start + height) for start in range(0, len(weights), height))
+        return torch.cat([(self._weights[rows].gather(posterior) * weights[rows].dense()).sum(1) for rows in pieces])
 
     @cached_property
     def _diagonal(self) -> Tensor:
-        posterior = torch.linalg.lu_solve(*self._lu, self._covariance, adjoint=True)
-        height = max(1, 2**22 // max(len(posterior), 1))
-        pieces = (self._weights[start : start + height] for start in range(0, len(self._weights), height))
-        variances = torch.cat([(piece.gather(posterior) * piece.dense()).sum(1) for piece in pieces])
-        return (1 - variances / self.noise) / self.noise
+        return (1 - self._covariance_with_rows(slice(None), self._weights) / self.noise) / self.noise
+
+    def row_scale_gradient(self, term: int, *, cheap: bool = False) -> Tensor:
+        weights = self._unscaled_block(term).weights
+        weights = _identity(len(self.sites)) if weights is None else weights
+        return 2 * self._covariance_with_rows(self._span(term), weights) / self.noise
 
     def inverse_diagonal(self) -> Tensor:
         return self._diagonal
@@ -211,6 +240,10 @@ class AnchorSystem(DenseSystem):
     def _explained(self, crosses: list[Tensor], weights: Sites | None) -> Tensor:
         cross = torch.cat(crosses)
         return _paired(weights, cross.T @ self._inverse.T, cross.T)
+
+
+def _identity(size: int) -> Sites:
+    return Sites.from_scipy(sparse.eye_array(size, format="csr"))
 
 
 def _paired(weights: Sites | None, left: Tensor, right: Tensor) -> Tensor:

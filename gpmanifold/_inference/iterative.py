@@ -157,6 +157,22 @@ class IterativeSystem(SparseSystem):
         product = sites.gather(slope.multiply(sites.scatter(vectors)))
         return Slopes(self._steadied(form / self._probe_count, term, change, cheap), product)
 
+    def row_scale_gradient(self, term: int, *, cheap: bool = False) -> Tensor:
+        probed, span = self._probes(), self.prior.spans[term]
+        scaled, unscaled = self.sites.parts[term], self.sites.unscaled.parts[term]
+        solved, preconditioned, partners = map(torch.from_numpy, probed[:3])
+
+        def estimate(left: Tensor, left_fields: Tensor, right_fields: Tensor) -> Tensor:
+            """The mean of leftᵀ δK M⁻¹z′ for a change in each row's scale, given Σ Aᵀ times each side."""
+            return (left * unscaled.gather(right_fields) + partners * unscaled.gather(left_fields)).mean(1)
+
+        fields = self.prior.terms[term].multiply(scaled.scatter(torch.cat([solved, partners], 1)))
+        gradient = estimate(solved, *fields.chunk(2, 1))
+        if cheap:
+            return gradient
+        under_markov = estimate(preconditioned, *(torch.from_numpy(each[span]) for each in probed.fields))
+        return gradient - under_markov + super().row_scale_gradient(term)
+
     def noise_slopes(self, *, cheap: bool = False) -> Tensor:
         solved, preconditioned, partners, _ = self._probes()
         estimate = np.einsum("ij,ij->i", solved if cheap else solved - preconditioned, partners) / self._probe_count

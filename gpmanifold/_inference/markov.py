@@ -27,13 +27,25 @@ MOST_PAIRS = 2**27
 
 
 class JointPattern(NamedTuple):
-    """All about H that changes with neither the parameters nor the weights."""
+    """All about H that changes with neither the parameters nor the weights.
+
+    The last three fields hold the values of the sites, which row scales change.
+    """
 
     pattern: sparse.csr_array
     analysis: Analysis | CrossedAnalysis
     positions: list[np.ndarray]  # Of each term's entries.
     forms: sparse.csr_array  # From a matrix Z to diag(A Z Aᵀ). Its transpose makes Aᵀ diag(w) A from w.
     transposed: sparse.csr_array  # Aᵀ
+    sites_key: bytes
+
+    def with_values_of(self, sites: Sites) -> "JointPattern":
+        """The same for sites that may have other values in the same places."""
+        if sites.key == self.sites_key:
+            return self
+        values = sites.matrix.scipy.data
+        forms = on_pattern(self.forms, sites.pair_products(values, values))
+        return self._replace(forms=forms, transposed=sparse.csr_array(sites.matrix.scipy.T), sites_key=sites.key)
 
 
 def _joint_pattern(prior: Stack, precisions: Sequence[Precision], *sites: Sites) -> JointPattern:
@@ -60,6 +72,7 @@ def _joint_pattern(prior: Stack, precisions: Sequence[Precision], *sites: Sites)
         [find_entries(pattern, *pair) for pair in places],
         sites[0].quadratic_forms(pattern, prior.size)[0].scipy,
         sparse.csr_array(sites[0].matrix.scipy.T),
+        sites[0].key,
     )
 
 
@@ -91,10 +104,10 @@ class Markov:
             precisions = [offer or last for offer, last in zip(offers, precisions, strict=True)]
             if not all(precisions):
                 break
-            key = sites.key, *(each.key for each in precisions)
+            key = sites.pattern_key, *(each.key for each in precisions)
             try:
                 joint = memo.get(key, lambda chosen=precisions: _joint_pattern(prior, chosen, sites))  # type: ignore[misc]
-                markov = cls(prior, precisions, joint, sites).weighted(noise)
+                markov = cls(prior, precisions, joint.with_values_of(sites), sites).weighted(noise)
                 if needs_logdet:
                     markov.logdet  # noqa: B018 (the terms' own factors may fail too)
             except NotPositiveDefinite:
@@ -108,7 +121,7 @@ class Markov:
     def weighted(self, noise: np.ndarray) -> "Markov":
         twin = copy.copy(self)
         twin.__dict__.pop("posterior_covariance", None)
-        pattern, analysis, _, forms, transposed = self.joint
+        pattern, analysis, _, forms, transposed, _ = self.joint
         twin._weighting = on_pattern(transposed, transposed.data / noise[transposed.indices])
         twin._noise = noise[:, None]
         twin.posterior = analysis.factor(on_pattern(pattern, self._entries + forms.T @ (1 / noise)))
@@ -185,6 +198,11 @@ class Markov:
     def posterior_covariance(self) -> np.ndarray:
         """H⁻¹ on the pattern."""
         return self.posterior.selected_inverse().data
+
+    def covariance_with_rows(self, values: np.ndarray) -> np.ndarray:
+        """diag(B H⁻¹ Aᵀ), where B has these values in the places of A's entries."""
+        forms = on_pattern(self.joint.forms, self._sites.pair_products(values, self._matrix.data))
+        return forms @ self.posterior_covariance
 
     def inverse_diagonal(self) -> np.ndarray:
         noise = self._noise[:, 0]

@@ -74,6 +74,11 @@ class SparseSystem(System):
     def slopes(self, term: int, change: Change, vectors: Tensor, *, cheap: bool = False) -> Slopes:
         return Slopes(self.trace(term, change, cheap=cheap), self.product(term, change, vectors))
 
+    def row_scale_gradient(self, term: int, *, cheap: bool = False) -> Tensor:
+        unscaled, span = self.sites.unscaled.matrix.scipy, self.prior.spans[term]
+        is_own = (span.start <= unscaled.indices) & (unscaled.indices < span.stop)
+        return 2 * torch.from_numpy(self.markov.covariance_with_rows(unscaled.data * is_own)) / self.noise
+
     def inverse_diagonal(self) -> Tensor:
         if self.markov.is_crossed:
             return (1 - self._markov_variance(self.sites)[0] / self.noise) / self.noise

@@ -6,13 +6,16 @@ long as the posterior precision Σ⁻¹ + Aᵀ diag(1 / noise) A stays positive 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._field.expansions.passes import chunks
+from gpmanifold._latent.changes import OfRowScales
 from gpmanifold._latent.latent import Change
 from gpmanifold._latent.stack import Stack, StackSites
 from gpmanifold._numerics.autograd import apply_linear
@@ -34,6 +37,17 @@ class Slopes(NamedTuple):
     product: Tensor
 
 
+def _or_row_scales(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A route's `slopes`, `trace` or `product`, which leaves a change of row scales to `System`'s own."""
+
+    @wraps(method)
+    def dispatch(system: "System", term: int, change: Change, *arguments: Any, **options: Any) -> Any:
+        chosen = getattr(System, method.__name__) if isinstance(change, OfRowScales) else method
+        return chosen(system, term, change, *arguments, **options)
+
+    return dispatch
+
+
 class System(ABC):
     """Tensors are float64 columns on the CPU. Results are differentiable in the targets that they are asked at.
 
@@ -53,6 +67,11 @@ class System(ABC):
     def __init__(self, prior: Stack, sites: StackSites, noise: Tensor) -> None:
         self.prior, self.sites, self.noise = prior, sites, noise
 
+    def __init_subclass__(cls) -> None:
+        """A route writes its slopes for changes in a term's covariance. Those in its row scales are answered here."""
+        for name in {"slopes", "trace", "product"} & vars(cls).keys():
+            setattr(cls, name, _or_row_scales(vars(cls)[name]))
+
     @abstractmethod
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
         """K⁻¹ rhs, to at least this relative error in K's norm."""
@@ -64,6 +83,7 @@ class System(ABC):
     @abstractmethod
     def slopes(self, term: int, change: Change, vectors: Tensor, *, cheap: bool = False) -> Slopes:
         """For a change in one term. `cheap` allows noisier, cheaper traces."""
+        return Slopes(self.trace(term, change, cheap=cheap), self.product(term, change, vectors))
 
     @abstractmethod
     def inverse_diagonal(self) -> Tensor:
@@ -83,12 +103,44 @@ class System(ABC):
 
     def trace(self, term: int, change: Change, *, cheap: bool = False) -> Tensor:
         """tr(K⁻¹ δK) alone."""
+        if isinstance(change, OfRowScales):
+            return change.slopes @ self.row_scale_gradient(term, cheap=cheap)
         return self.slopes(term, change, self.noise.new_zeros(len(self.noise), 0), cheap=cheap).trace
 
     def product(self, term: int, change: Change, vectors: Tensor) -> Tensor:
         """δK vectors alone."""
+        if isinstance(change, OfRowScales):
+            return self._row_scale_product(term, change.slopes, vectors)
         sites = self.sites.parts[term]
         return sites.gather(self.prior.terms[term].slope(change, sites.scatter(vectors)))
+
+    def _row_scale_product(self, term: int, slopes: Tensor, vectors: Tensor) -> Tensor:
+        """δK vectors, where the term adds S C S to K for its diagonal scales S, so that δK = δS C S + S C δS."""
+        given = self.sites.row_scales[term] if self.sites.row_scales else None
+        scales = vectors.new_ones(len(vectors), 1) if given is None else torch.as_tensor(given)[:, None]
+        loads = torch.cat([scales, slopes.T], 1)[:, :, None] * vectors[:, None]
+        products = self.unscaled_signal(term, loads.flatten(1)).reshape(loads.shape).movedim(1, 0)
+        return slopes[:, :, None] * products[0] + scales * products[1:]
+
+    def unscaled_signal(self, term: int, vectors: Tensor) -> Tensor:
+        """U Σ Uᵀ vectors for one term, where U is its sites before their row scales."""
+        sites = self.sites.unscaled.parts[term]
+        return sites.gather(self.prior.terms[term].multiply(sites.scatter(vectors)))
+
+    def row_scale_gradient(self, term: int, *, cheap: bool = False) -> Tensor:
+        """The gradient of log det K in the scales of one term's rows, (m,).
+
+        At row i it is 2 Cov(uᵢ, ηᵢ | y) / noiseᵢ, for the unscaled term u and the sum η of all the scaled ones. The
+        covariance is (Var(η + c u) − Var(η − c u)) / 4c for any c, and η ± c u are the sites with other scales.
+        """
+        sites = self.sites.unscaled
+        scales = list(self.sites.row_scales or [None] * len(sites.parts))
+        own = np.ones(len(sites)) if (given := scales[term]) is None else given
+        step, variances = max(float(np.abs(own).max()), 1.0), []
+        for sign in (1, -1):
+            scales[term] = own + sign * step
+            variances.append(self.posterior_variance(sites.with_row_scales(scales)))
+        return (variances[0] - variances[1]) / (2 * step * self.noise) * torch.from_numpy(sites.parts[term].has_entries)
 
     def approximate_solve(self, rhs: Tensor) -> Tensor:
         """A solve that is good enough for a curvature."""

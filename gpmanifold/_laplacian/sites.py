@@ -27,8 +27,17 @@ def multiply(matrix: Matrix, vectors: Tensor, *, transposed: bool = False) -> Te
     return result.index_add(0, rows, matrix.values[:, None] * vectors[columns])
 
 
+def _digest(*arrays: np.ndarray) -> bytes:
+    digest = hashlib.blake2b()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()
+
+
 class Sites:
-    """The rows of a matrix A over the free vertices."""
+    """The rows of a matrix A over the free vertices. A row without entries does not see the field."""
+
+    _scaling: "tuple[Sites, np.ndarray] | None" = None  # The sites and the scales that `with_row_scales` had.
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
@@ -59,6 +68,8 @@ class Sites:
         return cast(Self, self._select(rows))
 
     def _select(self, rows: slice | np.ndarray) -> "Sites":
+        if self._scaling is not None:
+            return self.unscaled[rows].with_row_scales(self._scaling[1][rows])
         return Sites(self.matrix.select(rows))
 
     def _units(self, entries: np.ndarray) -> "Sites":
@@ -72,6 +83,39 @@ class Sites:
     def scaled(self, factors: np.ndarray | Tensor) -> "Sites":
         """Each row times its factor."""
         return Sites(self.matrix.with_values(self.matrix.values * torch.as_tensor(factors[self.matrix.rows])))
+
+    def with_row_scales(self, scales: np.ndarray) -> "Sites":
+        """Each row times a scale that changes from step to step. The result shares these sites' anchors."""
+        return self.scaled(scales).known_as(self, scales)
+
+    def known_as(self, unscaled: "Sites", scales: np.ndarray) -> Self:
+        """These new sites, after noting that they equal `unscaled` with each row times its scale."""
+        self._scaling = unscaled, scales
+        return self
+
+    @property
+    def unscaled(self) -> "Sites":
+        """The sites before `with_row_scales`."""
+        return self if self._scaling is None else self._scaling[0]
+
+    def placed(self, rows: np.ndarray, count: int) -> "Sites":
+        """`count` rows, of which the ascending `rows` are these sites and the others are empty."""
+        widths = np.zeros(count + 1, dtype=np.int64)
+        widths[rows + 1] = np.diff(self.matrix.indptr)
+        return Sites(Matrix(np.cumsum(widths), self.matrix.columns, self.matrix.values, (count, self.size)))
+
+    def plus(self, other: "Sites") -> "Sites":
+        """The sum of two sets of sites, row by row."""
+        first, second = self.matrix, other.matrix
+        if self.pattern_key == other.pattern_key:
+            return Sites(first.with_values(first.values + second.values))
+        rows, columns = np.concatenate([first.rows, second.rows]), np.concatenate([first.columns, second.columns])
+        return Sites(Matrix.from_entries(rows, columns, torch.cat([first.values, second.values]), first.shape))
+
+    @property
+    def has_entries(self) -> np.ndarray:
+        """For each row, whether it sees the field. An entry counts even while its value is 0."""
+        return np.diff(self.matrix.indptr) > 0
 
     @property
     def size(self) -> int:
@@ -97,12 +141,16 @@ class Sites:
         return int(np.square(np.diff(self.matrix.indptr).astype(np.int64)).sum())
 
     @cached_property
+    def pattern_key(self) -> bytes:
+        """Equal for sites whose entries stand in the same places, whatever their values."""
+        if self._scaling is not None:
+            return self.unscaled.pattern_key
+        return _digest(self.matrix.indptr, self.matrix.columns)
+
+    @cached_property
     def key(self) -> bytes:
         """Equal for equal sites."""
-        digest = hashlib.blake2b()
-        for part in (self.matrix.indptr, self.matrix.columns, self.matrix.scipy.data):
-            digest.update(np.ascontiguousarray(part).data)
-        return digest.digest()
+        return self.pattern_key + _digest(self.matrix.scipy.data)
 
     @cached_property
     def support(self) -> np.ndarray:
@@ -130,10 +178,23 @@ class Sites:
 
     @cached_property
     def _anchored(self) -> tuple["Sites", "Sites"] | None:
+        if self._scaling is not None:
+            anchors, weights = self.unscaled.reduced
+            weights = Sites.at_vertices(np.arange(len(self)), len(self)) if weights is None else weights
+            return anchors, weights.scaled(self._scaling[1])
         distinct, places = self.distinct
-        if 0 < len(self.support) < len(distinct):
-            return self._units(self.support), Sites(self.matrix.select(columns=self.support))
+        needed = distinct.has_entries
+        if 0 < len(self.support) < needed.sum():
+            return self.through_support
+        if needed.any() and not needed.all():
+            numbers = np.where(needed, np.cumsum(needed) - 1, -1)
+            return distinct[np.flatnonzero(needed)], Sites.picking(numbers[places], int(needed.sum()))
         return None if distinct is self else (distinct, Sites.at_vertices(places, len(distinct)))
+
+    @cached_property
+    def through_support(self) -> tuple["Sites", "Sites"]:
+        """(vertices, weights) with A = weights · vertices, where each row of `vertices` picks one of the support."""
+        return self._units(self.support), Sites(self.matrix.select(columns=self.support))
 
     @property
     def reduced(self) -> tuple["Sites", "Sites | None"]:
@@ -184,6 +245,16 @@ class Sites:
         rows = np.repeat(np.arange(len(self)), widths**2)
         first, second = np.divmod(np.arange(len(rows)) - (np.cumsum(widths**2) - widths**2)[rows], widths[rows])
         return rows, self.matrix.indptr[rows] + first, self.matrix.indptr[rows] + second
+
+    def pair_products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """For every ordered pair of entries within a row, in the order of `pairs`, the product of their values.
+
+        `first` and `second` are two sets of values on these sites' pattern.
+        """
+        rows = self.matrix.rows
+        widths = np.diff(self.matrix.indptr).astype(np.int64)[rows]
+        offsets = np.cumsum(widths) - widths - self.matrix.indptr[rows]
+        return np.repeat(first, widths) * second[np.arange(self.pair_count) - np.repeat(offsets, widths)]
 
     def quadratic_forms(self, pattern: sparse.csr_array, widest: int = _CELL_CORNERS) -> tuple[Matrix, np.ndarray]:
         """The map from a matrix Z's entries on `pattern` to diag(A Z Aᵀ), and the rows that need other entries."""

@@ -1,4 +1,4 @@
-"""The ways in which a field can change."""
+"""The ways in which a field, or the sites of any term, can change."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,6 +23,12 @@ class OfGeometry(NamedTuple):
     """
 
     of: Callable[[Callable[[Discretisation], Tensor]], Tensor]
+
+
+class OfRowScales(NamedTuple):
+    """A change in the scales that `StackSites.with_row_scales` gave one term's rows. A `System` answers it."""
+
+    slopes: Tensor  # (k, rows)
 
 
 class Freedom(NamedTuple):

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -106,6 +107,10 @@ class FieldTerm(Latent):
         return self.store.block(self.power, rows, columns, repeated=False)
 
     def variance(self, sites: Sites) -> Tensor:
+        rows = np.flatnonzero(sites.has_entries)
+        if 0 < len(rows) < len(sites):  # An empty row would cost a pass like any other.
+            variances = torch.zeros(len(sites), dtype=torch.float64)
+            return variances.index_copy(0, torch.from_numpy(rows), self.variance(sites[rows]))
         return self.store.variance(self.power, sites, enough=1e-6)
 
     def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:

@@ -12,21 +12,61 @@ from torch import Tensor
 from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.latent import Latent
+from gpmanifold._latent.product import ProductSites
 
 
 class StackSites(Sites):
     """One set of sites for each term, all with the same rows."""
+
+    row_scales: tuple[np.ndarray | None, ...] = ()  # Those that `with_row_scales` had.
+    _unscaled: "StackSites | None" = None
 
     def __init__(self, parts: Sequence[Sites]) -> None:
         self.parts = tuple(parts)
         super().__init__(parts[0].matrix if len(parts) == 1 else _side_by_side([part.matrix for part in parts]))
 
     def _select(self, rows: slice | np.ndarray) -> "StackSites":
+        if self._unscaled is not None:
+            return self._unscaled[rows].with_row_scales([None if s is None else s[rows] for s in self.row_scales])
         return StackSites([part[rows] for part in self.parts])
+
+    def with_row_scales(self, scales: Sequence[np.ndarray | None]) -> "StackSites":  # type: ignore[override]
+        """The sites with each term's rows times its scales, or as they are for None.
+
+        Anchors, orderings and kept blocks belong to the unscaled sites, so they serve all scales, 0 included.
+        """
+        if all(each is None for each in scales):
+            return self
+        scaled = StackSites([_with_row_scales(*pair) for pair in zip(self.parts, scales, strict=True)])
+        scaled._unscaled, scaled.row_scales = self, tuple(scales)
+        return scaled
+
+    @property
+    def unscaled(self) -> "StackSites":
+        return self if self._unscaled is None else self._unscaled
+
+    @cached_property
+    def pattern_key(self) -> bytes:
+        return b"".join(part.pattern_key for part in self.parts)
 
     @cached_property
     def key(self) -> bytes:
         return b"".join(part.key for part in self.parts)
+
+
+def _with_row_scales(sites: Sites, scales: np.ndarray | None) -> Sites:
+    if scales is None:
+        return sites
+    if isinstance(sites, ProductSites):
+        return ProductSites(sites.time, sites.space.with_row_scales(scales)).known_as(sites, scales)
+    return sites.with_row_scales(scales)
+
+
+def placed(sites: Sites, rows: np.ndarray, count: int) -> Sites:
+    """`count` rows for any term, of which the ascending `rows` are these sites and the others are empty."""
+    if isinstance(sites, ProductSites):
+        return ProductSites(sites.time.placed(rows, count), sites.space.placed(rows, count))
+    return sites.placed(rows, count)
 
 
 def _side_by_side(matrices: list[Matrix]) -> Matrix:

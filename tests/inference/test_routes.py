@@ -3,73 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from oracles import dense, points_on, uneven_sphere
+from latent_terms import DOMAIN, MESH, effects, field, over_time, sites_for
+from oracles import points_on
 
-import gpmanifold as gm
-from gpmanifold._field.blocks.store import BlockStore
-from gpmanifold._field.field import adopt, gamma_of
 from gpmanifold._inference import kronecker, router
-from gpmanifold._laplacian.laplacian import domain_of
-from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent import polynomial
-from gpmanifold._latent.chain import Chain
-from gpmanifold._latent.changes import Freedom, OfPower
-from gpmanifold._latent.effects import Effects
 from gpmanifold._latent.field import FieldTerm
-from gpmanifold._latent.product import OfTime, Product, ProductSites
 from gpmanifold._latent.ratio import Ratio
 from gpmanifold._latent.stack import Stack, StackSites
-
-MESH = uneven_sphere(2)
-DOMAIN = domain_of(MESH)
-STORE = BlockStore(DOMAIN.discretise())
-TIMES = np.array([0.5, 1.0, 2.5, 3.0, 4.5])
-ONE = torch.ones(1, dtype=torch.float64)
-
-
-def field(kappa, beta):
-    """The term, its covariance, and a change in κ with the slope that it gives."""
-
-    def gamma(kappa):
-        return gamma_of(adopt(gm.Matern(kappa, beta).double(), STORE.discretisation).requires_grad_(False), STORE)
-
-    ends = kappa + 1e-4, kappa - 1e-4
-    above, below = map(gamma, ends)
-    change = OfPower(lambda values: (above(values) ** 2 - below(values) ** 2)[None] / 2e-4)
-    slope = (dense(MESH).matern(ends[0], beta) - dense(MESH).matern(ends[1], beta)) / 2e-4
-    return FieldTerm(STORE, gamma(kappa), None, 0.1, Freedom(False)), dense(MESH).matern(kappa, beta), [(change, slope)]
-
-
-def over_time(rate, beta):
-    space, covariance, ((change, slope),) = field(3.0, beta)
-    gaps, changes = torch.from_numpy(np.abs(TIMES[:, None] - TIMES)), []
-    if rate == "independent":
-        time, matrix = Effects(5, 1.0), torch.eye(5).double()
-    elif rate == "walk":
-        time, matrix = Chain(TIMES, None), torch.from_numpy(np.minimum(TIMES[:, None], TIMES))
-    else:
-        time, matrix = Chain(TIMES, rate), (-rate * gaps).exp()
-        changes = [(OfTime(ONE), torch.kron(-gaps * matrix, covariance.contiguous()))]
-    covariance, slope = covariance.contiguous(), slope.contiguous()
-    return Product(time, space), torch.kron(matrix, covariance), [(change, torch.kron(matrix, slope)), *changes]
-
-
-def effects(count):
-    return Effects(count, 0.4), 0.4 * torch.eye(count).double(), [(ONE, torch.eye(count).double())]
-
-
-def sites_for(parts, x, when, rng):
-    space = DOMAIN.sites(x, "coordinates", None)
-    return StackSites(
-        [
-            ProductSites(Sites.at_vertices(when, 5), space)
-            if isinstance(term, Product)
-            else Sites.at_vertices(rng.integers(term.size, size=len(x)), term.size)
-            if isinstance(term, Effects)
-            else space
-            for term, *_ in parts
-        ]
-    )
 
 
 def check(parts, solver, route, *, places=300, table=None, negative=False, loose=1.0):
