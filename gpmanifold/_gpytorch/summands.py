@@ -1,8 +1,7 @@
 """A formula's monomials as latent terms: their covariances, their sites, and the changes that autograd follows.
 
 A field times other kernels k(t, t′) is the product T ⊗ Σ, where T is k between the distinct t that are observed: the
-*times*, though they may be tasks. At another time, the field is its regression k(t, times) T⁺ on those, plus a
-*remainder* that is independent of all data, with covariance k(t, t′) − k(t, times) T⁺ k(times, t′) in time.
+*times*, though they may be tasks. A `KernelAxis` holds T, and gives the field at other times.
 """
 
 from collections.abc import Hashable, Iterator
@@ -15,19 +14,20 @@ from torch import Tensor
 from gpmanifold._gpytorch.context import is_tracked
 from gpmanifold._gpytorch.factors import FieldFactor
 from gpmanifold._gpytorch.formula import ENTRIES_AT_ONCE, Formula, Monomial
-from gpmanifold._laplacian.matrices import Matrix
+from gpmanifold._inference.router import DENSE_OBSERVATIONS, MOST_ROTATED_TIMES
+from gpmanifold._inference.time.timetable import LEAST_FILLED_SHARE
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower
 from gpmanifold._latent.effects import Effects
-from gpmanifold._latent.explicit import Dense
 from gpmanifold._latent.field import FieldTerm
 from gpmanifold._latent.latent import Change, Latent
 from gpmanifold._latent.product import OfTime, Product, ProductSites
+from gpmanifold._latent.time_axis import KernelAxis, distinct_rows, noise_in_space
 
-_MOST_TIMES = 6000
+# The remainder among this many new times is a dense block of 32 MiB.
 _TIMES_AT_ONCE = 2048
-# Smaller eigenvalues of T are dropped: their weights would be so large that rounding spoils the remainder.
-_RANK_TOLERANCE = 1e-12
+# With fewer rows for each time, T is nearly as large as the covariance of the rows themselves.
+_LEAST_ROWS_PER_TIME = 4
 
 
 def _field_term(field: FieldFactor, weight: Tensor | float, noise: float, is_fixed: bool) -> FieldTerm:
@@ -81,95 +81,69 @@ class TimedSummand:
     def __init__(self, field: FieldFactor, formula: Formula, x: Tensor) -> None:
         self._field, self._formula = field, formula
         self._columns = sorted({column for factor in formula.factors for column in factor.columns})
-        firsts, self.when = self._distinct(x)
+        firsts, self.when = distinct_rows(x[:, self._columns])
         self._times, self.units = x[firsts], x.new_ones(len(firsts))
 
     @property
     def key(self) -> Hashable:
         return self._field.context.key, self._field.columns, *self._columns
 
-    def _distinct(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """Where each time first stands, and each row's number among those."""
-        numbers = np.zeros(len(x), np.int64)
-        for column in x.detach().numpy().T[self._columns]:
-            ranks = np.unique(column, return_inverse=True)[1]
-            _, firsts, numbers = np.unique(numbers * len(x) + ranks, return_index=True, return_inverse=True)
-        return firsts, numbers
-
     @cached_property
-    def _covariance(self) -> Tensor:
-        return self._formula.block(self._times, self._times) / torch.outer(self.units, self.units)
+    def _axis(self) -> KernelAxis:
+        return KernelAxis(self._formula.block, self._times, self._columns, self.units)
 
     def term(self, noise: float, is_fixed: bool) -> Latent:
-        covariance = self._covariance.detach()
-        noise /= covariance.diagonal().mean().item() or 1.0
-        return Product(Dense(covariance), _field_term(self._field, 1.0, noise, is_fixed))
+        return Product(self._axis, _field_term(self._field, 1.0, noise_in_space(self._axis, noise), is_fixed))
 
     def observed_sites(self, x: Tensor) -> Sites:
-        """Of the observations, each divided by its time's unit."""
+        """The sites of the observations, each divided by its time's unit."""
         return ProductSites(Sites.at_vertices(self.when, len(self._times)), self._field.sites(x))
 
     def changes(self) -> Iterator[Change]:
         yield from _field_changes(self._field, torch.ones((), dtype=torch.float64))
-        if self._covariance.requires_grad:
-            yield OfTime(self._covariance[None])
-
-    @cached_property
-    def _inverse_root(self) -> Tensor:
-        values, vectors = torch.linalg.eigh(self._covariance.detach())
-        kept = values > _RANK_TOLERANCE * values[-1]
-        return vectors[:, kept] * values[kept].rsqrt()
-
-    def _regression(self, x: Tensor) -> tuple[Tensor, np.ndarray, Sites, Tensor]:
-        """The distinct times of x, each row's number among them, their weights, and which of them are new."""
-        count = len(self._times)
-        firsts, places = (np.arange(len(x)),) * 2 if is_tracked(x) else self._distinct(x)
-        times, numbers = x[firsts], np.full(count + len(firsts), -1)
-        joint = self._distinct(torch.cat([self._times, times]))[1]
-        numbers[joint[:count]] = -1 if is_tracked(x) else np.arange(count)
-        known = numbers[joint[count:]]
-        old, new = np.flatnonzero(known >= 0), np.flatnonzero(known < 0)
-        values = self.units[known[old]]
-        if len(new):
-            cross = self._formula.block(times[new], self._times) / self.units
-            values = torch.cat([values, (cross @ self._inverse_root @ self._inverse_root.T).flatten()])
-        rows = np.concatenate([old, new.repeat(count)])
-        columns = np.concatenate([known[old], np.tile(np.arange(count), len(new))])
-        weights = Sites(Matrix.from_entries(rows, columns, values, (len(times), count)))
-        return times, places, weights, torch.from_numpy(known < 0)
+        if self._axis.tracked_covariance.requires_grad:
+            yield OfTime(self._axis.tracked_covariance[None])
 
     def sites(self, x: Tensor) -> Sites:
-        _, places, weights, _ = self._regression(x)
-        return ProductSites(weights[places], self._field.sites(x))
+        return ProductSites(self._axis.regression(x), self._field.sites(x))
 
     def remainder(self, term: Latent, x: Tensor) -> tuple[Latent, Sites] | None:
+        """The term and the sites of what the field at x has beyond its regression on the observed times."""
         assert isinstance(term, Product)
-        times, places, weights, is_new = self._regression(x)
-        if not is_new.any():
+        unseen = self._axis.targets(x)[1]
+        if unseen is None:
             return None
-        covariance = self._formula.block(times, times) - term.time.cross(weights, weights)
-        sites = ProductSites(Sites.at_vertices(places, len(times)), self._field.sites(x))
-        return Product(Dense(covariance * torch.outer(is_new, is_new)), term.space), sites
+        return Product(unseen.term, term.space), ProductSites(unseen.sites, self._field.sites(x))
 
     def points_at_once(self, x: Tensor) -> int:
-        """A new time has a weight for each old one, and a remainder with each other new one."""
-        if is_tracked(x) or len(self._distinct(x)[0]) > _TIMES_AT_ONCE:
+        """How many points to predict together, since a new time has a weight for each old one."""
+        if is_tracked(x) or len(distinct_rows(x[:, self._columns])[0]) > _TIMES_AT_ONCE:
             return _TIMES_AT_ONCE
         return ENTRIES_AT_ONCE // len(self._times)
+
+    def is_worth_a_route(self, x: Tensor) -> bool:
+        """Whether a route that works on T is better than a Cholesky factor of all the observations."""
+        times = len(self._times)
+        if times > MOST_ROTATED_TIMES:
+            return False
+        if times * _LEAST_ROWS_PER_TIME <= len(x):
+            return True
+        places = len(distinct_rows(x[:, list(self._field.columns)])[0])
+        return len(x) > DENSE_OBSERVATIONS and times * places * LEAST_FILLED_SHARE <= len(x)
 
 
 Summand = PlainSummand | TimedSummand
 
 
 def summands_of(formula: Formula, x: Tensor) -> list[Summand] | None:
-    """None if the formula has no structure that a route can use."""
+    """The formula as a sum of terms, or None if it has no structure that a route can use."""
     timed = dict.fromkeys(monomial.field for monomial in formula.monomials if not monomial.is_plain)
     summands: list[Summand] = [PlainSummand(each) for each in formula.monomials if each.field not in timed]
     for field in timed:
         if field is None:
             return None
         summand = TimedSummand(field, Formula([each.rest for each in formula.monomials if each.field is field]), x)
-        if len(summand.units) > min(len(x) / 4, _MOST_TIMES):
+        if not summand.is_worth_a_route(x):
             return None
         summands.append(summand)
     return summands if formula.fields else None

@@ -12,7 +12,7 @@ from gpmanifold._inference.dense import CROSS_ENTRIES, BlockSystem, inner_produc
 from gpmanifold._inference.kronecker import Correction, Gaps, Weights, Whole, both_ways
 from gpmanifold._inference.sparse import settled_mean
 from gpmanifold._inference.system import Evaluation, Slopes
-from gpmanifold._inference.timetable import Timetable
+from gpmanifold._inference.time.timetable import Timetable
 from gpmanifold._latent.latent import Change
 from gpmanifold._latent.product import OfTime, Product, whole_block
 from gpmanifold._latent.stack import Stack, StackSites

@@ -45,7 +45,7 @@ def both_ways(time: Tensor, space: Tensor, table: Tensor) -> Tensor:
 
 class Whole:
     def __init__(self, time: Tensor, space: Tensor, static: Tensor | None, noise: Tensor) -> None:
-        if time.count_nonzero() == len(time):
+        if time.count_nonzero() == time.diagonal().count_nonzero():
             self.time_values, self.time_vectors = time.diagonal(), torch.eye(len(time), dtype=torch.float64)
         else:
             self.time_values, self.time_vectors = torch.linalg.eigh(time)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold._inference.system import Evaluation, Slopes, System
-from gpmanifold._inference.timetable import Timetable
+from gpmanifold._inference.time.timetable import Timetable
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.effects import Effects
 from gpmanifold._latent.latent import Change

@@ -16,7 +16,7 @@ from gpmanifold._inference.markov import MOST_PAIRS, Markov
 from gpmanifold._inference.rotated import RotatedSystem, are_replicates, can_rotate
 from gpmanifold._inference.sparse import SparseSystem
 from gpmanifold._inference.system import System
-from gpmanifold._inference.timetable import Timetable
+from gpmanifold._inference.time.timetable import Timetable
 from gpmanifold._inputs import require_choice
 from gpmanifold._latent.effects import Effects
 from gpmanifold._latent.latent import Prices
@@ -26,7 +26,7 @@ from gpmanifold._memo import Memo
 
 DENSE_OBSERVATIONS = 4000
 _DENSE_ANCHORS = 1500
-_GRID_TIMES = 6000
+MOST_ROTATED_TIMES = 6000
 # The dense route is exact, which is worth this much waiting for its blocks, or this many sparse factors.
 _DENSE_SETUP_SECONDS, _DENSE_SETUP_FACTORS = 90, 50
 _STEPS = 10
@@ -80,7 +80,7 @@ class Router:
         narrow = sites.pair_count < 100 * (len(sites) + prior.size)
         if prior.rounding < _NEGLIGIBLE_ROUNDING and narrow and noise.all() and not crossed:
             exact["sparse"] = factor
-        if timetable and len(timetable.moving) == 1 and timetable.shape[0] <= _GRID_TIMES:
+        if timetable and len(timetable.moving) == 1 and timetable.shape[0] <= MOST_ROTATED_TIMES:
             if (grid := self._grid_price(prior, timetable)) is not None:
                 (exact if grid[1] else rough)["grid"] = grid[0]
             elif can_rotate(prior, timetable):

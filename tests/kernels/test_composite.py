@@ -143,7 +143,7 @@ def test_tables_of_sites_and_times(build, share, route, routes, monkeypatch):
         monkeypatch.setattr(router, "DENSE_OBSERVATIONS", 50)
         monkeypatch.setattr(router, "_DENSE_ANCHORS", 50)
     if "rotated" in str(route):
-        monkeypatch.setattr(router, "_GRID_TIMES", 10**6)
+        monkeypatch.setattr(router, "MOST_ROTATED_TIMES", 10**6)
         monkeypatch.setattr(router.Router, "_grid_price", lambda *_: None)
     x = table(30, 12, share)
     ours, theirs = pair(build, x, observe(x))

@@ -9,6 +9,9 @@ from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.product import ProductSites
 from gpmanifold._latent.stack import StackSites
 
+# An emptier table is not worth its empty cells, which cost as much as the filled ones.
+LEAST_FILLED_SHARE = 0.25
+
 
 class Timetable(NamedTuple):
     """Site i is at time `when[i]` and place `where[i]`. A term that has no times has None for them."""
@@ -43,7 +46,9 @@ class Timetable(NamedTuple):
     def is_grid(self) -> bool:
         """Whether no cell has two sites, and a good share of the cells have one."""
         times, places = self.shape
-        return times > 1 and times * places <= 4 * len(self.when) and np.bincount(self.cells).max() == 1
+        return (
+            times > 1 and times * places * LEAST_FILLED_SHARE <= len(self.when) and np.bincount(self.cells).max() == 1
+        )
 
     @property
     def cells(self) -> np.ndarray:
