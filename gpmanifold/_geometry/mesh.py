@@ -221,6 +221,12 @@ def tessellation_of(mesh: Mesh) -> Tessellation:
     return mesh._tessellation
 
 
+def is_planar(mesh: Mesh) -> bool:
+    """Whether the mesh has two coordinates, or a third that is 0 at every vertex."""
+    points = mesh._tessellation.points
+    return points.shape[1] == 2 or (points.shape[1] == 3 and not points[:, 2].any())
+
+
 def refinement(mesh: Mesh) -> tuple[Mesh, csr_matrix, np.ndarray]:
     """The refined mesh, the (new vertices, old vertices) matrix that interpolates, and each new cell's old cell."""
     coarse = mesh._tessellation

@@ -19,7 +19,7 @@ TABLE = pd.DataFrame(RNG.random((60, 2)), columns=["x", "y"]).assign(
     hours=RNG.uniform(1, 2, 60),
     habitat=RNG.choice(["marsh", "wood"], 60),
     observer=RNG.choice(["a", "b", "c"], 60),
-    date="2024-06-01",
+    date="01/06/2024",
 )
 MESH, AT = gm.meshes.inside(COAST, edge=0.2), ["x", "y"]
 SPACE = gm.Term(MESH, AT)
@@ -40,7 +40,7 @@ def fitted():
     [
         (lambda: fit(table=TABLE.assign(hours=TABLE.hours.mask(TABLE.index == 8))), "`exposure` is missing in row 8"),
         (lambda: fit(table=TABLE.assign(hours=["1"] * 59 + ["n/a"])), "hours.*text such as 'n/a' in row 59"),
-        (lambda: fit(gm.Term(MESH, AT, over="date", dynamics="ar1")), "'2024-06-01' in rows 0.*to_datetime"),
+        (lambda: fit(gm.Term(MESH, AT, over="date", dynamics="ar1")), "'01/06/2024' in rows 0.*to_datetime"),
         (lambda: fit(gm.Term(MESH, AT, over="date", dynamics="walk"), pl.DataFrame(TABLE.to_dict("list"))), "to_date"),
         (lambda: fit(gm.Term(MESH, AT, by="habitat")), "habitat.*use `over`"),
         (lambda: fit(gm.Term(MESH, ["X", "y"])), r"In the term, at \['X', 'y'\]"),

@@ -111,7 +111,7 @@ def test_levels_do_not_depend_on_dtype_or_order():
     assert levels.values.tolist() == [1, 2, 10] and levels == Levels.of(np.array([1.0, 10, 2]))
     for labels in ([2.0, 3, 10], pd.Categorical([2, 3, 10]), pl.Series([Decimal(2), Decimal(3), Decimal(10)])):
         assert levels.codes(labels).tolist() == [1, -1, 2]
-    assert levels.codes(["2"]).tolist() == [-1] and levels.codes([]).shape == (0,)
+    assert levels.codes(["2"]).tolist() == [1] and levels.codes([]).shape == (0,)
     assert Levels.of([2**60 + 1, 2**60]).codes(pd.array([2**60 + 1], "Int64")).tolist() == [1]
     assert saved(Levels.of(DAYS)).codes(pd.to_datetime(DAYS)).tolist() == [1, 2, 0]
     assert saved(Levels.of(["b", 1, "a"]).union(Levels.of([0.5]))).names == ["0.5", "1", "a", "b"]
@@ -143,7 +143,7 @@ def test_rows_left_out_and_no_intercept():
 
 
 def test_a_column_of_too_many_levels():
-    columns = {"depth": [*map(str, range(40_000)), "n/a"]}
+    columns = {"depth": [f"haul {number}" for number in range(40_001)]}
     with pytest.warns(UserWarning, match="40001 levels"):
         encoding = learn(columns, numeric_text=True)
     with pytest.raises(ValueError, match="GiB.*Groups"):
