@@ -17,11 +17,12 @@ from gpmanifold import _limits
 from gpmanifold._field.expansions.passes import chunks
 from gpmanifold._latent.changes import OfRowScales
 from gpmanifold._latent.latent import Change
-from gpmanifold._latent.stack import Stack, StackSites
+from gpmanifold._latent.stack import Stack, StackSites, row_sums
 from gpmanifold._numerics.autograd import apply_linear
 
 _SAMPLE_ENTRIES = 2**24
 _MOST_SWEEPS = 200
+_FEW_TARGETS = 8  # Enough to tell the size of a posterior variance, and few enough for a solve each.
 
 
 class Evaluation(NamedTuple):
@@ -191,6 +192,25 @@ class System(ABC):
 
     def variance_by_solves(self, targets: StackSites) -> Tensor:
         return torch.cat([self.posterior_covariance(chunk).diagonal() for chunk in chunks(targets, most=128)])
+
+    def posterior_cross(self, first: StackSites, second: StackSites) -> Tensor:
+        """The posterior covariance between row i of `first` and row i of `second`, (rows,).
+
+        It is (Var(a + c b) − Var(a − c b)) / 4c for any c. If the variances have a Monte Carlo error, that is least
+        for the c that makes a and c b vary alike.
+        """
+        if first.is_zero or second.is_zero:
+            return self.noise.new_zeros(len(first))
+        factor = 1.0
+        if not self.is_exact:
+            some = np.linspace(0, len(first) - 1, _FEW_TARGETS).astype(np.int64)
+            spreads = [self.posterior_variance(targets[some]).sum().item() for targets in (first, second)]
+            factor = (spreads[0] / spreads[1]) ** 0.5 if min(spreads) > 0 else 1.0
+        sums, differences = row_sums(first, second, factor), row_sums(first, second, -factor)
+        if sums is not None and differences is not None:
+            return (self.posterior_variance(sums) - self.posterior_variance(differences)) / (4 * factor)
+        pairs = zip(chunks(first, most=128), chunks(second, most=128), strict=True)
+        return torch.cat([left.gather(self.posterior_fields(right.dense().T)).diagonal() for left, right in pairs])
 
     def posterior_deviations(self, targets: StackSites, count: int, generator: torch.Generator | None = None) -> Tensor:
         """Draws from the posterior less its mean, (targets, count)."""

@@ -3,16 +3,26 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.latent import Latent
 from gpmanifold._latent.product import ProductSites
+
+
+class Group(NamedTuple):
+    """Some terms that share no row with the others, the rows that see them, and their sites at those rows."""
+
+    terms: list[int]
+    rows: np.ndarray
+    sites: "StackSites"
 
 
 class StackSites(Sites):
@@ -27,7 +37,7 @@ class StackSites(Sites):
 
     def _select(self, rows: slice | np.ndarray) -> "StackSites":
         if self._unscaled is not None:
-            return self._unscaled[rows].with_row_scales([None if s is None else s[rows] for s in self.row_scales])
+            return self._unscaled[rows].with_row_scales(_at_rows(self.row_scales, rows))
         return StackSites([part[rows] for part in self.parts])
 
     def with_row_scales(self, scales: Sequence[np.ndarray | None]) -> "StackSites":  # type: ignore[override]
@@ -45,6 +55,35 @@ class StackSites(Sites):
     def unscaled(self) -> "StackSites":
         return self if self._unscaled is None else self._unscaled
 
+    def sees(self, terms: Sequence[int]) -> np.ndarray:
+        """For each row, whether it sees any of these terms."""
+        return np.any([self.parts[term].has_entries for term in terms], axis=0)
+
+    def restricted(self, terms: Sequence[int], rows: np.ndarray) -> "StackSites":
+        """The sites of some terms, at some distinct and ascending rows."""
+        return StackSites([self.parts[term][slice(None) if len(rows) == len(self) else rows] for term in terms])
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """The independent problems that the sites fall into. There are none if the sites do not fall apart."""
+        if self._unscaled is not None:
+            return [
+                Group(terms, rows, sites.with_row_scales(_at_rows([self.row_scales[term] for term in terms], rows)))
+                for terms, rows, sites in self._unscaled.groups
+            ]
+        seen = np.array([part.has_entries for part in self.parts])
+        if not seen.any():
+            return []
+        shares_rows = np.array([(seen & rows).any(axis=1) for rows in seen])
+        # A term that no row sees keeps its prior, in whichever group it is.
+        shares_rows[~seen.any(axis=1), np.argmax(seen.any(axis=1))] = True
+        count, labels = connected_components(shares_rows, directed=False)
+        if count == 1 and seen.any(axis=0).all():
+            return []
+        members = [np.flatnonzero(labels == label).tolist() for label in range(count)]
+        found = [(terms, np.flatnonzero(self.sees(terms))) for terms in members]
+        return [Group(terms, rows, self.restricted(terms, rows)) for terms, rows in found]
+
     @cached_property
     def pattern_key(self) -> bytes:
         return b"".join(part.pattern_key for part in self.parts)
@@ -52,6 +91,10 @@ class StackSites(Sites):
     @cached_property
     def key(self) -> bytes:
         return b"".join(part.key for part in self.parts)
+
+
+def _at_rows(scales: Sequence[np.ndarray | None], rows: slice | np.ndarray) -> list[np.ndarray | None]:
+    return [None if each is None else each[rows] for each in scales]
 
 
 def _with_row_scales(sites: Sites, scales: np.ndarray | None) -> Sites:
@@ -67,6 +110,24 @@ def placed(sites: Sites, rows: np.ndarray, count: int) -> Sites:
     if isinstance(sites, ProductSites):
         return ProductSites(sites.time.placed(rows, count), sites.space.placed(rows, count))
     return sites.placed(rows, count)
+
+
+def row_sums(first: StackSites, second: StackSites, factor: float) -> StackSites | None:
+    """first + factor · second, row by row. None if a sum of Kronecker products is not one itself."""
+    parts = []
+    for left, right in zip(first.parts, second.parts, strict=True):
+        factors = np.full(len(right), factor)
+        if right.is_zero:
+            parts.append(left)
+        elif left.is_zero:
+            parts.append(_with_row_scales(right, factors))
+        elif not (isinstance(left, ProductSites) and isinstance(right, ProductSites)):
+            parts.append(left.plus(right.scaled(factors)))
+        elif left.time.key == right.time.key and not (left.time.wants_gradient or right.time.wants_gradient):
+            parts.append(ProductSites(left.time, left.space.plus(right.space.scaled(factors))))
+        else:
+            return None
+    return StackSites(parts)
 
 
 def _side_by_side(matrices: list[Matrix]) -> Matrix:
