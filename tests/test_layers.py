@@ -16,8 +16,8 @@ LAYERS |= {
     "_model": 6,
     "_fitting": 7,
     "plot": 8,
-    "_released": 8,
     "__init__": 9,
+    "_migration": 10,
 }
 PACKAGE = Path(__file__).parents[1] / "gpmanifold"
 

@@ -20,6 +20,7 @@ from gpmanifold._gpytorch.base import FormulaKernel
 from gpmanifold._gpytorch.context import Context
 from gpmanifold._gpytorch.factors import FieldFactor
 from gpmanifold._gpytorch.formula import Formula
+from gpmanifold._gpytorch.old_states import upgraded
 from gpmanifold._gpytorch.transformed import refuse_transforms, table_of
 from gpmanifold._laplacian.laplacian import Laplacian, metric_of
 from gpmanifold._latent.changes import Freedom
@@ -131,6 +132,7 @@ class ManifoldKernel(FormulaKernel):
         return super().__getstate__() | {"_context": (self._context.field.options, self._context.options)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = upgraded(state)
         field, options = state["_context"]
         super().__setstate__(state | {"_context": Context(Field(**field), **options)})
 

@@ -16,6 +16,7 @@ from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of,
 from gpmanifold._field.densities.given import given
 from gpmanifold._field.field import Field
 from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._gpytorch.old_states import upgraded
 from gpmanifold._inputs import as_tensor
 from gpmanifold._laplacian.laplacian import Laplacian, laplacian_on, metric_of
 from gpmanifold._numerics.transforms import needs_rules, refuse_tangents, with_rules
@@ -142,6 +143,7 @@ class ManifoldPrior(gpytorch.priors.Prior, Untied):
         return super().__getstate__() | {"_field": self._field.options}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = upgraded(state)
         super().__setstate__(state | {"_field": Field(**state["_field"])})
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.domains import Domain, HarmonicDomain, MatrixDomain, MeshDomain, rebuild_domain
 from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.metrics import Metric
+from gpmanifold._laplacian.old_states import domain_from_old_state
 
 
 @eager
@@ -109,7 +110,14 @@ class Laplacian:
         return {"domain": self._domain.describe(self._metric), "metric": self._metric}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._domain, self._metric = rebuild_domain(*state["domain"]), state["metric"]
+        if "domain" in state:
+            self._domain, self._metric = rebuild_domain(*state["domain"]), state["metric"]
+        else:
+            self._domain, self._metric = domain_from_old_state(state), None
+
+
+def _softened_stiffness() -> None:
+    """Never called. A Laplacian that the release 3cbd266 pickled looks up this name, so it has to exist."""
 
 
 def laplacian_on(domain: Domain, metric: Metric | None = None) -> Laplacian:

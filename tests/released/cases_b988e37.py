@@ -242,6 +242,18 @@ def composite_model():
     return first.Model(gm.CompositeKernel(kernel)).double()
 
 
+def lazy_sum(composite):
+    """A model whose caches hold our lazy matrix, as they do with more points than `max_cholesky_size`."""
+    kernel = kernels.ScaleKernel(gm.ManifoldKernel(on_mesh(metric=gm.Anisotropy(2, 30)), first.matern()))
+    if composite:
+        product = kernel * kernels.RBFKernel(active_dims=[0])
+        kernel = gm.CompositeKernel(product + kernels.LinearKernel() + kernels.ConstantKernel())
+    return first.trained(first.Model(kernel + kernels.RBFKernel()).double())
+
+
+LAZY_SUMS = {"lazy_sum": False, "lazy_composite_sum": True}
+
+
 def local_range():
     metric = gm.LocalRange(VERTICES, base=gm.Anisotropy(2, directions=VERTICES + 1))
     metric.slopes = [0.3, -0.2]

@@ -14,6 +14,7 @@ import zipfile
 from pathlib import Path
 from unittest import mock
 
+import gpytorch
 import released_cases
 import torch
 
@@ -72,7 +73,13 @@ def record_b988e37(folder):
         expected[f"prediction_{name}"] = cases.scores_of(name, prediction)
     (folder / "terms.pickle").write_bytes(pickle.dumps(cases.terms()))
     expected["terms"] = cases.numbers_of_terms(cases.terms())
-    return expected | record_objects(cases, folder)
+    expected |= record_objects(cases, folder)
+    for name, composite in cases.LAZY_SUMS.items():
+        model = cases.lazy_sum(composite)
+        with gpytorch.settings.max_cholesky_size(20):
+            (folder / f"{name}.pickle").write_bytes(pickle.dumps(model))
+        expected[name] = released_cases.numbers_of(model)
+    return expected
 
 
 def uncompress(path):

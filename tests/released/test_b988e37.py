@@ -86,7 +86,7 @@ def test_pickled_terms_can_be_fitted(files):
     assert_as_recorded("terms", cases.numbers_of_terms(terms))
 
 
-@pytest.mark.parametrize("name", cases.OBJECTS)
+@pytest.mark.parametrize("name", [*cases.OBJECTS, *cases.LAZY_SUMS])
 def test_a_pickle_opens(files, name):
     thing = unpickled(files / f"{name}.pickle")
     assert_as_recorded(name, numbers_of(thing))
