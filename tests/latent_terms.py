@@ -13,6 +13,7 @@ from gpmanifold._latent.chain import Chain
 from gpmanifold._latent.changes import Freedom, OfPower
 from gpmanifold._latent.effects import Effects
 from gpmanifold._latent.field import FieldTerm
+from gpmanifold._latent.normalised import LocallyNormalised
 from gpmanifold._latent.product import OfTime, Product, ProductSites
 from gpmanifold._latent.stack import StackSites
 
@@ -36,8 +37,19 @@ def field(kappa, beta):
     return FieldTerm(STORE, gamma(kappa), None, 0.1, Freedom(False)), dense(MESH).matern(kappa, beta), [(change, slope)]
 
 
-def over_time(rate, beta):
-    space, covariance, ((change, slope),) = field(3.0, beta)
+def normalised(kappa, beta):
+    """The same, locally normalised to a variance of 0.7, and with a change in that variance."""
+    term, covariance, ((change, slope),) = field(kappa, beta)
+    above, at, below = (0.7 * correlation(covariance + step * slope) for step in (1e-4, 0, -1e-4))
+    return LocallyNormalised(term, 0.7), at, [(change, (above - below) / 2e-4), (ONE, at / 0.7)]
+
+
+def correlation(covariance):
+    return covariance / torch.outer(*[covariance.diagonal().sqrt()] * 2)
+
+
+def over_time(rate, beta, space=field):
+    space, covariance, ((change, slope), *_) = space(3.0, beta)
     gaps, changes = torch.from_numpy(np.abs(TIMES[:, None] - TIMES)), []
     if rate == "independent":
         time, matrix = Effects(5, 1.0), torch.eye(5).double()

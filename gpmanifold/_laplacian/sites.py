@@ -84,6 +84,10 @@ class Sites:
         """Each row times its factor."""
         return Sites(self.matrix.with_values(self.matrix.values * torch.as_tensor(factors[self.matrix.rows])))
 
+    def with_column_scales(self, scales: Tensor) -> "Sites":
+        """A diag(scales), differentiable in both."""
+        return Sites(self.matrix.with_values(self.matrix.values * scales[torch.from_numpy(self.matrix.columns)]))
+
     def with_row_scales(self, scales: np.ndarray) -> "Sites":
         """Each row times a scale that changes from step to step. The result shares these sites' anchors."""
         return self.scaled(scales).known_as(self, scales)

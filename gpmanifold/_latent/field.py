@@ -13,7 +13,7 @@ from gpmanifold._field.blocks.store import BlockStore
 from gpmanifold._field.densities.density import Function, squared
 from gpmanifold._field.expansions.basis import Expansion, SeriesBasis
 from gpmanifold._field.expansions.goal import Goal
-from gpmanifold._field.expansions.passes import block_by_passes
+from gpmanifold._field.expansions.passes import block_by_passes, diagonal_by_passes
 from gpmanifold._field.expansions.planner import expand, pass_cost
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import Sites
@@ -38,10 +38,12 @@ class FieldTerm(Latent):
             self.power.tol = self._needed_tolerance(noise)
         self._expansions: dict[tuple[float | None, int], Expansion] = {}
         self._settled_columns = 0
-        self._whole = None if freedom.exponent else find_whole_power(self.discretisation, self.power)
+        self.whole_power = None if freedom.exponent else find_whole_power(self.discretisation, self.power)
         self.rounding = math.inf
-        if self._whole is not None:
-            error = rounding_error(self.discretisation, self.power, self._whole.coefficients(self.discretisation), None)
+        if self.whole_power is not None:
+            error = rounding_error(
+                self.discretisation, self.power, self.whole_power.coefficients(self.discretisation), None
+            )
             self.rounding = error if error <= ROUNDING_ALLOWED else math.inf
 
     def _needed_tolerance(self, noise: float) -> float:
@@ -50,6 +52,11 @@ class FieldTerm(Latent):
         finest = self.power.profile[0, spectrum.nodes <= 3 * spectrum.typical].min() * self.size / spectrum.volume
         ratio = 1e-4 * (noise + finest) / self.power.variance.item()
         return min(1e-6, 10 ** math.floor(math.log10(max(ratio, _TIGHTEST))))
+
+    def tightened(self, factor: float) -> "FieldTerm":
+        """The same field with its tolerance times a factor below 1, as far as rounding allows."""
+        tol = max(factor * self.power.tol, _TIGHTEST)
+        return FieldTerm(self.store, self.gamma, tol, 0.0, self.freedom) if tol < self.power.tol else self
 
     def _expansion(self, columns: int, *, root_tol: float | None = None) -> Expansion:
         """Of γ², or of γ to `root_tol`, planned for about this many columns."""
@@ -113,6 +120,17 @@ class FieldTerm(Latent):
             return variances.index_copy(0, torch.from_numpy(rows), self.variance(sites[rows]))
         return self.store.variance(self.power, sites, enough=1e-6)
 
+    def variances_by_passes(self, sites: Sites) -> Block:
+        """The variances at the sites and their slopes, at the cost of one product for each site."""
+        expansion = self._expansion(len(sites))
+
+        def slope(change: OfPower | OfGeometry) -> Tensor:
+            if isinstance(change, OfGeometry):
+                return change.of(lambda other: diagonal_by_passes(self._moved(other, len(sites)), sites))
+            return diagonal_by_passes(Expansion(expansion.basis, expansion.basis.coefficients(change.function)), sites)
+
+        return Block(diagonal_by_passes(expansion, sites), slope)
+
     def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
         designer = Designer(self.discretisation, self.power, demand.observed)
         for design in designer.designs(demand.least_degree, demand.dearness):
@@ -134,8 +152,8 @@ class FieldTerm(Latent):
         return pass_cost(self._expansion(columns), columns)
 
     def settled(self, columns: int) -> Latent:
-        if self._whole is not None and math.isfinite(self.rounding):
-            return MarkovField(self, self.discretisation, self._whole, self.freedom)
+        if self.whole_power is not None and math.isfinite(self.rounding):
+            return MarkovField(self, self.discretisation, self.whole_power, self.freedom)
         if self._settled_columns:
             return self
         twin = copy.copy(self)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from latent_terms import DOMAIN, MESH, effects, field, over_time, sites_for
+from latent_terms import DOMAIN, MESH, effects, field, normalised, over_time, sites_for
 from oracles import points_on
 
 from gpmanifold._inference import kronecker, router
@@ -27,7 +27,7 @@ def check(parts, solver, route, *, places=300, table=None, negative=False, loose
     covariance = sites.sandwich(prior) + torch.diag(noise)
     inverse, y = torch.linalg.inv(covariance), torch.from_numpy(rng.normal(size=(len(x), 2)))
     system = router.Router(solver).system(Stack([part[0] for part in parts]), sites, noise)
-    assert system.route == route
+    assert route in (None, system.route)
     solution, logdet, error = system.evaluate(y)
     assert bool(error) != system.is_exact
     assert logdet == pytest.approx(torch.linalg.slogdet(covariance)[1].item(), abs=4 * error + 2e-3)
@@ -62,6 +62,21 @@ def test_a_sum(beta, solver, route, negative):
 )
 def test_moving_sites(rate, beta, solver, route):
     check([over_time(rate, beta)], solver, route)
+
+
+@pytest.mark.parametrize(
+    "beta, solver, route", [(0.8, "dense", "dense"), (0.8, "iterative", "iterative"), (1.0, "iterative", "sparse")]
+)
+def test_local_normalisation(beta, solver, route):
+    check([normalised(4.0, beta), effects(7)], solver, route, negative=True)
+    check([over_time(0.4, beta, normalised)], solver, route, places=100)
+
+
+@pytest.mark.parametrize("table", [1.0, 0.9])
+def test_local_normalisation_on_a_table(table, monkeypatch):
+    monkeypatch.setattr(router, "DENSE_OBSERVATIONS", 100)
+    monkeypatch.setattr(router, "_DENSE_ANCHORS", 0)
+    check([over_time(0.4, 1.2, normalised)], "auto", None, places=40, table=table)
 
 
 @pytest.mark.parametrize("parts", [lambda: [field(4.0, 0.8), effects(7)], lambda: [over_time(0.4, 1.3)]])
