@@ -8,7 +8,8 @@ from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._field import costs
-from gpmanifold._field.densities.density import Function
+from gpmanifold._field.densities.density import Function, WithNeighbours
+from gpmanifold._field.densities.neighbours import DISTANCE, warn_of_inexact_gradients
 from gpmanifold._field.expansions.basis import diagonal_basis, is_spectral, resolvent
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.planner import expand
@@ -17,7 +18,12 @@ from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import multiply
 from gpmanifold._numerics.autograd import apply_series
 
+# Whole powers of 1 + λ/s that are applied as sparse products. Each magnifies rounding in the finest modes.
 _MOST_FACTORS = 12
+# Dividing by γ needs small eigenvalues to more digits than a covariance does, so the stiffest cell may stand out less.
+_MOST_SPREAD = 1e4
+_NORM_TOLERANCE = 0.01  # In units of `tol`, which is per vertex, while this error is relative to the whole norm.
+_LOGDET_ROUNDING = 1e-13  # The relative error of a sparse log-determinant, which the fit must not magnify.
 
 
 def log_density(
@@ -31,7 +37,7 @@ def log_density(
             "the white noise of `from_white` instead."
         )
     loads = multiply(discretisation.mass, fields.reshape(-1, discretisation.size).T).T.reshape(fields.shape)
-    small = costs.is_quick(costs.eigendecomposition(discretisation, 1e4))
+    small = costs.is_quick(costs.eigendecomposition(discretisation, _MOST_SPREAD))
     if is_spectral(discretisation):
         basis = diagonal_basis(discretisation)
         variances = basis.entries(basis.coefficients(gamma).square())
@@ -41,9 +47,23 @@ def log_density(
         halves = (loads @ vectors / gamma(values)).square() + gamma(values).square().log()
         halves = halves - discretisation.logdet(torch.tensor(math.inf)) / discretisation.size
     else:
+        if isinstance(gamma, WithNeighbours):
+            goal = Goal(_with_relative_neighbours(gamma, goal), goal.spectrum, tol, "sample")
         logdet = _matern_logdet(discretisation, gamma, *matern) if matern else _fitted_logdet(discretisation, goal)
         halves = (_squared_norm(discretisation, goal, loads) + logdet)[..., None]
     return -(halves.sum(-1) + discretisation.size * math.log(2 * math.pi)) / 2
+
+
+def _with_relative_neighbours(gamma: WithNeighbours, goal: Goal) -> WithNeighbours:
+    """γ with neighbours that differ from it by a small fraction at every eigenvalue, so that none has a zero."""
+    profile = gamma.family(np.maximum(goal.spectrum.nodes, goal.start))
+    steps = DISTANCE / (profile / profile[0] - 1).abs().amax(-1, keepdim=True).clamp_min(DISTANCE)
+
+    def family(eigenvalues: np.ndarray) -> Tensor:
+        members = gamma.family(eigenvalues)
+        return members[0] + steps * (members - members[0])
+
+    return WithNeighbours(gamma.function, family)
 
 
 def _squared_norm(discretisation: Discretisation, goal: Goal, loads: Tensor) -> Tensor:
@@ -53,12 +73,13 @@ def _squared_norm(discretisation: Discretisation, goal: Goal, loads: Tensor) -> 
     slope = np.log(top[:, 0] / top[:, 1]).max() / np.log(discretisation.bound / discretisation.spectrum.nodes[-2])
     powers = int(np.clip(math.ceil(slope - 1e-3), 0, _MOST_FACTORS))
 
-    def rest(eigenvalues: np.ndarray) -> Tensor:
-        return torch.from_numpy(resolvent(eigenvalues, shift) ** powers) / goal.function(eigenvalues).abs()
+    def rest_of(gamma: Function) -> Function:
+        if isinstance(gamma, WithNeighbours):
+            return WithNeighbours(rest_of(gamma.function), rest_of(gamma.family))
+        return lambda eigenvalues: torch.from_numpy(resolvent(eigenvalues, shift) ** powers) / gamma(eigenvalues).abs()
 
-    whitened = expand(
-        discretisation, Goal(rest, discretisation.spectrum, goal.tol / 100, "relative"), loads[..., 0].numel()
-    ).apply(loads)
+    rest = Goal(rest_of(goal.function), discretisation.spectrum, _NORM_TOLERANCE * goal.tol, "relative")
+    whitened = expand(discretisation, rest, loads[..., 0].numel()).apply(loads)
     columns, one = whitened.reshape(-1, discretisation.size).T, torch.ones(1, dtype=torch.float64)
     for _ in range(powers):
         stiff = multiply(discretisation.stiffness, columns) / shift
@@ -76,14 +97,17 @@ def _matern_logdet(discretisation: Discretisation, gamma: Function, kappa: Tenso
 
 def _fitted_logdet(discretisation: Discretisation, goal: Goal) -> Tensor:
     """log γ² as a constant plus a sum of log(1 + λ/s), each of whose traces is a log-determinant."""
-    nodes, ladder = goal.log_nodes(), shift_ladder(discretisation, goal)
+    nodes, ladder = goal.family.log_nodes(), shift_ladder(discretisation, goal.family)
     terms = np.vstack([np.ones(len(nodes)), np.log1p(nodes / ladder[:, None])])
-    logs = goal.function(nodes).square().log()
-    values = logs.detach().numpy().reshape(-1, len(nodes))
-    fit = ShiftedFit(terms, np.ones(len(nodes)), np.full(len(terms), 1e-13))
-    chosen = fit.fewest(values, lambda errors: errors.max() / goal.tol)
-    coefficients = fit.subset(chosen).coefficients(logs)
-    error = fit.subset(chosen).errors(coefficients.detach().numpy().reshape(len(values), -1), values).max()
+    logs = np.log(goal.family.values(nodes) ** 2)
+    fit = ShiftedFit(terms, np.ones(len(nodes)), np.full(len(terms), _LOGDET_ROUNDING))
+    chosen = fit.fewest(logs, lambda errors: errors.max() / goal.tol)
+    fit = fit.subset(chosen)
+    error = fit.errors(fit.coefficients(torch.from_numpy(logs)).numpy(), logs).max()
+    if error > goal.tol and goal.has_neighbours:
+        logdet = _fitted_logdet(discretisation, goal.without_neighbours())
+        warn_of_inexact_gradients()
+        return logdet
     if error > goal.tol:
         raise _limits.AccuracyError(
             f"On this domain, `log_prob` of this `density` can only be had to {error:.0e} per vertex. Pass that as "
@@ -94,4 +118,4 @@ def _fitted_logdet(discretisation: Discretisation, goal: Goal) -> Tensor:
         discretisation.logdet(torch.tensor(ladder[j - 1])) - of_mass if j else of_mass * 0 + discretisation.size
         for j in chosen
     ]
-    return coefficients @ torch.stack(traces) - of_mass
+    return fit.coefficients(goal.function(nodes).square().log()) @ torch.stack(traces) - of_mass

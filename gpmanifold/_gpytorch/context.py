@@ -1,14 +1,13 @@
 """What a kernel's operators share with it, and with each other."""
 
-import hashlib
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpmanifold._eager import to_host
 from gpmanifold._field.blocks.store import BlockStore
 from gpmanifold._field.field import Field
+from gpmanifold._gpytorch.keys import fingerprint
 from gpmanifold._inference.router import Router
 from gpmanifold._inputs import require_choice
 from gpmanifold._laplacian.sites import Sites
@@ -16,15 +15,6 @@ from gpmanifold._memo import Memo
 
 # Under a changing metric, dense blocks take a pass per observation in every step. Only tiny problems may pay that.
 _PATIENCE = 0.25
-
-
-def fingerprint(*tensors: Tensor) -> bytes:
-    """Equal for tensors of equal content. GPyTorch copies and slices its inputs, so identity says nothing."""
-    digest = hashlib.sha1(usedforsecurity=False)
-    for tensor in tensors:
-        digest.update(repr((tensor.shape, tensor.dtype)).encode())
-        digest.update(to_host(tensor.detach()).contiguous().numpy().reshape(-1).data)
-    return digest.digest()
 
 
 class Context:

@@ -4,10 +4,12 @@ All that carries a gradient lies in two tensors, because GPyTorch takes operator
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from linear_operator import to_dense
@@ -21,7 +23,9 @@ from gpmanifold._field.densities.table import Panels
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.passes import diagonal_by_passes
 from gpmanifold._field.expansions.planner import expand
+from gpmanifold._field.field import local_scales
 from gpmanifold._gpytorch.context import Context, is_tracked
+from gpmanifold._gpytorch.keys import module_key
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.changes import Freedom
 
@@ -34,7 +38,13 @@ class KernelFactor(ABC):
     own: Tensor  # (*batch, k)
     shared: Tensor | None  # Flat, and the same for the whole batch.
 
+    @property
+    def key(self) -> Hashable:
+        """Everything that its values depend on, apart from `own` and `shared`."""
+        return type(self), self.columns
+
     def select(self, x: Tensor) -> Tensor:
+        """The columns of the inputs that it reads."""
         return x if self.columns == tuple(range(x.shape[-1])) else x[..., list(self.columns)]
 
     @abstractmethod
@@ -66,8 +76,31 @@ class FieldFactor(KernelFactor):
     panels: Panels
     freedom: Freedom
 
+    @property
+    def key(self) -> Hashable:
+        return super().key, self.context.key, self.panels.nodes.tobytes()
+
     def sites(self, x: Tensor) -> Sites:
+        """The inputs as a map of the field at the vertices."""
         return self.context.sites(self.select(x))
+
+    def _scaled_sites(self, *inputs: Tensor) -> list[Sites]:
+        """The inputs as maps of the field before any local normalisation, which is folded into their weights."""
+        found = [self.sites(x) for x in inputs]
+        if not self.context.field.is_local or all(sites.is_zero for sites in found):
+            return found
+        vertices = np.unique(np.concatenate([sites.support for sites in found]))
+        scales = local_scales(self.tracked_store, self._goal(), Sites.at_vertices(vertices, found[0].size))
+        places = [np.searchsorted(vertices, sites.matrix.columns) for sites in found]
+        return [
+            Sites(sites.matrix.with_values(sites.matrix.values * scales[torch.from_numpy(place)]))
+            for sites, place in zip(found, places, strict=True)
+        ]
+
+    @property
+    def _is_repeated(self) -> bool:
+        """Whether the same sites will come again with other parameters. Scaled sites change with the parameters."""
+        return self.own.requires_grad and not self.context.field.is_local
 
     @cached_property
     def tracked_store(self) -> BlockStore:
@@ -81,17 +114,18 @@ class FieldFactor(KernelFactor):
         return Goal(squared(self.panels.function(self.own)), spectrum, self.context.field.tolerance())
 
     def block(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return self.tracked_store.block(self._goal(), self.sites(x1), self.sites(x2), repeated=self.own.requires_grad)
+        return self.tracked_store.block(self._goal(), *self._scaled_sites(x1, x2), repeated=self._is_repeated)
 
     def diagonal(self, x1: Tensor, x2: Tensor) -> Tensor:
-        store, rows = self.tracked_store, self.sites(x1)
+        store = self.tracked_store
         if x1 is x2 or (torch.equal(x1, x2) and not x1.requires_grad | x2.requires_grad):
-            return store.variance(self._goal(), rows, repeated=self.own.requires_grad)
-        return diagonal_by_passes(expand(store.discretisation, self._goal(), len(rows)), rows, self.sites(x2))
+            return store.variance(self._goal(), *self._scaled_sites(x1), repeated=self._is_repeated)
+        return diagonal_by_passes(expand(store.discretisation, self._goal(), len(x1)), *self._scaled_sites(x1, x2))
 
     def product(self, x1: Tensor, x2: Tensor, vectors: Tensor) -> Tensor:
         expansion = expand(self.tracked_store.discretisation, self._goal(), vectors.shape[1])
-        return self.sites(x1).gather(expansion.multiply(self.sites(x2).scatter(vectors)))
+        rows, columns = self._scaled_sites(x1, x2)
+        return rows.gather(expansion.multiply(columns.scatter(vectors)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +141,10 @@ class StockFactor(KernelFactor):
         twin.active_dims = None
         numbers = torch.arange(kernel.batch_shape.numel(), dtype=torch.float64).reshape(*kernel.batch_shape, 1)
         return cls(columns, numbers, shared, twin)
+
+    @property
+    def key(self) -> Hashable:
+        return super().key, module_key(self.kernel)
 
     def _evaluate(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         assert self.shared is not None

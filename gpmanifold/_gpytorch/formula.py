@@ -1,7 +1,7 @@
 """A kernel as a weighted sum of products of factors. A lone `ManifoldKernel` is one product of one factor."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -55,6 +55,12 @@ class Formula:
     @property
     def fields(self) -> list[FieldFactor]:
         return [factor for factor in self.factors if isinstance(factor, FieldFactor)]
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for formulas that have equal values if their weights and their factors' tensors are equal."""
+        products = tuple(tuple(map(self.factors.index, monomial.factors)) for monomial in self.monomials)
+        return products, tuple(factor.key for factor in self.factors)
 
     def __add__(self, other: "Formula") -> "Formula":
         return Formula(self.monomials + other.monomials)

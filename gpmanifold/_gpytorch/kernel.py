@@ -11,10 +11,10 @@ from torch import Tensor
 
 from gpmanifold._copying import substitute, with_children
 from gpmanifold._eager import eager, is_transformed, untraced
-from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, evaluate, format_of
+from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, evaluate, format_of, require_batch
 from gpmanifold._field.densities.given import given
 from gpmanifold._field.densities.matern import Matern
-from gpmanifold._field.field import Field
+from gpmanifold._field.field import Field, Normalization
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._gpytorch.base import FormulaKernel
 from gpmanifold._gpytorch.context import Context
@@ -38,7 +38,8 @@ class ManifoldKernel(FormulaKernel):
             kernel's `metric`, and trains with it.
         density: By default `Matern()`. It is shared, not copied.
         inputs: `"coordinates"`, of shape (m, D), or `"indices"` of vertices, of shape (m,) or (m, 1).
-        normalize: Divide by the density's variance in flat space, so that an `outputscale` reads as a variance.
+        normalize: Divide by the density's variance in flat space, so that an `outputscale` reads as a variance. With
+            `"local"`, divide the field at each vertex by its standard deviation there, so that this holds at every one.
         tol: The error allowed in covariance entries, relative to the mean variance. By default 1e-6, and less in
             solves with very little noise.
         degree: Instead of `tol`, a fixed degree for the Chebyshev series of γ in S.
@@ -59,7 +60,7 @@ class ManifoldKernel(FormulaKernel):
         density: SpectralDensity | None = None,
         *,
         inputs: str = "coordinates",
-        normalize: bool = True,
+        normalize: Normalization = True,
         tol: float | None = None,
         degree: int | None = None,
         max_distance: float | None = None,
@@ -94,8 +95,10 @@ class ManifoldKernel(FormulaKernel):
         It is differentiable in them, and their shapes broadcast to its batch. It shares the set-up and the other
         parameters with this kernel, which stays as it is.
         """
-        kernel = with_children(self, density=given(self.density, parameters))
-        kernel._is_given = True
+        members = None if self._members is None else self._members.numpy()
+        kernel = with_children(self, density=given(self.density, parameters, members))
+        kernel._is_given, kernel._members = True, None
+        require_batch([self._batch_shape, batch_shape_of(kernel.density)])
         return kernel
 
     def _result_dtype(self, x: Tensor) -> torch.dtype:

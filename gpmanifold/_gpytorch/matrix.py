@@ -78,6 +78,19 @@ class KernelMatrix(Watched, BatchedOperator):
     def between(self, x1: Tensor, x2: Tensor) -> "KernelMatrix":
         return self._rebuilt(self.scale, x1, x2, *self._args[3:])
 
+    def among_columns(self) -> "KernelMatrix":
+        """The covariance among x2, without the dimensions of the batch along which nothing but x1 changes."""
+        scale, _, *rest = self._args
+        tensors = [scale, *rest]
+        for axis in range(scale.ndim):
+            firsts = [tensor[(slice(None),) * axis + (slice(1),)] for tensor in tensors]
+            if all(torch.equal(tensor, first.expand_as(tensor)) for tensor, first in zip(tensors, firsts, strict=True)):
+                tensors = firsts
+        while tensors[0].shape[:1] == (1,):
+            tensors = [tensor[0] for tensor in tensors]
+        scale, x2, *rest = tensors
+        return self._rebuilt(scale, x2, x2, *rest)
+
     def _transpose_nonbatch(self) -> "KernelMatrix":
         return self.between(self.x2, self.x1)
 

@@ -12,7 +12,8 @@ from torch import Tensor
 from gpmanifold import _limits
 from gpmanifold._eager import eager, to_host
 from gpmanifold._gpytorch.batched import columns_by_member
-from gpmanifold._gpytorch.context import fingerprint, is_tracked
+from gpmanifold._gpytorch.context import is_tracked
+from gpmanifold._gpytorch.keys import fingerprint
 from gpmanifold._gpytorch.problems import Problem, RoutedProblem, problem_for, quadratics_and_logdet
 from gpmanifold._gpytorch.stock import is_large
 from gpmanifold._gpytorch.transformed import run

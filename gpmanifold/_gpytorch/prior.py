@@ -14,7 +14,7 @@ from gpmanifold._copying import Untied, copy_module, substitute, tensors_of, wit
 from gpmanifold._eager import eager, has_float64, is_transformed, to_format
 from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, evaluate, format_of
 from gpmanifold._field.densities.given import given
-from gpmanifold._field.field import Field
+from gpmanifold._field.field import Field, Normalization
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._gpytorch.old_states import upgraded
 from gpmanifold._inputs import as_tensor
@@ -34,6 +34,7 @@ class ManifoldPrior(gpytorch.priors.Prior, Untied):
             prior's `metric`, and trains with it.
         density: By default `Matern()`. It is shared, not copied.
         normalize: Divide the covariance by the density's variance in flat space, or on a graph by the mean variance.
+            With `"local"`, divide the field at each vertex by its standard deviation there, so that each variance is 1.
         tol: The error allowed in covariance entries, relative to the mean variance. By default 1e-6 in float64 and
             1e-4 in float32.
         degree: Instead of `tol`, a fixed degree for the Chebyshev series of γ in S.
@@ -48,7 +49,7 @@ class ManifoldPrior(gpytorch.priors.Prior, Untied):
         domain: Mesh | Laplacian,
         density: SpectralDensity | None = None,
         *,
-        normalize: bool = True,
+        normalize: Normalization = True,
         tol: float | None = None,
         degree: int | None = None,
     ) -> None:

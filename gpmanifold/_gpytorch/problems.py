@@ -10,8 +10,9 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._gpytorch.context import fingerprint, is_tracked
+from gpmanifold._gpytorch.context import is_tracked
 from gpmanifold._gpytorch.formula import ENTRIES_AT_ONCE, Formula
+from gpmanifold._gpytorch.keys import fingerprint
 from gpmanifold._gpytorch.summands import Summand, TimedSummand, summands_of
 from gpmanifold._inference.router import DENSE_OBSERVATIONS, Router, is_small
 from gpmanifold._inference.system import System
@@ -213,7 +214,8 @@ def problem_for(formula: Formula, x: Tensor, noise: Tensor, *, is_fixed: bool) -
         raise _limits.extreme_parameters(
             "The kernel's scale must be positive, the noise non-negative, and both finite."
         )
-    summands = summands_of(formula, x) if len(x) else None
+    is_local = any(field.context.field.is_local for field in formula.fields)
+    summands = summands_of(formula, x) if len(x) and not is_local else None
     if summands and (problem := RoutedProblem(formula, x, noise, summands, is_fixed)).is_served:
         return problem
     if len(x) > DENSE_OBSERVATIONS and router_of(formula).solver != "dense":

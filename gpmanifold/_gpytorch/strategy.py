@@ -12,7 +12,7 @@ from linear_operator.operators import DenseLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 from gpmanifold._eager import eager, to_format, to_host, untraced
-from gpmanifold._gpytorch.context import fingerprint
+from gpmanifold._gpytorch.keys import fingerprint
 from gpmanifold._gpytorch.matrix import KernelMatrix
 from gpmanifold._gpytorch.noisy import NoisyMatrix
 from gpmanifold._gpytorch.posterior import PosteriorMatrix, are_alike, by_group
@@ -66,6 +66,11 @@ class PredictionStrategy(DefaultPredictionStrategy):
     @untraced
     def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
         refuse_transforms("a posterior")
+        if self._trained is not None and not isinstance(test_train_covar, KernelMatrix):
+            raise ValueError(
+                "Since its last prediction, this model's kernel has been replaced by one that GPyTorch's own solvers "
+                "serve, and they would use the old one. Call `model.train()` and then `model.eval()`."
+            )
         is_ours = isinstance(test_train_covar, KernelMatrix) and settings.detach_test_caches.on()
         if is_ours and (trained := self._up_to_date(test_train_covar)) is not None:
             return self._predict(trained, test_mean, test_test_covar)
@@ -73,17 +78,15 @@ class PredictionStrategy(DefaultPredictionStrategy):
 
     @torch.no_grad()
     def _up_to_date(self, cross: KernelMatrix) -> _Trained | None:
-        """The model evaluates the cross-covariance in each call, so that has the parameters as they are now. None if
-        the noise is not diagonal."""
+        """The solved training problems for the kernel as it is now, or None if the noise is not diagonal.
+
+        GPyTorch keeps the training covariance of the first prediction, but evaluates the cross-covariance in each call.
+        So the kernel, its parameters and its batch are all read from that.
+        """
         prior, policy = self.train_prior_dist, settings.observation_nan_policy.value()
-        if cross.batch_shape:
-            extra = len(cross.batch_shape) - len(prior.batch_shape)
-            cross = cross._getitem(
-                slice(0), slice(None), *[0] * extra, *map(slice, prior.batch_shape[max(-extra, 0) :])
-            )
-        matrix, residual = cross.between(cross.x2, cross.x2), to_host(self.train_labels) - to_host(prior.loc)
-        held = fingerprint(residual, matrix.scale, *matrix.representation()[2:], *_held_tensors(self.likelihood))
-        key = policy, held, *(field.context.key for field in matrix.outline.fields)
+        matrix, residual = cross.among_columns(), to_host(self.train_labels) - to_host(prior.loc)
+        numbers = fingerprint(residual, matrix.scale, *matrix.representation()[2:], *_held_tensors(self.likelihood))
+        key = policy, numbers, matrix.outline.key
         if (trained := self._trained) is None or trained.key != key:
             noisy = self.likelihood(type(prior)(prior.mean, matrix), self.train_inputs).lazy_covariance_matrix
             trained = self._trained = _train(key, noisy, residual, policy) if isinstance(noisy, NoisyMatrix) else None

@@ -121,3 +121,57 @@ def test_errors(values, message):
 def test_what_was_given_cannot_be_set():
     with pytest.raises(ValueError, match="was given"):
         gm.ManifoldPrior(MESH).given(kappa=2.0).density.kappa = 3.0
+
+
+@pytest.mark.parametrize("make", [lambda: gm.Matern(2.0, 1.0), Damped])
+def test_given_twice_is_as_given_once(make):
+    prior = gm.ManifoldPrior(MESH, make()).double()
+    for calls, once in [
+        ([{"range": 0.5}, {"beta": 2.0}], {"range": 0.5, "beta": 2.0}),
+        ([{"range": [0.5, 0.7]}, {"kappa": 3.0}, {"beta": 2.0}], {"kappa": 3.0, "beta": 2.0}),
+        ([{"kappa": [1.0, 2.0, 3.0]}, {"range": [0.5, 0.7]}], {"range": [0.5, 0.7]}),
+    ]:
+        stepwise = prior
+        for values in calls:
+            stepwise = stepwise.given(**values)
+        torch.testing.assert_close(stepwise.variance, prior.given(**once).variance)
+    assert prior.given(range=0.5).given(beta=2.0).density.range.item() == pytest.approx(0.5)
+
+
+def test_a_kept_range_serves_many_steps_and_follows_beta():
+    prior, length = gm.ManifoldPrior(MESH, gm.Matern(2.0, 1.0)).double(), torch.tensor(0.5).double().requires_grad_()
+    kept = prior.given(range=length)
+    for beta in (1.0, 1.4):
+        prior.density.beta = beta
+        kappa, wanted = (8 * (2 * prior.density.beta - 1)).sqrt() / length, [length, prior.density.raw_beta]
+        totals = kept.variance.sum(), dense(MESH).matern(kappa, prior.density.beta).trace()
+        torch.testing.assert_close(*(torch.autograd.grad(total, wanted) for total in totals), rtol=1e-4, atol=0)
+
+
+def test_a_state_that_holds_a_given_range_as_kappa_loads():
+    prior = gm.ManifoldPrior(MESH, gm.Matern(2.0, 1.0))
+    loaded = prior.given(range=0.5)
+    loaded.load_state_dict(prior.given(kappa=3.0).state_dict())
+    assert loaded.density.kappa.item() == 3
+
+
+@pytest.mark.parametrize("make", [lambda: gm.Matern(2.0, 1.0), Damped])
+@pytest.mark.parametrize("name", ["kappa", "range"])
+@pytest.mark.parametrize("index", [1, slice(1, 3), [2, 0]])
+def test_a_part_of_a_batch_may_be_given_more(make, name, index):
+    kernel, x = gm.ManifoldKernel(MESH, make()).double(), MESH.vertices[:4]
+    values = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64, requires_grad=True)
+    betas = torch.tensor([[0.9], [1.3], [1.6]], dtype=torch.float64)
+    stepwise = kernel.given(**{name: values})[index].given(beta=betas)
+    once = kernel.given(**{name: values[index]}, beta=betas)
+    assert stepwise.batch_shape == once.batch_shape
+    matrices = [each(x).to_dense() for each in (stepwise, once, stepwise)]
+    results = [(matrix, torch.autograd.grad(matrix.sum(), values)) for matrix in matrices]
+    torch.testing.assert_close(results[::2], [results[1]] * 2, rtol=1e-4, atol=1e-5)
+
+
+def test_a_part_of_a_batch_keeps_its_own_parameters():
+    kernel, x = gm.ManifoldKernel(MESH, gm.Matern([1.0, 2.0, 3.0], [0.8, 1.0, 1.2])).double(), MESH.vertices[:4]
+    part = kernel.given(kappa=2.0)[1:].given(kappa=[4.0, 5.0])[1].given(kappa=1.5)
+    kernel.density.beta = [0.8, 1.0, 1.7]
+    torch.testing.assert_close(part(x).to_dense(), dense(MESH).matern(1.5, 1.7)[:4, :4], rtol=0, atol=1e-5)

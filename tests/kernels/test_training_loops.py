@@ -4,16 +4,17 @@ import copy
 import pickle
 import random
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import gpytorch
 import pytest
 import torch
-from gpytorch.kernels import LinearKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from linear_operator.operators import DiagLinearOperator
 from oracles import BandPass, Model, dense, log_likelihood, points_on, posterior, scaled_model
 from torch import func
 from torch.autograd import forward_ad, functional
-from twins import COARSE, DEPTH, FINE, SPACE, TIME, inputs, observe, pair, table
+from twins import COARSE, DEPTH, FINE, SPACE, TIME, assert_same_posterior, inputs, observe, pair, table
 
 import gpmanifold as gm
 
@@ -199,6 +200,55 @@ def test_predictions_follow_changes_in_eval_mode():
         torch.testing.assert_close((normal.mean, normal.covariance_matrix), (mean, covariance), rtol=0, atol=1e-4)
 
 
+def test_predictions_follow_a_batch_that_is_given_later():
+    base, kappas = gm.ManifoldKernel(FINE, gm.Matern(1.0, 1.2)).double(), [2.0, 4.0, 7.0]
+    model = Model(X, Y, base).double().eval()
+    model(TARGETS)
+    model.covar_module = base.given(kappa=kappas)
+    normal, noise = model(TARGETS), model.likelihood.noise.detach()
+    for kappa, *actual in zip(kappas, normal.mean, normal.covariance_matrix, strict=True):
+        expected = posterior(dense(FINE), dense(FINE).matern(kappa, 1.2), X, Y, noise, TARGETS)
+        torch.testing.assert_close(actual, expected, rtol=0, atol=1e-4)
+    model.covar_module = RBFKernel().double()
+    with pytest.raises(ValueError, match="model.train"):
+        model(TARGETS)
+
+
+class Powered(RBFKernel):
+    """It reads a setting from an object that no key can look into."""
+
+    def forward(self, *args, **kwargs):
+        return super().forward(*args, **kwargs) ** self.settings.power
+
+
+def test_predictions_follow_a_stock_factor_that_is_swapped_or_changed():
+    x, targets = table(10, 4), inputs(5, 1)
+    ours, theirs = pair(lambda field: field() * MaternKernel(0.5, active_dims=TIME), x, observe(x))
+    powered = Powered(active_dims=TIME).double()
+    powered.settings = SimpleNamespace(power=1)
+    for change in [
+        lambda product: None,
+        lambda product: setattr(product.kernels[1], "nu", 1.5),
+        lambda product: product.kernels.__setitem__(1, MaternKernel(0.5, active_dims=TIME).double()),
+        lambda product: product.kernels.__setitem__(1, MaternKernel(2.5, active_dims=TIME).double()),
+        lambda product: product.kernels.__setitem__(1, MaternKernel(2.5, active_dims=DEPTH).double()),
+        lambda product: product.kernels.__setitem__(1, powered),
+        lambda product: setattr(powered.settings, "power", 3),
+    ]:
+        change(ours.covar_module.kernel)
+        change(theirs.train().covar_module)
+        assert_same_posterior(ours, theirs, targets)
+
+
+def test_an_unchanged_model_solves_its_training_problem_once():
+    x = table(10, 4)
+    model = pair(mixed, x, observe(x))[0].eval()
+    model(inputs(5, 1))
+    first = model.prediction_strategy._trained
+    model(inputs(6, 2).reshape(3, 2, -1))
+    assert first is not None and model.prediction_strategy._trained is first
+
+
 def test_each_member_misses_its_own_rows():
     ys = torch.stack([Y, -Y, 2 * Y])
     ys[0, :20] = ys[1, 30:] = ys[2, :20] = torch.nan
@@ -224,7 +274,7 @@ def test_fantasies_with_batched_targets_are_exact():
 
 def step(model, x):
     value = model.total_log_likelihood()
-    gradients = torch.autograd.grad(value, list(model.parameters()))
+    gradients = torch.autograd.grad(value.sum(), list(model.parameters()), materialize_grads=True)
     normal = model.eval()(x)
     return value.detach(), *gradients, normal.mean, normal.variance
 
@@ -267,6 +317,7 @@ class History:
 
     def __init__(self, kind, seed):
         self.kind, self.random = kind, random.Random(seed)
+        self.normalize, self.nu, self.kappas = True, 0.5, None
         self.model = self.build(*self.data())
 
     def data(self):
@@ -276,9 +327,38 @@ class History:
     def build(self, x, y):
         metric = gm.Anisotropy(1.5, directions=[0, 0, 1.0]) if self.kind == "metric" else None
         solver = "iterative" if self.kind == "iterative" else "auto"
-        field = gm.ManifoldKernel(gm.Laplacian.from_mesh(COARSE, metric=metric), solver=solver, active_dims=SPACE)
-        kernel = gm.CompositeKernel(mixed(lambda: field)) if self.kind == "composite" else ScaleKernel(field)
+        laplacian = gm.Laplacian.from_mesh(COARSE, metric=metric)
+        field = gm.ManifoldKernel(laplacian, solver=solver, normalize=self.normalize, active_dims=SPACE)
+        given = field if self.kappas is None else field.given(kappa=self.kappas)
+        # The batch goes in last, so that the scale has none.
+        if self.kind == "composite":
+            kernel = gm.CompositeKernel(mixed(lambda: field))
+            kernel.kernel.kernels[0].base_kernel = given * MaternKernel(self.nu, active_dims=TIME)
+        else:
+            kernel = ScaleKernel(field)
+            kernel.base_kernel = given
         return Model(x, y, kernel).to(x.dtype)
+
+    def _swap(self):
+        """Predict, and then put in a kernel of the present choices that has the old one's parameters."""
+        self.predict()
+        kernel = self.build(self.model.train_inputs[0], self.model.train_targets).covar_module
+        for new, old in zip(kernel.parameters(), self.model.covar_module.parameters(), strict=True):
+            new.data.copy_(old)
+        self.model.covar_module = kernel
+
+    def swap_the_kernel(self):
+        self.normalize = self.random.choice([each for each in (True, False, "local") if each != self.normalize])
+        self._swap()
+
+    def swap_a_factor(self):
+        self.nu = 3 - self.nu
+        self._swap()
+
+    def swap_the_batch(self):
+        sizes = [size for size in (0, 1, 2) if size != len(self.kappas or [])]
+        self.kappas = [self.random.uniform(1, 4) for _ in range(self.random.choice(sizes))] or None
+        self._swap()
 
     def predict(self, model=None):
         model = model or self.model
@@ -287,7 +367,7 @@ class History:
 
     def train(self):
         self.model.zero_grad()
-        (-self.model.total_log_likelihood()).backward()
+        (-self.model.total_log_likelihood().sum()).backward()
         torch.optim.Adam(self.model.parameters(), lr=0.3).step()
 
     def change_a_parameter(self):
@@ -315,7 +395,7 @@ class History:
 def test_no_history_can_be_told_from_a_new_model(seed, kind):
     history = History(kind, seed)
     names = [name for name in vars(History) if name[0] != "_" and name not in ("data", "build")]
-    for count, name in enumerate(history.random.sample(names * 2, 12)):
+    for count, name in enumerate(history.random.sample(names, len(names)) + history.random.sample(names, 3)):
         getattr(history, name)()
         model = history.model
         fresh = history.build(model.train_inputs[0].clone(), model.train_targets.clone())

@@ -13,11 +13,11 @@ from torch import Tensor
 from gpmanifold import _limits
 from gpmanifold._eager import eager
 from gpmanifold._field import costs
-from gpmanifold._field.densities.density import Function
-from gpmanifold._field.expansions.basis import Expansion, resolvent
+from gpmanifold._field.expansions.basis import Expansion
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.rational import CutBasis, RationalBasis, choose_rational_basis
 from gpmanifold._field.expansions.series import shortest_series
+from gpmanifold._field.expansions.stand_ins import slope_stand_ins
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._memo import Memo
@@ -65,9 +65,10 @@ class KeptTerms:
         most = _limits.DENSE_ENTRIES // max(math.prod(self._shape), 1)
         if most < 10 or self.failures >= _MOST_FAILURES:
             return None
-        family = Goal(_neighbours(goal), goal.spectrum, goal.tol)
-        attempts = [(family, self.basis.counts, _MOST_KEPT_TERMS)] if self.basis else []
-        for wanted, start, limit in [*attempts, (family, None, most), (goal, None, most)]:
+        wide = Goal(slope_stand_ins(goal, far=True), goal.spectrum, goal.tol)
+        # Extending the present basis is cheapest. Failing that, start anew, and at last serve this step alone.
+        attempts = [(wide, self.basis.counts, _MOST_KEPT_TERMS)] if self.basis else []
+        for wanted, start, limit in [*attempts, (wide, None, most), (goal.family, None, most)]:
             basis = choose_rational_basis(self.discretisation, wanted, start)
             if basis and sum(basis.counts.values()) <= min(limit, most) and basis.expand(goal):
                 cut = self._cut(basis, wanted)
@@ -145,17 +146,3 @@ def kept_terms(
     kept = memo.put(key, partial(kept.useful_to, basis))  # First, so that old and new are not held together.
     kept, expansion = memo.put(key, partial(kept.filled, basis)), basis.expand(goal)
     return None if expansion is None else (kept, expansion)
-
-
-def _neighbours(goal: Goal) -> Function:
-    """The goal, and densities like it with a shorter and a longer range, and a faster and a slower decay."""
-    knee = 3 * goal.first_change(0.5)
-
-    def family(eigenvalues: np.ndarray) -> Tensor:
-        values, falling = goal.values(eigenvalues), resolvent(eigenvalues, knee)
-        longer = values * (resolvent(eigenvalues, knee / 5) / falling) ** 2.5
-        shorter = goal.values(eigenvalues / 5)
-        others = [values * falling**0.7, values * falling**-0.3, longer, shorter, np.abs(shorter) ** 1.4]
-        return torch.from_numpy(np.vstack([values, *others]))
-
-    return family

@@ -10,6 +10,7 @@ from gpmanifold._field.densities.density import Function
 from gpmanifold._field.expansions.basis import resolvent
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.shifted import ShiftedFit, rounding, shift_ladder
+from gpmanifold._field.expansions.stand_ins import slope_stand_ins
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.sites import Sites, multiply
@@ -17,6 +18,7 @@ from gpmanifold._numerics.cholesky import inverse_blocks
 from gpmanifold._numerics.threads import parallel_map
 
 _SMALL_FACTOR = 10**7  # Entries. Threads gain more from one such factor each than from sharing it.
+_SLOPE_TOLERANCE = 10  # In units of the goal's. A slope only steers a search, and each digit costs more factors.
 
 
 class Poles(NamedTuple):
@@ -43,28 +45,24 @@ class Poles(NamedTuple):
 
 def fit_poles(discretisation: Discretisation, goal: Goal, shifts: np.ndarray | None = None) -> Poles:
     """The fit with these shifts, or else with as few as meet the goal or come near the best that any can."""
-    nodes = goal.log_nodes()
-    values = goal.values(nodes)
-    ladder = shift_ladder(discretisation, goal) if shifts is None else shifts
+    family = goal.family
+    nodes = family.log_nodes()
+    values = family.values(nodes)
+    ladder = shift_ladder(discretisation, family) if shifts is None else shifts
     fit = _fit(discretisation, nodes, ladder)
     if shifts is None:
-        chosen = fit.fewest(values, lambda errors: 2 * goal.excess(nodes, values, errors))
+        chosen = fit.fewest(values, lambda errors: 2 * family.excess(nodes, values, errors))
         fit, shifts = fit.subset(chosen), ladder[chosen]
     coefficients = fit.coefficients(goal.function(nodes))
-    errors = fit.errors(coefficients.detach().numpy().reshape(len(values), -1), values)
-    error = goal.tol * goal.excess(nodes, values, errors)
-    return Poles(shifts, coefficients, error, not goal.deficit(values, errors).any())
+    of_family = fit.coefficients(torch.from_numpy(values)) if goal.has_neighbours else coefficients.detach()
+    errors = fit.errors(of_family.numpy().reshape(len(values), -1), values)
+    error = goal.tol * family.excess(nodes, values, errors)
+    return Poles(shifts, coefficients, error, not family.deficit(values, errors).any())
 
 
 def slope_poles(discretisation: Discretisation, goal: Goal, slopes: Function) -> Poles:
     """Poles for stand-ins of the goal's slopes in its range and its decay, with the coefficients of these slopes."""
-    knee = 2 * goal.first_change(0.5)
-
-    def family(eigenvalues: np.ndarray) -> Tensor:
-        values, falling = goal.values(eigenvalues), resolvent(eigenvalues, knee)
-        return torch.from_numpy(np.vstack([values, values * falling, values * (1 - np.log(falling))]))
-
-    wide = Goal(family, goal.spectrum, 10 * goal.tol)
+    wide = Goal(slope_stand_ins(goal), goal.spectrum, _SLOPE_TOLERANCE * goal.tol)
     poles, nodes = fit_poles(discretisation, wide), wide.log_nodes()
     return poles._replace(coefficients=_fit(discretisation, nodes, poles.shifts).coefficients(slopes(nodes)))
 

@@ -30,7 +30,8 @@ def corners_of(density: SpectralDensity, cell: tuple[int, ...]) -> Function:
     """γ / γ(0) at each corner of the cell, as a batch."""
     corners = torch.tensor(list(product(*((low, low + 1) for low in cell))), dtype=torch.float64) + _OFFSET
     twin = substitute(density, lambda tensor: tensor)
+    assert isinstance(twin, ParametricDensity)
     for name, powers in zip(parameter_names(density), corners.T, strict=True):
-        twin._buffers[f"given_{name}"] = (powers / _PER_OCTAVE).exp2()
+        twin._replace(name, (powers / _PER_OCTAVE).exp2())
     peaks = twin._evaluate(np.zeros(1))
     return lambda eigenvalues: twin._evaluate(eigenvalues) / peaks

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import chain, product
 from operator import attrgetter
 from typing import Any
@@ -21,6 +22,25 @@ Function = Callable[[np.ndarray], Tensor]
 
 _NO_DOMAIN = -1
 
+# The variance in flat space is an integral over log λ. The trapezoidal rule with this step resolves peaks a few per
+# cent wide, and it runs this far beyond the mesh's spectrum, where a density has long become a power of λ.
+_LOG_STEP, _LOG_BELOW, _LOG_ABOVE = 0.005, 40, 25
+_TAIL_STEPS = 200  # That power is measured over the last unit of log λ.
+
+
+@dataclass(frozen=True, eq=False)
+class WithNeighbours:
+    """A `Function` whose series must serve its derivatives too. `neighbours.py` says when and why.
+
+    `family` gives (1 + neighbours, *batch, L): first a multiple of the function, and then functions near that.
+    """
+
+    function: Function
+    family: Function
+
+    def __call__(self, eigenvalues: np.ndarray) -> Tensor:
+        return self.function(eigenvalues)
+
 
 class SpectralDensity(gpytorch.Module):
     """The function γ in the field γ(−Δ) W, whose covariance is γ²(−Δ).
@@ -34,6 +54,8 @@ class SpectralDensity(gpytorch.Module):
     _format: Tensor
     # For each parameter that was given, how many of its leading dimensions run over the members.
     _batched: dict[str, int] = {}
+    # For each parameter of which only a part of the batch is used, the numbers of those members in the flat batch.
+    _picked: dict[str, np.ndarray] = {}
 
     def __init__(self) -> None:
         super().__init__()
@@ -48,6 +70,11 @@ class SpectralDensity(gpytorch.Module):
     def _dim(self) -> int | None:
         dim = int(self.domain_dim)
         return None if dim == _NO_DOMAIN else dim
+
+    @property
+    def _is_built_in(self) -> bool:
+        """Whether `forward` is one of this library's. A subclass of `Matern` may bring its own."""
+        return False
 
     def _require_dim(self, dim: int) -> None:
         if self._dim not in (None, dim):
@@ -90,21 +117,52 @@ class SpectralDensity(gpytorch.Module):
         owner = self.get_submodule(parent)
         owner._parameters.pop(leaf, None)
         owner._buffers[leaf] = value.expand(value.shape[:leading] + own)
-        self._batched = self._batched | {path: leading}
-        require_batch([attrgetter(path)(self).shape[:count] for path, count in self._batched.items()])
+        self._batched, self._picked = self._batched | {path: leading}, without(self._picked, path)
+        self._given_shape()
+
+    def _given_shape(self) -> torch.Size:
+        """The shape of the batch that was given."""
+        return require_batch([value.shape[:count] for value, count in map(self._members_of, self._batched)])
+
+    def _members_of(self, path: str) -> tuple[Tensor, int]:
+        """The part of a given parameter that is used, and how many of its dimensions are the batch."""
+        value, count = attrgetter(path)(self), self._batched[path]
+        if path not in self._picked:
+            return value, count
+        return pick(value.flatten(0, count - 1), self._picked[path]), self._picked[path].ndim
+
+    def _pick(self, members: np.ndarray) -> None:
+        """Use only these members of the flat batch. Tensors are indexed on each use, and so keep following training."""
+        if self._batch_shape() != self._given_shape():
+            raise ValueError(
+                "This `density` has a batch of its own, and its parameters cannot be told apart by member. Pass all "
+                "parameters to `given` first, and index the kernel afterwards."
+            )
+        batches = {path: attrgetter(path)(self).shape[:count] for path, count in self._batched.items()}
+        self._pick_among(batches, members)
+
+    def _pick_among(self, batches: dict[str, torch.Size], members: np.ndarray) -> None:
+        """Do so for parameters that are stored with these batch shapes."""
+        whole, picked = self._batch_shape(), {}
+        for name, shape in batches.items():
+            if shape:
+                numbers = self._picked.get(name, np.arange(shape.numel()).reshape(shape))
+                picked[name] = np.asarray(np.broadcast_to(numbers, whole).ravel()[members])
+        self._picked = picked
 
     def _evaluate(self, eigenvalues: np.ndarray) -> Tensor:
         """A user's `forward` knows nothing of a batch that was given, so it is run for each member."""
         if not any(self._batched.values()):
             return self._evaluate_member(eigenvalues, {})
-        batched = [(attrgetter(path)(self), count) for path, count in self._batched.items()]
-        shape = require_batch([value.shape[:count] for value, count in batched])
-        whole = {id(value): value.expand(shape + value.shape[count:]) for value, count in batched}
+        shape, expanded = self._given_shape(), {}
+        for path in self._batched:
+            value, count = self._members_of(path)
+            expanded[id(attrgetter(path)(self))] = value.expand(shape + value.shape[count:])
         members = [
-            self._evaluate_member(eigenvalues, {key: value[member] for key, value in whole.items()})
+            self._evaluate_member(eigenvalues, {key: value[member] for key, value in expanded.items()})
             for member in product(*map(range, shape))
         ]
-        return torch.stack(members).unflatten(0, shape)
+        return torch.stack(members).reshape(shape + members[0].shape)
 
     def _evaluate_member(self, eigenvalues: np.ndarray, replacements: dict[int, Tensor]) -> Tensor:
         """`forward` in float64, whatever the parameters are stored in, and on the host if their device has none."""
@@ -129,21 +187,21 @@ class SpectralDensity(gpytorch.Module):
 
     def _flat_normalised(self, dim: int, spectrum: Spectrum) -> Function:
         """γ over the standard deviation of its field in flat space."""
-        step = 0.005
-        eigenvalues = np.exp(np.arange(math.log(spectrum.lowest) - 40, math.log(spectrum.typical) + 25, step))
-        spread = require_finite_density(self._evaluate(eigenvalues), eigenvalues).square()
-        spread = spread * torch.from_numpy(eigenvalues ** (dim / 2))
+        lowest, highest = math.log(spectrum.lowest) - _LOG_BELOW, math.log(spectrum.typical) + _LOG_ABOVE
+        eigenvalues = np.exp(np.arange(lowest, highest, _LOG_STEP))
+        power = require_finite_density(self._evaluate(eigenvalues), eigenvalues).square()
+        integrand = power * torch.from_numpy(eigenvalues ** (dim / 2))
         # Past both ends the integrand is continued as the power of λ that it has there.
-        last, before = spread[..., -1], spread[..., -201]
-        has_tail = last > 1e-14 * spread.amax(-1)
-        ratio = (torch.where(has_tail, last, 0.5) / torch.where(has_tail, before, 1.0)) ** (1 / 200)
-        if (ratio > 1 - 1e-7).any() or not spread.amax(-1).all():
+        last, before = integrand[..., -1], integrand[..., -1 - _TAIL_STEPS]
+        has_tail = last > 1e-14 * integrand.amax(-1)
+        ratio = (torch.where(has_tail, last, 0.5) / torch.where(has_tail, before, 1.0)) ** (1 / _TAIL_STEPS)
+        if (ratio > 1 - 1e-7).any() or not integrand.amax(-1).all():
             raise ValueError(
                 f"The `density` has no finite, positive variance in flat space: γ must fall faster than λ^(−{dim}/4). "
                 "Pass `normalize=False`."
             )
-        tails = last * ratio / (1 - ratio) + spread[..., 0] / math.expm1(step * dim / 2)
-        scale = ((spread.sum(-1) + tails) * step * weyl_constant(dim) * dim / 2).rsqrt()[..., None]
+        tails = last * ratio / (1 - ratio) + integrand[..., 0] / math.expm1(_LOG_STEP * dim / 2)
+        scale = ((integrand.sum(-1) + tails) * _LOG_STEP * weyl_constant(dim) * dim / 2).rsqrt()[..., None]
         return lambda eigenvalues: self._evaluate(eigenvalues) * scale
 
 
@@ -188,4 +246,25 @@ def require_finite_density(values: Tensor, eigenvalues: np.ndarray) -> Tensor:
 
 
 def squared(function: Function) -> Function:
+    """The function's square, with those of any neighbours."""
+    if isinstance(function, WithNeighbours):
+        return WithNeighbours(squared(function.function), squared(function.family))
     return lambda eigenvalues: function(eigenvalues).square()
+
+
+def scaled(function: Function, factor: float | Tensor) -> Function:
+    """The function times a factor, with any neighbours, whose scale does not matter."""
+    if isinstance(function, WithNeighbours):
+        return WithNeighbours(scaled(function.function, factor), function.family)
+    return lambda eigenvalues: factor * function(eigenvalues)
+
+
+def pick(values: Tensor, members: np.ndarray) -> Tensor:
+    """These rows of `values`, in the shape of `members`."""
+    rows = torch.tensor(members.ravel(), device=values.device)
+    return values.index_select(0, rows).reshape(members.shape + values.shape[1:])
+
+
+def without(entries: dict[str, Any], *names: str) -> dict[str, Any]:
+    """A copy that lacks these names."""
+    return {name: entry for name, entry in entries.items() if name not in names}

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gpmanifold._copying import copy_module, substitute
 from gpmanifold._eager import to_format, to_host, untraced
-from gpmanifold._field.densities.density import SpectralDensity, require_batch
+from gpmanifold._field.densities.density import SpectralDensity, pick, require_batch, without
 from gpmanifold._field.densities.hyperpriors import Truncated, truncate
 from gpmanifold._inputs import as_array, as_tensor, list_rows, warn
 from gpmanifold._limits import extreme_parameters
@@ -48,13 +48,20 @@ class ParametricDensity(SpectralDensity):
 
     @property
     def batch_shape(self) -> torch.Size:
-        held = [self._buffers.get(f"given_{name}", getattr(self, f"raw_{name}")) for name in self._names]
-        shapes = {value.shape for value in held if value is not None}
+        shapes = set()
+        for name, shape in self._stored_shapes().items():
+            picked = self._picked.get(name, self._picked.get(f"given_{name}"))
+            shapes.add(shape if picked is None else torch.Size(picked.shape))
         return shapes.pop() if len(shapes) == 1 else require_batch(list(shapes))
+
+    def _stored_shapes(self) -> dict[str, torch.Size]:
+        """The shape of the tensor that holds each parameter. A range that was given stands for the first."""
+        names = ["range" if "given_range" in self._buffers else self._names[0], *self._names[1:]]
+        given = {name: self._buffers.get(f"given_{name}") for name in names}
+        return {name: (getattr(self, f"raw_{name}") if value is None else value).shape for name, value in given.items()}
 
     @property
     def _is_built_in(self) -> bool:
-        """A subclass may bring its own `forward`, with more parameters."""
         return type(self).forward.__module__.startswith("gpmanifold.")
 
     def _batch_shape(self) -> torch.Size:
@@ -66,28 +73,41 @@ class ParametricDensity(SpectralDensity):
         return super()._evaluate(eigenvalues)
 
     def _givable(self) -> list[str]:
-        others = [name for name in super()._givable() if name.partition("_")[2] not in self._names]
+        others = [name for name in super()._givable() if name.partition("_")[2] not in (*self._names, "range")]
         return [*self._names, "range", *others]
 
     def _give(self, values: dict[str, Tensor]) -> None:
         scale = self._names[0]
         if "range" in values and scale in values:
             raise ValueError(f"Give `{scale}` or `range`, not both: each fixes the other.")
-        for key in [*self._names, "range"]:
-            if key not in values:
-                continue
-            name, value = key, _checked(values[key], partial(self._require_allowed, key))
-            if key == "range":
-                require_batch([value.shape, *(self._get(other).shape for other in self._names[1:])])
-                name, value = scale, self._from_range(value)
-            if self._is_built_in:
-                self._buffers[f"given_{name}"] = value
-            else:
-                self._hold(f"given_{name}", value, getattr(self, f"raw_{name}").shape, key)
-            for prior in [f"{name}_prior"] + ["range_prior"] * (name == scale):
-                self._priors.pop(prior, None)
-        super()._give({name: value for name, value in values.items() if name not in (*self._names, "range")})
+        for name in [*self._names, "range"]:
+            if name in values:
+                self._replace(name, _checked(values[name], partial(self._require_allowed, name)))
+        super()._give(without(values, *self._names, "range"))
         require_batch([self.batch_shape])
+
+    def _replace(self, name: str, value: Tensor) -> None:
+        """Hold `value` in place of a parameter. A range is kept as a range, so that it holds whatever β becomes."""
+        scale = self._names[0]
+        replaced = [scale, "range"] if name in (scale, "range") else [name]
+        paths = [f"given_{each}" for each in replaced]
+        for each, path in zip(replaced, paths, strict=True):
+            self._buffers.pop(path, None)
+            self._priors.pop(f"{each}_prior", None)
+        self._batched, self._picked = without(self._batched, *paths), without(self._picked, *paths, *replaced)
+        if self._is_built_in:
+            self._buffers[f"given_{name}"] = value
+        else:
+            self._hold(f"given_{name}", value, getattr(self, f"raw_{replaced[0]}").shape, name)
+
+    def _pick(self, members: np.ndarray) -> None:
+        if self._is_built_in:
+            self._pick_among(self._stored_shapes(), members)
+        else:
+            super()._pick(members)
+
+    def _was_given(self, name: str) -> bool:
+        return f"given_{name}" in self._buffers or (name == self._names[0] and "given_range" in self._buffers)
 
     def _from_range(self, length: Tensor) -> Tensor:
         """The first parameter, for this range."""
@@ -109,12 +129,17 @@ class ParametricDensity(SpectralDensity):
         return getattr(self, f"raw_{name}_constraint")
 
     def _get(self, name: str) -> Tensor:
-        given = self._buffers.get(f"given_{name}")
-        return self._constraint(name).transform(getattr(self, f"raw_{name}")) if given is None else given
+        """The parameter on its natural scale."""
+        if name == self._names[0] and "given_range" in self._buffers:
+            return self._from_range(self._get("range"))
+        value = self._buffers.get(f"given_{name}")
+        if value is None:
+            value = self._constraint(name).transform(getattr(self, f"raw_{name}"))
+        return pick(value.flatten(), self._picked[name]) if name in self._picked else value
 
     @untraced
     def _set(self, name: str, value: Any) -> None:
-        if f"given_{name}" in self._buffers:
+        if self._was_given(name):
             raise ValueError(f"`{name}` was given, so it cannot be set. Call `given` again with the new value.")
         is_sampled = isinstance(self, RandomModuleMixin)
         self._warn_if_linked(name, value)
@@ -154,13 +179,9 @@ class ParametricDensity(SpectralDensity):
         """The value as it was set, if nothing has changed the parameter since."""
         value, raw = self._given.get(name, (None, None))
         current = getattr(self, f"raw_{name}")
-        return (
-            value
-            if raw is not None
-            and f"given_{name}" not in self._buffers
-            and torch.equal(raw.cpu().to(current.dtype), current.cpu())
-            else None
-        )
+        if raw is None or self._was_given(name):
+            return None
+        return value if torch.equal(raw.cpu().to(current.dtype), current.cpu()) else None
 
     def _start(self, name: str, value: float | Tensor) -> None:
         """Set a starting value, moved well inside the constraint."""
@@ -213,6 +234,10 @@ class ParametricDensity(SpectralDensity):
         return self
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
+        scale = self._names[0]
+        if "given_range" in self._buffers and f"{prefix}given_{scale}" in state_dict:
+            # Earlier releases saved a given range as the first parameter.
+            self._replace(scale, self._get(scale).detach())
         super()._load_from_state_dict(state_dict, prefix, *args)
         unknown = torch.tensor(torch.nan)
         self._given = {name: self._given.get(name, (unknown, unknown)) for name in self._names}

@@ -15,7 +15,7 @@ from typing import Literal, TypeVar
 import numpy as np
 import torch
 
-from gpmanifold._field.densities.density import Function, require_finite_density
+from gpmanifold._field.densities.density import Function, WithNeighbours, require_finite_density
 from gpmanifold._laplacian.weyl import Spectrum
 from gpmanifold._limits import extreme_parameters
 
@@ -58,6 +58,27 @@ class Goal:
 
     def values(self, nodes: np.ndarray) -> np.ndarray:
         return self._evaluate(nodes).reshape(-1, len(nodes))
+
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether the function's derivatives may have detail that it lacks itself."""
+        return isinstance(self.function, WithNeighbours)
+
+    @property
+    def family(self) -> "Goal":
+        """The goal that a basis must be chosen for: this one, with its neighbours as further members."""
+        return self._with_neighbours or self
+
+    @cached_property
+    def _with_neighbours(self) -> "Goal | None":
+        if not isinstance(self.function, WithNeighbours):
+            return None
+        return Goal(self.function.family, self.spectrum, self.tol, self.kind)
+
+    def without_neighbours(self) -> "Goal":
+        if not isinstance(self.function, WithNeighbours):
+            return self
+        return Goal(self.function.function, self.spectrum, self.tol, self.kind)
 
     @property
     def wants_gradient(self) -> bool:

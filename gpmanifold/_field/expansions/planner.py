@@ -6,6 +6,7 @@ from gpmanifold import _limits
 from gpmanifold._field import costs
 from gpmanifold._field.densities.cells import cell_of, corners_of
 from gpmanifold._field.densities.density import SpectralDensity
+from gpmanifold._field.densities.neighbours import warn_of_inexact_gradients
 from gpmanifold._field.expansions.basis import Basis, Expansion, SeriesBasis, diagonal_basis, is_spectral
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.rational import choose_rational_basis
@@ -26,9 +27,19 @@ def expand(discretisation: Discretisation, goal: Goal, columns: int, *, on_host:
         return Expansion(basis, basis.coefficients(goal.function))
     expansion = shortest_series(discretisation, goal, _break_even(discretisation, columns, on_host))
     if expansion is None and discretisation.can_factor:
-        rational = discretisation.memo.get(goal.key, lambda: choose_rational_basis(discretisation, goal))
+        rational = discretisation.memo.get(goal.family.key, lambda: choose_rational_basis(discretisation, goal))
         expansion = None if rational is None else rational.expand(goal)
-    return expansion or _long_series(discretisation, goal, columns)
+    expansion = expansion or _long_series(discretisation, goal, columns)
+    if expansion is not None:
+        return expansion
+    if not goal.has_neighbours:
+        raise _limits.extreme_parameters(
+            f"No series of degree up to {_limits.DEGREE:,} meets `tol`={goal.tol:g} for this `density` on this "
+            "domain. The density may have a jump, or a range far beyond the domain. Smooth it, or raise `tol`."
+        )
+    expansion = expand(discretisation, goal.without_neighbours(), columns, on_host=on_host)
+    warn_of_inexact_gradients()
+    return expansion
 
 
 def _break_even(discretisation: Discretisation, columns: int, on_host: bool) -> int:
@@ -38,7 +49,7 @@ def _break_even(discretisation: Discretisation, columns: int, on_host: bool) -> 
     return min(max(int(costs.rational_pass(discretisation, columns) / step), 20), _limits.DEGREE, 5000)
 
 
-def lasting_basis(
+def basis_for_cell(
     discretisation: Discretisation, density: SpectralDensity, tol: float, columns: int, *, on_host: bool = True
 ) -> Basis | None:
     """For small samples, which cost less than their planning: a series that serves all parameters near these.
@@ -62,19 +73,17 @@ def lasting_basis(
     return discretisation.memo.get((type(density).forward, cell, tol, most), plan)
 
 
-def _long_series(discretisation: Discretisation, goal: Goal, columns: int) -> Expansion:
-    """For a density with kinks or narrow peaks, or a mesh that is too large to factor."""
+def _long_series(discretisation: Discretisation, goal: Goal, columns: int) -> Expansion | None:
+    """The cheaper of a long series in λ and one in a single resolvent, or None if neither meets the goal.
+
+    This is for a density with kinks or narrow peaks, or a mesh that is too large to factor.
+    """
     options = [shortest_series(discretisation, goal, _limits.DEGREE)]
     if discretisation.can_factor:
         shift = discretisation.bound / 4.0 ** math.floor(math.log(discretisation.bound / goal.first_change(0.9), 4))
         options.append(shortest_series(discretisation, goal, _MOST_IN_ONE_RESOLVENT, shift))
     found = [option for option in options if option is not None]
-    if not found:
-        raise _limits.extreme_parameters(
-            f"No series of degree up to {_limits.DEGREE:,} meets `tol`={goal.tol:g} for this `density` on this "
-            "domain. The density may have a jump, or a range far beyond the domain. Smooth it, or raise `tol`."
-        )
-    return min(found, key=lambda option: pass_cost(option, columns))
+    return min(found, key=lambda option: pass_cost(option, columns), default=None)
 
 
 def pass_cost(expansion: Expansion, columns: int) -> float:

@@ -48,6 +48,8 @@ class RationalBasis(SeriesBasis):
 
     def expand(self, goal: Goal) -> Expansion | None:
         """The goal in this basis, if that is good enough."""
+        if goal.has_neighbours and self.expand(goal.family) is None:
+            return None
         if not self.nodes[0] and goal.first_change(0.3) < 4 * self.nodes[1]:  # The nodes would not see its peak.
             return None
         values = require_finite_density(goal.function(self.nodes), self.nodes)
@@ -102,6 +104,7 @@ def choose_rational_basis(
     discretisation: Discretisation, goal: Goal, start: dict[float, int] | None = None
 ) -> RationalBasis | None:
     """Add terms to `start` one at a time, each from the shift whose next two remove most of the residual."""
+    goal = goal.family
     nodes = goal.log_nodes()
     values = goal.values(nodes)
     weights = _shared_weights(goal, nodes, values)

@@ -33,7 +33,8 @@ def series_basis(discretisation: Discretisation, count: int, intervals: int, shi
 
 def shortest_series(discretisation: Discretisation, goal: Goal, most: int, shift: float = math.inf) -> Expansion | None:
     """The series of least degree that meets the goal, unless that degree is above `most`."""
-    cut = discretisation.memo.get((goal.key, most, shift), lambda: _shortest_cut(discretisation, goal, most, shift))
+    family = goal.family
+    cut = discretisation.memo.get((family.key, most, shift), lambda: _shortest_cut(discretisation, family, most, shift))
     if cut is None:
         return None
     basis, dips = cut
