@@ -38,6 +38,7 @@ nav:
       - coastlines.md
       - fitting.md
       - terms.md
+      - tables.md
       - likelihoods.md
       - time.md
       - maps.md

@@ -8,8 +8,8 @@ import numpy as np
 from gpmanifold._eager import eager
 from gpmanifold._geometry import lattice
 from gpmanifold._geometry.checks import as_length, require_coordinates, require_room, rounding, warn_of_lost_resolution
-from gpmanifold._geometry.mesh import Mesh
-from gpmanifold._inputs import as_array
+from gpmanifold._geometry.geographic import as_points, coordinate_system
+from gpmanifold._geometry.mesh import Mesh, in_system
 
 _WIDEST_PATCH = math.radians(100)  # From its middle. The map squeezes cells there to 0.56 of their width.
 _AREA_PER_VERTEX = 3**0.5 / 2
@@ -32,7 +32,9 @@ def around(
             default is a third of the longer side of the bounding box.
         include_points: Make the distinct points the first vertices, in their order. Close points give thin cells.
     """
-    given = as_array(points, "points")
+    given = as_points(points, "points", planar=False)
+    if given.shape[1:] == (3,) and not _is_on_sphere(given):
+        given = as_points(points, "points", planar=True)  # The third coordinate of shapely's points is then a height.
     given = given[:, None] if given.ndim == 1 else given
     if given.ndim == 2 and given.shape[1] == 3 and not given[:, 2].any():
         given = given[:, :2]
@@ -48,7 +50,7 @@ def around(
         built = lattice.over(array, edge, _margin(array, margin), include_points)
     warn_of_lost_resolution("points", given, np.array([built.edge]))
     built.vertices[: len(built.included)] = array[built.included]
-    return Mesh(built.vertices, built.cells)
+    return in_system(Mesh(built.vertices, built.cells), coordinate_system(points))
 
 
 def _unsuitable(fault: str) -> ValueError:
@@ -63,6 +65,13 @@ def _margin(points: np.ndarray, margin: float | None) -> float:
     if not side and not margin:
         raise ValueError("All `points` are at one place, which sets no scale. Give a positive `margin`.")
     return side / 3 if margin is None else margin
+
+
+def _is_on_sphere(points: np.ndarray) -> bool:
+    try:
+        return math.isfinite(_radius(points.astype(np.float64), rounding(points.dtype)))
+    except ValueError:
+        return False
 
 
 def _radius(points: np.ndarray, precision: float) -> float:

@@ -1,6 +1,7 @@
 """Points as mapping libraries hold them: with a coordinate system, perhaps with a height, or as columns of a table.
 
-A coordinate system is kept as the text that defines it, so that it can be saved. Only GeoPandas' objects state one.
+A coordinate system is kept as the text that defines it, so that it can be saved. GeoPandas' objects state one, and so
+do some GeoJSON files. Arrays and shapely's geometries do not, and are never checked.
 """
 
 import importlib
@@ -9,13 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from gpmanifold._inputs import as_array
+from gpmanifold._inputs import as_array, warn
 
 
 def coordinate_system(value: Any) -> str | None:
-    """The coordinate system of a GeoPandas frame, series or array, or of a mesh made from one. None for all else."""
+    """The coordinate system that a GeoPandas object or a GeoJSON dict states, or that a mesh was made in, or None."""
+    if isinstance(value, dict):
+        match value.get("crs"):
+            case {"properties": {"name": str(name)}}:
+                return name
+        return None
     if isinstance(value, list | tuple):
-        systems = [coordinate_system(member) for member in value] if value and hasattr(value[0], "geom_type") else []
+        systems = [coordinate_system(member) for member in value] if value and hasattr(value[0], "crs") else []
         systems = [system for system in systems if system is not None]
         for system in systems[1:]:
             require_same_system(system, "One member of the list", systems[0], "another")
@@ -31,8 +37,12 @@ def require_same_system(system: str | None, subject: str, other_system: str | No
     """Refuse two coordinate systems that are both known and differ. `subject` and `other` say whose they are."""
     if system is None or other_system is None or system == other_system:
         return
-    pyproj = importlib.import_module("pyproj")  # GeoPandas, which stated the systems, depends on it.
-    first, second = pyproj.CRS(system).to_2d(), pyproj.CRS(other_system).to_2d()
+    try:
+        pyproj = importlib.import_module("pyproj")  # It comes with GeoPandas.
+        first, second = pyproj.CRS(system).to_2d(), pyproj.CRS(other_system).to_2d()
+    except (ImportError, RuntimeError):  # The names came from GeoJSON files, and cannot be looked up.
+        warn(f"{subject} and {other} name their coordinate systems differently. They are taken to be the same.")
+        return
     # GeoPandas puts the easting first, whatever order a system declares.
     if first.equals(second, ignore_axis_order=True):
         return
@@ -45,7 +55,7 @@ def require_same_system(system: str | None, subject: str, other_system: str | No
 
 
 def as_points(points: Any, name: str, *, planar: bool) -> np.ndarray:
-    """Coordinates as `as_array` gives them, also from a dict of columns or a lazy frame.
+    """Coordinates as `as_array` gives them, also from a dict of columns, a lazy frame or a GeoDataFrame.
 
     If `planar`, shapely's points lose their heights. A third column of plain numbers is always kept.
     """
@@ -56,11 +66,15 @@ def as_points(points: Any, name: str, *, planar: bool) -> np.ndarray:
         return np.column_stack(columns)
     if hasattr(type(points), "collect"):
         points = points.collect()
+    if getattr(points, "active_geometry_name", None) is not None:
+        points = points.geometry
     coordinates = as_array(points, name)
-    has_heights = planar and coordinates.shape[1:] == (3,) and _holds_shapes(points, len(coordinates))
+    has_heights = planar and coordinates.shape[1:] == (3,) and _holds_geometries(points)
     return coordinates[:, :2] if has_heights else coordinates
 
 
-def _holds_shapes(points: Any, count: int) -> bool:
-    """Whether `count` points with three coordinates were given as one object each."""
-    return np.prod(np.shape(points)) == count
+def _holds_geometries(points: Any) -> bool:
+    """Whether points with three coordinates were given as shapely's objects."""
+    if np.shape(points)[1:] == (3,):
+        return False
+    return any(hasattr(point, "geom_type") for point in np.asarray(points).flat)

@@ -13,13 +13,14 @@ from gpmanifold._eager import eager
 from gpmanifold._geometry.checks import as_length, require_coordinates, require_room
 from gpmanifold._geometry.coast import Coast, moves_a_wall_past, reaching, simplified
 from gpmanifold._geometry.filling import COAST_EDGE, ROW, TOO_THIN, angles, fill
+from gpmanifold._geometry.geographic import as_points, coordinate_system, require_same_system
 from gpmanifold._geometry.lattice import vertices_for
 from gpmanifold._geometry.measures import cell_sizes
-from gpmanifold._geometry.mesh import Mesh
-from gpmanifold._geometry.regions import as_region, polygon_library
+from gpmanifold._geometry.mesh import Mesh, in_system
+from gpmanifold._geometry.regions import as_region, polygon_library, with_geojson_parsed
 from gpmanifold._geometry.topology import coincident, facet_counts
 from gpmanifold._geometry.tree import Tree
-from gpmanifold._inputs import as_array, list_rows, warn
+from gpmanifold._inputs import list_rows, warn
 
 _TOLERANCE = 0.1
 _AREA_ERROR = 0.009
@@ -42,7 +43,10 @@ def inside(polygon: Any, *, edge: float | None = None, points: Any = None) -> Me
         points: Coordinates, (m, 2), which the mesh will locate. They may be outside the polygon by half of `edge`.
     """
     shapely = polygon_library("shapely")
+    polygon = with_geojson_parsed(polygon, "polygon")
     region = as_region(polygon, "polygon")
+    require_same_system(coordinate_system(points), "`points`", coordinate_system(polygon), "`polygon`")
+    system = coordinate_system(polygon) or coordinate_system(points)
     sites = np.zeros((0, 2)) if points is None else _planar(points)
     edge = math.sqrt(region.area / ROW / vertices_for(sites)) if edge is None else as_length(edge, "edge")
     require_room(
@@ -73,12 +77,12 @@ def inside(polygon: Any, *, edge: float | None = None, points: Any = None) -> Me
         if least.min() > 0 and not len(_stray(vertices, cells, sites, 0.25)):
             if (sharp := (least <= 20).mean()) > 0.01:
                 warn(f"{sharp:.1%} of the triangles have an angle below 20 degrees, in sharp corners and straits.")
-            return Mesh(vertices, cells)
+            return in_system(Mesh(vertices, cells), system)
     raise ValueError(TOO_THIN)
 
 
 def _planar(points: Any) -> np.ndarray:
-    given = as_array(points, "points")
+    given = as_points(points, "points", planar=True)
     if given.ndim != 2 or given.shape[1] not in (2, 3) or given[:, 2:].any():
         raise ValueError(
             f"`points` must be planar coordinates: (m, 2), or (m, 3) with z = 0. They have shape {given.shape}."

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 
 from gpmanifold._geometry.checks import as_length, require_coordinates, rounding, warn_of_lost_resolution
+from gpmanifold._geometry.geographic import as_points
 from gpmanifold._geometry.simplex import differentiable_weights
 from gpmanifold._geometry.tree import Closest, Tree
 from gpmanifold._geometry.vertex_lookup import VertexLookup
-from gpmanifold._inputs import as_array, list_rows
+from gpmanifold._inputs import list_rows
 
 
 class Locator:
@@ -64,7 +65,7 @@ class Locator:
 
     def coordinates(self, points: Any) -> np.ndarray:
         """Checked, with one row per point, in their own dtype."""
-        given = self._shaped(as_array(points, "points"))
+        given = self._shaped(as_points(points, "points", planar=self.level == 0))
         require_coordinates(given.astype(np.float64, copy=False), "points")
         return given
 

@@ -16,9 +16,11 @@ from gpmanifold._geometry import checks, topology
 from gpmanifold._geometry.binning import bin_points
 from gpmanifold._geometry.cells import simplices
 from gpmanifold._geometry.files.reading import read_raw
-from gpmanifold._geometry.files.writing import holds_values_only, write
+from gpmanifold._geometry.files.writing import takes_point_data, write
+from gpmanifold._geometry.geographic import as_points, coordinate_system, require_same_system
 from gpmanifold._geometry.halving import at_midpoints, halve
 from gpmanifold._geometry.objects import unpack
+from gpmanifold._geometry.regions import with_geojson_parsed
 from gpmanifold._geometry.summary import summarise
 from gpmanifold._geometry.tessellation import Tessellation, tessellate, warn_of_oddities
 from gpmanifold._inputs import as_array
@@ -41,6 +43,8 @@ class Mesh:
         cell_data: Named arrays with one row for each row of `cells`.
     """
 
+    _coordinate_system: str | None = None  # That of the polygon or the points that the mesh was made from.
+
     def __init__(
         self,
         vertices: Any,
@@ -51,6 +55,7 @@ class Mesh:
     ) -> None:
         if cells is None:
             if isinstance(vertices, Mesh):
+                in_system(self, vertices._coordinate_system)
                 vertices, cells, *found = vertices.vertices, vertices.cells, vertices.point_data, vertices.cell_data
             else:
                 vertices, cells, *found = simplices(unpack(vertices))
@@ -91,7 +96,8 @@ class Mesh:
         """Write VTU, legacy VTK, VTP, PLY or GIFTI. If that fails, a file already at `path` stays whole.
 
         Args:
-            path: The file, whose extension sets the format. A .func.gii or .shape.gii gets only the `fields`.
+            path: The file, whose extension sets the format. A .surf.gii gets no `point_data`. A .func.gii,
+                .shape.gii, .time.gii or .label.gii gets only the `fields`.
             fields: Named arrays with one row per vertex. They are written along with `point_data`.
             cell_fields: The same for cells, along with `cell_data`. GIFTI has no place for either.
         """
@@ -100,7 +106,7 @@ class Mesh:
         on_cells = checks.checked_fields(cell_fields, "cell_fields", len(cells), "cells")
         if on_cells and file.suffix.lower() == ".gii":
             raise ValueError("GIFTI has no place for `cell_fields`. Let `path` end in .vtp or .ply.")
-        own = {} if on_points and holds_values_only(file) else self._point_data
+        own = self._point_data if takes_point_data(file, bool(on_points)) else {}
         write(file, points, cells, own | on_points, self._cell_data | on_cells)
 
     @property
@@ -142,6 +148,9 @@ class Mesh:
             points: Coordinates, (m, D). A planar mesh takes 2 or 3 columns.
             max_distance: How far off the mesh a point may be. By default, half the nearest cell's longest edge.
         """
+        require_same_system(coordinate_system(points), "`points`", self._coordinate_system, "the mesh")
+        if not isinstance(points, torch.Tensor):
+            points = as_points(points, "points", planar=self._tessellation.locator.level == 0)
         indices, weights = self._tessellation.locate(points, max_distance)
         rows = torch.arange(len(indices)).repeat_interleave(indices.shape[1])
         places, values = torch.stack([rows, indices.reshape(-1)]), weights.reshape(-1)
@@ -150,7 +159,7 @@ class Mesh:
         if isinstance(points, torch.Tensor):
             places = places.to(points.device)
             values = values.to(points.device, points.dtype if points.is_floating_point() else None)
-        elif as_array(points, "points").dtype == np.float32:
+        elif points.dtype == np.float32:
             values = values.float()
         shape = len(indices), len(self._tessellation.points)
         return torch.sparse_coo_tensor(places, values, shape, is_coalesced=True, check_invariants=False)
@@ -164,7 +173,8 @@ class Mesh:
         tolerance = checks.as_length(tolerance, "tolerance", zero=True)
         stays, index = topology.merge(topology.coincident(self._tessellation.points, tolerance))
         vertices, cells = self.vertices[torch.from_numpy(stays)], index[self._tessellation.cells]
-        return Mesh(vertices, cells, point_data=_rows(self._point_data, stays), cell_data=self._cell_data)
+        welded = Mesh(vertices, cells, point_data=_rows(self._point_data, stays), cell_data=self._cell_data)
+        return in_system(welded, self._coordinate_system)
 
     def refine(self) -> "Mesh":
         """A new mesh of the same shape with every edge halved. Old vertices keep their numbers.
@@ -186,6 +196,11 @@ class Mesh:
             window: The area that was searched, on a planar mesh: a polygon as for `meshes.inside`.
             max_distance: As for `projector`.
         """
+        window = with_geojson_parsed(window, "window")
+        points_system, window_system = coordinate_system(points), coordinate_system(window)
+        require_same_system(points_system, "`points`", window_system, "`window`")
+        require_same_system(points_system, "`points`", self._coordinate_system, "the mesh")
+        require_same_system(window_system, "`window`", self._coordinate_system, "the mesh")
         counts, exposure = bin_points(self._tessellation, points, window, max_distance)
         return torch.from_numpy(counts), torch.from_numpy(exposure)
 
@@ -221,6 +236,13 @@ def tessellation_of(mesh: Mesh) -> Tessellation:
     return mesh._tessellation
 
 
+def in_system(mesh: Mesh, system: str | None) -> Mesh:
+    """A mesh that was just built, marked with its coordinate system if that is known."""
+    if system is not None:
+        mesh._coordinate_system = system
+    return mesh
+
+
 def is_planar(mesh: Mesh) -> bool:
     """Whether the mesh has two coordinates, or a third that is 0 at every vertex."""
     points = mesh._tessellation.points
@@ -236,7 +258,8 @@ def refinement(mesh: Mesh) -> tuple[Mesh, csr_matrix, np.ndarray]:
     tracked = coarse.tracked
     if tracked is not None:
         tracked = torch.cat([tracked, (tracked[torch.from_numpy(edges)] / 2).sum(dim=1)])
-    fine = Mesh.__new__(Mesh)  # The constructor would repeat the warnings about the old mesh.
+    # The constructor would repeat the warnings about the old mesh.
+    fine = in_system(Mesh.__new__(Mesh), mesh._coordinate_system)
     tessellation = tessellate(at_midpoints(coarse.points, edges), cells, tracked)
     parents = np.flatnonzero(tessellation.kept) >> coarse.dim
     fine._tessellation, fine._cell_data = tessellation, _rows(mesh._cell_data, parents)

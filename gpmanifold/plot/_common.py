@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpmanifold._geometry.geographic import as_points, coordinate_system, require_same_system
 from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._inputs import as_array, require_finite
 
@@ -72,6 +73,7 @@ class Scene:
         values = np.full(count, np.nan) if values is None else read_column(values, "values", count, "vertex")
         if points is None and observed is not None:
             raise ValueError("`observed` needs `points`, the places where it was observed.")
+        require_same_system(coordinate_system(points), "`points`", coordinate_system(mesh), "the mesh")
         points = np.empty((0, columns)) if points is None else _read_points(points, columns)
         observed = None if observed is None else read_column(observed, "observed", len(points), "point")
         if limits is None:
@@ -115,7 +117,7 @@ class Scene:
 
 
 def _read_points(points: Any, columns: int) -> np.ndarray:
-    array = as_array(points, "points").astype(np.float64)
+    array = as_points(points, "points", planar=columns == 2).astype(np.float64)
     if array.ndim == 1 and columns == 1:
         array = array[:, None]
     if array.ndim != 2 or array.shape[1] != columns:

@@ -76,10 +76,10 @@ def test_meshio_reads_our_ply(tmp_path):
 def test_nibabel_reads_our_gifti(tmp_path):
     sphere = meshes.sphere(1)
     mesh, vertices = Mesh(sphere, point_data={"label": np.arange(42)}), sphere.vertices.numpy()
-    mesh.write(tmp_path / "a.surf.gii")
-    image = nibabel.load(tmp_path / "a.surf.gii")
+    mesh.write(tmp_path / "a.gii")
+    image = nibabel.load(tmp_path / "a.gii")
     np.testing.assert_equal(image.agg_data(("pointset", "triangle")), (vertices.astype("f4"), mesh.cells.numpy()))
-    for again in Mesh(image), Mesh.read(tmp_path / "a.surf.gii"), Mesh(image.agg_data(("pointset", "triangle"))):
+    for again in Mesh(image), Mesh.read(tmp_path / "a.gii"), Mesh(image.agg_data(("pointset", "triangle"))):
         assert torch.equal(again.cells, mesh.cells)
     assert Mesh(image).point_data["label"].tolist() == list(range(42))
     mesh.write(tmp_path / "a.func.gii", {"mean": vertices[:, 0], "draw": vertices[:, 1:]})
@@ -97,6 +97,8 @@ def test_nibabel_reads_our_gifti(tmp_path):
         (meshes.circle, "a.gii", {}, "cannot hold segments"),
         (meshes.rectangle, "a.func.gii", {}, "Give `fields`"),
         (meshes.rectangle, "a.func.gii", {"a": 1e300}, "too large"),
+        (meshes.rectangle, "a.label.gii", {"a": 0.5}, "whole numbers"),
+        (meshes.rectangle, "a.rgba.gii", {"a": 1}, "cannot be written"),
         (meshes.rectangle, "a.gii", {"a": 2**40}, "too large"),
         (meshes.rectangle, "a.ply", {"a": 2**60}, "too large"),
         (meshes.rectangle, "a.ply", {"x": 1}, "two properties named 'x'"),
@@ -147,3 +149,23 @@ def test_a_point_cloud_has_the_covariance_of_its_sphere():
     degrees = np.arange(200)
     exact = np.polynomial.legendre.legval(cloud @ cloud[0], (2 * degrees + 1) / (9 + degrees * (degrees + 1)) ** 3)
     np.testing.assert_allclose(found, 2 * 3**4 * exact, atol=0.02)  # The factor is ν κ^2ν.
+
+
+def test_each_kind_of_gifti_holds_what_its_name_says(tmp_path):
+    sphere, parcels = meshes.sphere(1), np.arange(42) % 3 * 5
+    mesh = Mesh(sphere, point_data={"normal": sphere.vertices})
+
+    def written(name, fields=None):
+        mesh.write(tmp_path / name, fields)
+        image = nibabel.load(tmp_path / name)
+        return image, [nibabel.nifti1.intent_codes.label[array.intent] for array in image.darrays]
+
+    assert written("a.SURF.gii")[1] == ["pointset", "triangle"]
+    with pytest.warns(UserWarning, match="Workbench"):
+        assert written("a.surf.gii", {"parcel": parcels})[1] == ["pointset", "triangle", "none"]
+    image, intents = written("a.time.gii", {"signal": sphere.vertices})
+    assert intents == ["time series"] * 3
+    np.testing.assert_equal(image.agg_data(), sphere.vertices.float().numpy())
+    image, intents = written("a.label.gii", {"parcel": parcels.astype(float)})
+    assert intents == ["label"] and image.labeltable.get_labels_as_dict() == {0: "0", 5: "5", 10: "10"}
+    assert image.darrays[0].data.dtype == np.int32 and image.darrays[0].data.tolist() == parcels.tolist()

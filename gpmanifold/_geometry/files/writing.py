@@ -1,7 +1,9 @@
 """Choosing the writer for a file, and the writers of PLY and GIFTI."""
 
+import colorsys
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,19 +15,35 @@ from gpmanifold._geometry.files.vtk_writing import Tables
 from gpmanifold._inputs import warn
 
 _PLY_TYPES = {"f4": "float", "f8": "double", "u1": "uchar", "i4": "int"}
+# GIFTI names what a file holds by the suffix before ".gii". These hold values only, whose arrays have this intent.
+_GIFTI_VALUES = {".func": "none", ".shape": "none", ".time": "time series", ".label": "label"}
+_GIFTI_UNSUPPORTED = (".rgba", ".vector", ".tensor")
 
 
-def holds_values_only(path: Path) -> bool:
-    return path.name.lower().endswith((".func.gii", ".shape.gii"))
+def _gifti_kind(path: Path) -> str:
+    """The suffix before ".gii", such as ".surf". It is empty for any other file."""
+    return Path(path.stem).suffix.lower() if path.suffix.lower() == ".gii" else ""
+
+
+def takes_point_data(path: Path, has_fields: bool) -> bool:
+    """Whether this file gets the mesh's own point data. A file of values gets them only in place of fields."""
+    kind = _gifti_kind(path)
+    return kind != ".surf" and not (kind in _GIFTI_VALUES and has_fields)
 
 
 def write(path: Path, vertices: np.ndarray, cells: np.ndarray, on_points: Tables, on_cells: Tables) -> None:
-    writers = {
+    """Write the mesh and its data in the format that the extension names. If that fails, an old file stays whole."""
+    if (kind := _gifti_kind(path)) in _GIFTI_UNSUPPORTED:
+        raise ValueError(f"A {kind}.gii file cannot be written. For values, let `path` end in .func.gii.")
+    if kind == ".surf" and on_points:
+        warn("Connectome Workbench refuses a .surf.gii file that has `fields`. Write them to a .func.gii file instead.")
+    # Each format's writer, and the dimensions of the cells that it can hold.
+    writers: dict[str, tuple[Callable[..., Iterator[bytes]], tuple[int, ...]]] = {
         ".vtu": (vtk_writing.vtu, (1, 2, 3)),
         ".vtk": (vtk_writing.legacy, (1, 2, 3)),
         ".vtp": (vtk_writing.vtp, (1, 2)),
         ".ply": (_ply, (1, 2)),
-        ".gii": (_gifti_values, (1, 2, 3)) if holds_values_only(path) else (_gifti_surface, (2,)),
+        ".gii": (partial(_gifti_values, kind), (1, 2, 3)) if kind in _GIFTI_VALUES else (_gifti_surface, (2,)),
     }
     if (suffix := path.suffix.lower()) not in writers:
         raise ValueError(
@@ -103,14 +121,28 @@ def _gifti_surface(points: np.ndarray, cells: np.ndarray, on_points: Tables, on_
     yield _gifti([("vertices", points, "pointset"), ("cells", cells, "triangle"), *tables])
 
 
-def _gifti_values(points: np.ndarray, cells: np.ndarray, on_points: Tables, on_cells: Tables) -> Iterator[bytes]:
+def _gifti_values(
+    kind: str, points: np.ndarray, cells: np.ndarray, on_points: Tables, on_cells: Tables
+) -> Iterator[bytes]:
     if not on_points:
-        raise ValueError("A .func.gii or .shape.gii file holds values only, and there are none. Give `fields`.")
-    yield _gifti([(name, column, "none") for name, column in _columns(on_points)], as_float=True)
+        raise ValueError(f"A {kind}.gii file holds values only, and there are none. Give `fields`.")
+    columns = list(_columns(on_points))
+    if kind == ".label":
+        columns = [(name, _as_labels(name, column)) for name, column in columns]
+    yield _gifti([(name, column, _GIFTI_VALUES[kind]) for name, column in columns], as_float=kind != ".label")
+
+
+def _as_labels(name: str, values: np.ndarray) -> np.ndarray:
+    """The values as integers, which they must equal."""
+    if values.dtype.kind != "f":
+        return values
+    if not ((np.abs(values) < 2**31) & (values == np.round(values))).all():
+        raise ValueError(f"A .label.gii file holds whole numbers, unlike {name!r}. Let `path` end in .func.gii.")
+    return values.astype(np.int32)
 
 
 def _gifti(arrays: list[tuple[str, np.ndarray, str]], *, as_float: bool = False) -> bytes:
-    from nibabel.gifti import GiftiDataArray, GiftiImage  # Slow to import, and only needed here.
+    from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiLabel  # Slow to import, and only needed here.
 
     image = GiftiImage()
     for name, values, intent in arrays:
@@ -119,6 +151,12 @@ def _gifti(arrays: list[tuple[str, np.ndarray, str]], *, as_float: bool = False)
         if values.dtype.kind != "f" and (stored != values).any():
             raise _too_large(name, "GIFTI")
         image.add_gifti_data_array(GiftiDataArray(stored, intent, meta={"Name": name}))
+    # Viewers need a name and a colour for each label. The colours are spread evenly over the hues.
+    keys = sorted({int(key) for _, values, intent in arrays if intent == "label" for key in np.unique(values)})
+    for place, key in enumerate(keys):
+        label = GiftiLabel(key, *colorsys.hsv_to_rgb(place / len(keys), 1, 1), 1)
+        label.label = str(key)  # type: ignore[attr-defined]
+        image.labeltable.labels.append(label)
     return image.to_bytes()
 
 
