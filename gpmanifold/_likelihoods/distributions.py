@@ -1,15 +1,14 @@
-"""What one normal linear predictor implies: its own distribution, that of the mean of y, and that of a new y."""
+"""What one normal linear predictor implies: the distribution of the mean of y, and that of a new y."""
 
-import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
-from gpmanifold._likelihoods.counts import Poisson
 from gpmanifold._likelihoods.likelihood import Likelihood, Observations
 from gpmanifold._likelihoods.quadrature import (
     FOCUS_STEPS,
@@ -21,20 +20,87 @@ from gpmanifold._likelihoods.quadrature import (
     panels,
     steps_to,
 )
-from gpmanifold._likelihoods.wrapped import Wrapped
+from gpmanifold._likelihoods.special import normal_log_density
+
+# Where a link is not known, the normal score of a mean is sought within this range, by 18 halvings. They end within
+# this step of it, which also serves for differences.
+_SCORE_RANGE, _SCORE_STEP = 12, 1e-4
+# From this ratio of the predictor's width to the likelihood's, Gauss–Hermite's rule no longer serves, and integrating
+# the slope by parts is cheaper than the many values of the survival function that the other rules need.
+_BY_PARTS_RATIO = 0.75
+# The peak of a predictive density's integrand is sought up to the sinh of this many standard deviations: 2e8.
+_PEAK_RANGE = 20
+# A normal density underflows a little short of this many standard deviations.
+_UNDERFLOW_SCORE = 40
 
 
-def normal_log_density(z: Tensor) -> Tensor:
-    return -(z.square() + math.log(2 * math.pi)) / 2
+class Component(ABC):
+    """A distribution at each of m points, of which a `Mixture` is made. `rows` index the points.
+
+    Attributes:
+        support: The ends of its range, for one trial.
+        discrete: Whether its values are whole numbers.
+    """
+
+    exposure: Tensor
+    trials: Tensor
+
+    @property
+    @abstractmethod
+    def support(self) -> tuple[float, float]: ...
+
+    @property
+    def discrete(self) -> bool:
+        return False
+
+    @property
+    def needs_whole_numbers(self) -> bool:
+        """Whether any other value has a density of 0."""
+        return self.discrete
+
+    @abstractmethod
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance."""
+
+    @abstractmethod
+    def survival(self, values: Tensor, rows: Tensor) -> Tensor:
+        """P(value > t), for t in the support and short of its upper end."""
+
+    @abstractmethod
+    def log_density(self, y: Tensor, rows: Tensor) -> Tensor:
+        """The log density at values in the support, or the log probability of one that has its own."""
+
+    @abstractmethod
+    def mean_at(self, z: Any) -> Tensor:
+        """The mean of y where the predictor is z standard deviations above its centre, to start a search from."""
+
+    def scatter(self) -> Tensor:
+        """A typical distance of the values from `mean_at(0)`, apart from what the predictor causes."""
+        return torch.zeros_like(self.exposure)
+
+    def exact_quantile(self, probability: float) -> Tensor | None:
+        """The quantile, if it has a closed form."""
+        return None
 
 
-def _at_rows(method: Any, response: Observations, eta: Tensor, rows: Tensor) -> Tensor:
-    return method(eta, response.at(rows))
+class Weight(Protocol):
+    """A factor of an integrand, as a function of the predictor's normal score z.
+
+    Attributes:
+        focus, width: The z about which it changes in each row, and the scale on which it does.
+        shift: About how far it moves the peak of the normal density.
+    """
+
+    focus: Tensor
+    width: Tensor
+    shift: Tensor
+
+    def log_weight(self, z: Tensor, rows: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True, eq=False)
-class Mean:
-    """The mean of y. It is a monotone function of η, whose `centre` and `stddev` are (m,)."""
+class _OfPredictor(Component):
+    """A distribution that follows from a likelihood and a normal η, whose `centre` and `stddev` are (m,)."""
 
     likelihood: Likelihood
     centre: Tensor
@@ -42,148 +108,162 @@ class Mean:
     exposure: Tensor
     trials: Tensor
 
-    def at(self, z: Any, rows: Any = slice(None)) -> Tensor:
-        """The mean of y where η is z standard deviations above its centre."""
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.likelihood.support
+
+    def mean_at(self, z: Any, rows: Any = slice(None)) -> Tensor:
         eta = self.centre[rows] + self.stddev[rows] * z
         return self.likelihood.mean(eta, self.exposure[rows], self.trials[rows])
 
-    def _power(self, power: float) -> Tensor:
-        """The expectation of the mean's power, under a log link."""
-        if not power:
-            return torch.ones_like(self.centre)
-        return (power * (self.centre + self.exposure.log()) + (power * self.stddev).square() / 2).exp()
-
-    @cached_property
     def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean's expectation and variance, and the expected variance of y about it."""
-        likelihood, variance = self.likelihood, self.stddev.square()
-        if likelihood.link in ("identity", "log"):
-            noise = sum((c * self._power(p) for c, p in likelihood.variance_terms()), torch.zeros_like(variance))
-            if likelihood.link == "identity":
-                return self.centre, variance, noise
-            return self._power(1), self._power(2) * -(-variance).expm1(), noise
-        zeros = torch.zeros_like(variance)
-        if not len(zeros):
-            return zeros, zeros, zeros
-        middle = likelihood.mean(self.centre)
+        return self.likelihood.moments(self.centre, self.stddev, self.exposure, self.trials)
 
-        def terms(eta: Tensor, rows: Tensor) -> Tensor:
-            mean = likelihood.mean(eta)
-            gap = mean - middle[rows]
-            noise = likelihood.variance(eta) if isinstance(likelihood, Wrapped) else mean * (-eta).sigmoid()
-            return torch.stack([gap, gap.square(), noise])
 
-        if isinstance(likelihood, Wrapped):
-            # A mean that grows as exp(η) has its variance from two standard deviations per unit of them.
-            steps = steps_to(7 + 2 * min(self.stddev.max().item(), 15)) if likelihood.support[0] == 0 else NORMAL_STEPS
-            shift, square, noise = expect(terms, self.centre, self.stddev, zeros, zeros + 0.35, steps)
-        else:
-            shift, square, noise = expect(terms, self.centre, self.stddev, zeros, zeros + 1.5)
-        variance = (square - shift.square()).clamp_min(0)
-        return self.trials * (middle + shift), self.trials.square() * variance, self.trials * noise
+class Mean(_OfPredictor):
+    """The mean of y, which is a monotone function of η."""
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        return self._moments[:2]
-
-    def scatter(self) -> Tensor:
-        """A rough scale of the values about the mean at the centre."""
-        return torch.zeros_like(self.centre)
+        return self._moments()[:2]
 
     @cached_property
-    def _sign(self) -> float:
-        if self.likelihood.link != "own":
+    def _direction(self) -> int:
+        """1 if the mean rises with η, and −1 if it falls."""
+        if self.likelihood.link_function.is_known:
             return 1
-        means = torch.stack([self.at(z) for z in range(-6, 7)])
+        means = torch.stack([self.mean_at(z) for z in range(-6, 7)])
         steps, rounding = means.diff(dim=0), 1e-12 * means[1:].abs()
         if (steps > rounding).any() and (steps < -rounding).any():
             raise ValueError(f"The mean of a {self.likelihood.name} is not monotone in the predictor. Use samples.")
         return -1 if (steps < -rounding).any() else 1
 
-    def _score(self, values: Tensor, rows: Tensor) -> Tensor:
-        """The inverse of `at`."""
-        if (link := self.likelihood.link) == "own":
-            ends = torch.full_like(values, 12)
-            z = bisect(lambda z: self._sign * (values - self.at(z, rows)), -ends, ends, 18)
-            below, above = self.at(torch.stack([z - 1e-4, z + 1e-4]), rows)
-            return z + 1e-4 * ((2 * values - below - above) / (above - below)).nan_to_num(0).clamp(-1, 1)
-        share = values / (self.exposure * self.trials)[rows]
-        eta = share.log() if link == "log" else share.logit() if link == "logit" else values
-        return (eta - self.centre[rows]) / self.stddev[rows].clamp_min(1e-300)
+    def _normal_score(self, values: Tensor, rows: Tensor) -> Tensor:
+        """The inverse of `mean_at`."""
+        if self.likelihood.link_function.is_known:
+            eta = self.likelihood.predictor_at(values, self.exposure[rows], self.trials[rows])
+            return (eta - self.centre[rows]) / self.stddev[rows].clamp_min(1e-300)
+        ends = torch.full_like(values, _SCORE_RANGE)
+        z = bisect(lambda z: self._direction * (values - self.mean_at(z, rows)), -ends, ends, 18)
+        below, above = self.mean_at(torch.stack([z - _SCORE_STEP, z + _SCORE_STEP]), rows)
+        return z + _SCORE_STEP * ((2 * values - below - above) / (above - below)).nan_to_num(0).clamp(-1, 1)
 
-    def quantile(self, probability: float) -> Tensor:
-        return self.at(self._sign * ndtri(torch.tensor(probability, dtype=torch.float64)))
+    def exact_quantile(self, probability: float) -> Tensor:
+        return self.mean_at(self._direction * ndtri(torch.tensor(probability, dtype=torch.float64)))
 
     def survival(self, values: Tensor, rows: Tensor) -> Tensor:
-        return log_ndtr(-self._sign * self._score(values, rows)).exp()
+        return log_ndtr(-self._direction * self._normal_score(values, rows)).exp()
 
     def log_density(self, y: Tensor, rows: Tensor) -> Tensor:
-        z, link, stddev = self._score(y, rows), self.likelihood.link, self.stddev[rows].clamp_min(1e-300)
-        if link == "own":
-            slope = (self.at(z + 1e-4, rows) - self.at(z - 1e-4, rows)).abs() / 2e-4
-        else:
-            slope = stddev * (y if link == "log" else y * (1 - y / self.trials[rows]) if link == "logit" else 1)
-        return normal_log_density(z) - slope.log()
+        z, likelihood = self._normal_score(y, rows), self.likelihood
+        if not likelihood.link_function.is_known:
+            change = self.mean_at(z + _SCORE_STEP, rows) - self.mean_at(z - _SCORE_STEP, rows)
+            return normal_log_density(z) - (change.abs() / (2 * _SCORE_STEP)).log()
+        sizes = self.exposure[rows], self.trials[rows]
+        log_slope = likelihood.log_mean_slope(likelihood.predictor_at(y, *sizes), *sizes)
+        return normal_log_density(z) - log_slope - self.stddev[rows].clamp_min(1e-300).log()
 
 
-class Observation(Mean):
-    """A new y."""
+class Observation(_OfPredictor):
+    """A new y. Its probabilities are those of the likelihood, integrated over η."""
+
+    @property
+    def discrete(self) -> bool:
+        return self.likelihood.discrete
+
+    @property
+    def needs_whole_numbers(self) -> bool:
+        return self.likelihood.needs_whole_numbers
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        mean, variance, noise = self._moments
+        mean, variance, noise = self._moments()
         return mean, variance + noise
 
     def scatter(self) -> Tensor:
-        likelihood, mean = self.likelihood, self.at(0)
-        if isinstance(likelihood, Wrapped):
-            return likelihood.variance(self.centre).sqrt().nan_to_num(1, 1)
-        if likelihood.link == "log":
-            return sum((c * mean**p for c, p in likelihood.variance_terms()), torch.zeros_like(mean)).sqrt()
-        return likelihood.focus(self._response(mean, slice(None)))[1] * (
-            1 if likelihood.link == "identity" else (mean * (-self.centre).sigmoid()).clamp_min(0.5)
-        )
+        return self.likelihood.scatter(self.centre, self.exposure, self.trials)
 
-    def _response(self, y: Tensor, rows: Any) -> Observations:
+    def _observations(self, y: Tensor, rows: Any) -> Observations:
         return Observations(y, self.exposure[rows], self.trials[rows])
+
+    def _steps(self, stddev: Tensor) -> Tensor:
+        """The edges of panels. Under a log link, the CRPS comes from around a normal score of stddev / 2."""
+        if not self.likelihood.link_function.growth:
+            return NORMAL_STEPS
+        return steps_to(min(stddev.max().item() / 2, _UNDERFLOW_SCORE - 8) + 4)
 
     def survival(self, values: Tensor, rows: Tensor) -> Tensor:
         likelihood, stddev = self.likelihood, self.stddev[rows]
-        # Under a log link, the CRPS comes from around half a standard deviation per unit of them.
-        steps = steps_to(min(stddev.max().item() / 2 + 4, 36)) if likelihood.link == "log" else NORMAL_STEPS
-        response, result = self._response(values, rows), torch.empty_like(values)
-        focus, width = likelihood.focus(response)
+        observations, result, steps = self._observations(values, rows), torch.empty_like(values), self._steps(stddev)
+        focus, width = likelihood.focus(observations)
         # A slope that is too narrow falls between floats.
-        wide = (stddev > 0.75 * width) & (width > 1e-9 * focus.abs()) & (likelihood.log_slope is not None)
-        for chosen in (wide, ~wide):
+        by_parts = (stddev > _BY_PARTS_RATIO * width) & (width > 1e-9 * focus.abs())
+        by_parts &= likelihood.log_slope is not None
+        for chosen in (by_parts, ~by_parts):
             if not chosen.any():
                 continue
-            given = partial(_at_rows, likelihood.survival, response.at(chosen))
+            given = partial(_at_rows, likelihood.survival, observations.at(chosen))
             layout = (self.centre[rows[chosen]], stddev[chosen], focus[chosen], width[chosen], steps)
-            slope = partial(_at_rows, likelihood.log_slope, response.at(chosen))
-            result[chosen] = expect_by_parts(given, slope, *layout) if chosen is wide else expect(given, *layout)
+            slope = partial(_at_rows, likelihood.log_slope, observations.at(chosen))
+            result[chosen] = expect_by_parts(given, slope, *layout) if chosen is by_parts else expect(given, *layout)
         return result.clamp(0, 1)
 
-    def log_density(self, y: Tensor, rows: Tensor) -> Tensor:
-        likelihood = Poisson() if self.likelihood.name == "point_process" else self.likelihood
-        response, centre, stddev = self._response(y, rows), self.centre[rows], self.stddev[rows].clamp_min(1e-100)
-        focus, width = likelihood.focus(response)
+    def weighted_survival(self, values: Tensor, rows: Tensor, weight: Weight) -> Tensor:
+        """E[weight · P(value > t | η)]. The predictor's standard deviations must be positive."""
+        observations, centre, stddev = self._observations(values, rows), self.centre[rows], self.stddev[rows]
+
+        def integrand(eta: Tensor, own: Tensor) -> Tensor:
+            weights = weight.log_weight((eta - centre[own]) / stddev[own], rows[own]).exp()
+            return weights * self.likelihood.survival(eta, observations.at(own))
+
+        focus, width = self.likelihood.focus(observations)
+        foci = torch.stack([focus, centre + stddev * weight.focus[rows]], 1)
+        widths = torch.stack([width, stddev * weight.width[rows]], 1)
+        return expect(integrand, centre, stddev, foci, widths, self._steps(stddev)).clamp(0, 1)
+
+    def log_density(self, y: Tensor, rows: Tensor, weight: Weight | None = None) -> Tensor:
+        """The log of E[weight · density given η], where the weight is 1 by default."""
+        likelihood = self.likelihood.of_new_observations
+        observations, centre, stddev = (
+            self._observations(y, rows),
+            self.centre[rows],
+            self.stddev[rows].clamp_min(1e-100),
+        )
+        focus, width = likelihood.focus(observations)
         focus, width = (focus - centre) / stddev, width / stddev
-        # An outlier's integrand peaks far from both of its factors' peaks.
-        far = torch.full_like(y, 20)
-        ends = (focus.clamp_max(0).asinh(), focus.clamp_min(0).asinh()) if likelihood.link == "own" else (-far, far)
-        peak = bisect(
-            lambda v: stddev * likelihood.derivatives(centre + stddev * v.sinh(), response)[0] - v.sinh(), *ends, 42
-        ).sinh()
-        sharpness = (1 - stddev.square() * likelihood.derivatives(centre + stddev * peak, response)[1]).clamp_min(1)
-        marks = torch.stack([0 * y, peak, focus.clamp(-40, 40)], 1)
-        values = likelihood.constant(response)
-        for part in blocks(torch.arange(len(y))):
-            near = [peak[part, None] + sharpness[part, None].rsqrt() * FOCUS_STEPS, NORMAL_STEPS.expand(len(part), -1)]
-            edges = torch.cat([*near, focus[part, None] + width[part, None] * FOCUS_STEPS], 1)
-            low, high = marks[part].aminmax(dim=1, keepdim=True)
-            places, z, lengths = panels(edges.clamp(low - 8.2, high + 8.2))
-            own = part[places, None]
-            terms = likelihood.kernel(centre[own] + stddev[own] * z, response.at(own))
-            terms = (terms + lengths.log() + normal_log_density(z)).logsumexp(1)
-            top = torch.full_like(y[part], -1e300).scatter_reduce(0, places, terms, "amax")
-            values[part] += top + torch.zeros_like(top).index_add(0, places, (terms - top[places]).exp()).log()
+
+        def slope(asinh_z: Tensor) -> Tensor:
+            return stddev * likelihood.derivatives(centre + stddev * asinh_z.sinh(), observations)[0] - asinh_z.sinh()
+
+        # An outlier's integrand peaks far from both of its factors' peaks. A user's module may fail beyond them.
+        if likelihood.link_function.is_known:
+            ends = torch.full_like(y, -_PEAK_RANGE), torch.full_like(y, _PEAK_RANGE)
+        else:
+            ends = focus.clamp_max(0).asinh(), focus.clamp_min(0).asinh()
+        peak = bisect(slope, *ends, 42).sinh()
+        curvature = (1 - stddev.square() * likelihood.derivatives(centre + stddev * peak, observations)[1]).clamp_min(1)
+        # Panels are laid about each of these places, on its own scale, and span all of them.
+        places = [(0 * y, 1 + 0 * y, NORMAL_STEPS), (peak, curvature.rsqrt(), FOCUS_STEPS), (focus, width, FOCUS_STEPS)]
+        spanned = [0 * y, peak, focus.clamp(-_UNDERFLOW_SCORE, _UNDERFLOW_SCORE)]
+        if weight is not None:
+            spanned.append(weight.shift[rows])
+            places += [(spanned[-1], 1 + 0 * y, NORMAL_STEPS), (weight.focus[rows], weight.width[rows], FOCUS_STEPS)]
+        low, high = torch.stack(spanned, 1).aminmax(dim=1, keepdim=True)
+        values, margin = likelihood.constant(observations), NORMAL_STEPS.max()
+        for block in blocks(torch.arange(len(y))):
+            edges = torch.cat([place[block, None] + scale[block, None] * steps for place, scale, steps in places], 1)
+            owners, z, lengths = panels(edges.clamp(low[block] - margin, high[block] + margin))
+            own = block[owners, None]
+            terms = likelihood.kernel(centre[own] + stddev[own] * z, observations.at(own))
+            terms = terms if weight is None else terms + weight.log_weight(z, rows[own])
+            values[block] += log_sum_by_row(terms + lengths.log() + normal_log_density(z), owners, len(block))
         return values
+
+
+def log_sum_by_row(terms: Tensor, owners: Tensor, count: int) -> Tensor:
+    """The log of the sum of exp(terms) over each of `count` rows, from (panels, nodes) terms and each panel's row."""
+    terms = terms.logsumexp(1)
+    largest = terms.new_full((count,), -1e300).scatter_reduce(0, owners, terms, "amax")
+    return largest + torch.zeros_like(largest).index_add(0, owners, (terms - largest[owners]).exp()).log()
+
+
+def _at_rows(method: Any, observations: Observations, eta: Tensor, rows: Tensor) -> Tensor:
+    return method(eta, observations.at(rows))

@@ -47,7 +47,7 @@ class Mixture:
         return cls(**description | {"likelihoods": likelihoods})
 
     @cached_property
-    def _parts(self) -> list[Mean]:
+    def _parts(self) -> list[Any]:
         kind, each = Observation if self.noise else Mean, zip(self.likelihoods, self.centres, self.stddevs, strict=True)
         return [kind(*arguments, self.exposure, self.trials) for arguments in each]
 
@@ -126,8 +126,10 @@ class Mixture:
         centres, variances, bounded = [], [], self.likelihoods[0].support[0] > -math.inf
         most = 30 if self.likelihoods[0].support[1] < math.inf else 700 if bounded else math.inf
         for part in self._parts:
-            mean, scatter = part.at(0), part.scatter()
-            centre, below, above = (self._straighten(t).clamp(-most, most) for t in (mean, part.at(-1), part.at(1)))
+            mean, scatter = part.mean_at(0), part.scatter()
+            centre, below, above = (
+                self._straighten(t).clamp(-most, most) for t in (mean, part.mean_at(-1), part.mean_at(1))
+            )
             noise = torch.minimum(*((self._straighten(mean + step) - centre).abs() for step in (scatter, -scatter)))
             centres.append(centre)
             variances.append((above - below).square() / 4 + (noise.clamp_max(2) if bounded else noise).square())
@@ -142,7 +144,7 @@ class Mixture:
     def quantile(self, probability: float) -> Tensor:
         """The least value at which the distribution function reaches this probability."""
         if not self.noise and len(self._parts) == 1:
-            return self._parts[0].quantile(probability)
+            return self._parts[0].exact_quantile(probability)
         goal = ndtri(torch.tensor(probability, dtype=torch.float64)).item()
         (low, high), (centre, slope) = (end.clone() for end in self.support), self._rough
         rows = (self.survival(low) > 1 - probability).nonzero()[:, 0]

@@ -13,31 +13,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_BLOCK = 1024
+_BLOCK = 1024  # The rows that are integrated at once, which keeps their nodes in the processor's cache.
 _LEGENDRE = tuple(map(torch.from_numpy, np.polynomial.legendre.leggauss(5)))
-# The largest ratio of the normal's width to the function's that a rule serves, its nodes, and their weights.
-_PLAIN: list[Any] = [
+# The largest ratio of the normal's width to the function's that each rule serves, for an error of about 1e-6.
+_HERMITE: list[Any] = [
     (ratio, *map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(count)))
     for ratio, count in ((0.2, 5), (0.45, 9), (0.75, 16))
 ]
-for _ratio in (1.1, 1.6, 2.3, 3.3):
-    _nodes = torch.linspace(-7, 7, int(20 * _ratio) + 2, dtype=torch.float64)
-    _PLAIN.append((_ratio, _nodes, (-_nodes.square() / 2).exp()))
+_TRAPEZOID_RATIOS = (1.1, 1.6, 2.3, 3.3)
+# A normal has 3e-12 of its mass beyond this many standard deviations.
+_NORMAL_RANGE = 7
+# A function that grows as exp(g η) moves the integrand's mass up by g · stddev standard deviations. Beyond this many,
+# the integral is near the end of the floats.
+_LARGEST_SHIFT = 30
 
 
 def _both_ways(*steps: float) -> Tensor:
     return torch.tensor([0, *steps, *(-step for step in steps)], dtype=torch.float64)
 
 
+# The edges of panels: in standard deviations from the normal's mean, and in widths from the function's focus.
 NORMAL_STEPS = _both_ways(1.5, 3, 4.5, 6.2, 8.2)
 FOCUS_STEPS = _both_ways(1, 2.2, 4, 7, 13, 26, 60, 160, 500, 2000, 1e4)
-# A link bends on a scale of 1, wherever the focus is.
-_LINK_STEPS = 2.5 * torch.arange(-16, 17, dtype=torch.float64)
+# A link bends on a scale of 1, wherever the focus is. These edges serve a normal that is wider than `_WIDE_STDDEV`.
+_LINK_STEPS, _WIDE_STDDEV = 2.5 * torch.arange(-16, 17, dtype=torch.float64), 2
 
 
-def steps_to(reach: float) -> Tensor:
+def steps_to(distance: float) -> Tensor:
     """The normal's steps, continued to at least this many standard deviations."""
-    more = torch.arange(7.2, reach + 1, dtype=torch.float64) if reach > 7 else NORMAL_STEPS[:0]
+    more = torch.arange(7.2, distance + 1, dtype=torch.float64) if distance > _NORMAL_RANGE else NORMAL_STEPS[:0]
     return torch.cat([NORMAL_STEPS, more, -more])
 
 
@@ -60,26 +64,46 @@ def panels(edges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def blocks(rows: Tensor, size: int = _BLOCK) -> tuple[Tensor, ...]:
+    """The rows in groups of at most this size."""
     return rows.split(size) if len(rows) else ()
 
 
 def _edges(mean: Tensor, stddev: Tensor, focus: Tensor, width: Tensor, steps: Tensor, link: bool) -> Tensor:
-    scale = stddev[:, None]
-    edges = [steps.expand(len(mean), -1), ((focus - mean)[:, None] + width[:, None] * FOCUS_STEPS) / scale]
-    if link and (scale > 2).any():
-        edges.append(torch.where(scale > 2, _LINK_STEPS / scale, 0))
+    """The edges of each row's panels, in standard deviations. A row may have several foci, as (m, f)."""
+    scale, count = stddev[:, None], len(mean)
+    near_focus = (focus.reshape(count, -1) - mean[:, None])[..., None] + width.reshape(count, -1, 1) * FOCUS_STEPS
+    edges = [steps.expand(count, -1), near_focus.flatten(1) / scale]
+    if link and (scale > _WIDE_STDDEV).any():
+        edges.append(torch.where(scale > _WIDE_STDDEV, _LINK_STEPS / scale, 0))
     return torch.cat(edges, 1).nan_to_num(0).clamp(steps.min(), steps.max())
 
 
-def _rules(mean: Tensor, stddev: Tensor, focus: Tensor, width: Tensor, steps: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    left = torch.ones_like(mean, dtype=torch.bool)
-    for ratio, z, weights in _PLAIN:
-        chosen = left & (stddev <= ratio * width)
-        left &= ~chosen
-        for rows in blocks(chosen.nonzero()[:, 0]):
+def _rules(
+    mean: Tensor, stddev: Tensor, focus: Tensor, width: Tensor, steps: Tensor, growth: float
+) -> Iterator[tuple[Tensor, ...]]:
+    """Blocks of rows, each with nodes in standard deviations and their weights. A row may come more than once."""
+    left, narrowest = torch.ones_like(mean, dtype=torch.bool), width if width.ndim == 1 else width.amin(1)
+
+    def take(ratio: float) -> tuple[Tensor, ...]:
+        chosen = left & (stddev <= ratio * narrowest)
+        left[chosen] = False
+        return blocks(chosen.nonzero()[:, 0])
+
+    def distance(rows: Tensor) -> float:
+        return _NORMAL_RANGE + min(growth * stddev[rows].nan_to_num(0).max().item(), _LARGEST_SHIFT)
+
+    for ratio, z, weights in _HERMITE:
+        for rows in take(ratio):
             yield rows, z, weights.expand(len(rows), -1)
+    for ratio in _TRAPEZOID_RATIOS:
+        for rows in take(ratio):
+            # The step is 0.7 of the function's width.
+            end = distance(rows)
+            z = torch.linspace(-end, end, int(2 * end * ratio / 0.7 + 1e-9) + 2, dtype=torch.float64)
+            yield rows, z, (-z.square() / 2).exp().expand(len(rows), -1)
     for rows in blocks(left.nonzero()[:, 0]):
-        places, z, lengths = panels(_edges(mean[rows], stddev[rows], focus[rows], width[rows], steps, True))
+        own_steps = steps_to(distance(rows)) if growth else steps
+        places, z, lengths = panels(_edges(mean[rows], stddev[rows], focus[rows], width[rows], own_steps, True))
         yield rows[places], z, lengths * (-z.square() / 2).exp()
 
 
@@ -90,10 +114,20 @@ def expect(
     focus: Tensor,
     width: Tensor,
     steps: Tensor = NORMAL_STEPS,
+    *,
+    growth: float = 0,
 ) -> Tensor:
-    """The mean of function(η, rows), which takes (n, q) nodes and their (n, 1) rows, and may add leading axes."""
+    """The expectation of a function of a normal η, for each of m rows.
+
+    Args:
+        function: Takes (n, q) values of η and their (n, 1) rows. Its result may have leading axes.
+        focus: The η about which the function changes fastest: (m,), or (m, f) for several.
+        width: The scale on which it changes there, of the same shape.
+        steps: The edges of panels, in standard deviations.
+        growth: If the function may grow as exp(growth · |η|), the nodes go as far as that needs, whatever `steps` is.
+    """
     total, mass = torch.zeros(()), torch.zeros_like(mean)
-    for rows, z, weights in _rules(mean, stddev, focus, width, steps):
+    for rows, z, weights in _rules(mean, stddev, focus, width, steps, growth):
         sums = (function(mean[rows, None] + stddev[rows, None] * z, rows[:, None]) * weights).sum(-1)
         total = sums.new_zeros(*sums.shape[:-1], len(mean)) if total.ndim == 0 else total
         total.index_add_(-1, rows, sums)

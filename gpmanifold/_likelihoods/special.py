@@ -1,4 +1,4 @@
-"""Pieces of log densities that lose no digits when counts are large."""
+"""Special functions and random draws, in forms that lose no digits when counts are large."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,11 @@ import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
+
+
+def normal_log_density(z: Tensor) -> Tensor:
+    """log φ(z), for the standard normal."""
+    return -(z.square() + math.log(2 * math.pi)) / 2
 
 
 def stirling(x: Tensor | float) -> Tensor:
@@ -26,12 +31,12 @@ def excess(d: Tensor) -> Tensor:
 
 
 def on_tensors(function: Callable[..., np.ndarray], *arguments: Any) -> Tensor:
-    """A function of SciPy's, where torch lacks it or has fewer digits."""
+    """The values of a SciPy function at tensors, for where torch lacks it or has fewer digits."""
     return torch.as_tensor(function(*(torch.as_tensor(a, dtype=torch.float64).detach().numpy() for a in arguments)))
 
 
 def gamma_survival(shape: Any, x: Tensor) -> Tensor:
-    """SciPy's own is many times slower where x is near 1."""
+    """P(gamma variable > x), for a scale of 1. SciPy's `gammaincc` alone is many times slower where x is near 1."""
     shape, x = torch.broadcast_tensors(torch.as_tensor(shape, dtype=torch.float64), x)
     values, small = torch.empty_like(x), x < 1.1
     values[small] = 1 - on_tensors(special.gammainc, shape[small], x[small])
@@ -40,10 +45,12 @@ def gamma_survival(shape: Any, x: Tensor) -> Tensor:
 
 
 def draw_gamma(shape: Tensor) -> Tensor:
+    """Gamma variables of these shapes, with a scale of 1."""
     return torch.distributions.Gamma(shape, torch.ones_like(shape), validate_args=False).sample()
 
 
 def draw_poisson(mean: Tensor) -> Tensor:
+    """Poisson counts with these means, of any size."""
     # torch counts in 64-bit integers, and its rejection test loses digits long before they overflow.
     small = torch.poisson(mean.clamp_max(1e11))
     return torch.where(mean <= 1e11, small, (mean * (1 + torch.randn_like(mean) / mean.sqrt())).round())
