@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
+# A warning skips the frames of these packages on its way to the user's own line.
 _LIBRARIES = ("gpmanifold", "gpytorch", "linear_operator", "torch", "functools", "contextlib")
 
 
@@ -32,7 +33,10 @@ def as_array(value: Any, name: str) -> np.ndarray:
 
 
 def _from_objects(array: np.ndarray) -> np.ndarray:
-    """Decimals, nullable types and text that spells numbers, with NaN for what is missing. Points gain an axis."""
+    """Floats from decimals, nullable types and text that spells numbers, with NaN for what is missing.
+
+    A column of shapely's points gives one row of coordinates for each.
+    """
     with contextlib.suppress(TypeError):
         return array.astype(float)
     shapes = [value for value in array.flat if hasattr(value, "geom_type")]
@@ -64,6 +68,7 @@ def is_missing(value: Any) -> bool:
 
 
 def read_column(values: Any, name: str, count: int) -> np.ndarray:
+    """The values as float64 of shape (count,), from that shape or from (count, 1)."""
     column = as_array(values, name).astype(np.float64)
     if column.shape not in ((count,), (count, 1)):
         raise ValueError(f"`{name}` needs one value for each of the {count} points, not shape {column.shape}.")
@@ -77,6 +82,7 @@ def read_each(values: Any, name: str, count: int) -> np.ndarray:
 
 
 def refuse_rows(wrong: np.ndarray, fault: str, remedy: str) -> None:
+    """Raise a ValueError if the mask `wrong` has any row. It reads '<fault> in rows 1, 4. <remedy>'."""
     if wrong.any():
         raise ValueError(f"{fault} in {list_rows(np.flatnonzero(wrong))}. {remedy}")
 
@@ -97,13 +103,16 @@ def list_rows(rows: Any, most: int = 5) -> str:
 
 
 def require_finite(array: np.ndarray, name: str) -> None:
+    """Raise a ValueError that lists the rows with NaN or infinite values, if there are any."""
     finite = np.isfinite(array)
     if not finite.all():
-        rows = np.flatnonzero(~np.atleast_1d(finite).reshape(len(np.atleast_1d(finite)), -1).all(axis=1))
+        finite = np.atleast_1d(finite)
+        rows = np.flatnonzero(~finite.reshape(len(finite), -1).all(axis=1))
         raise ValueError(f"`{name}` has NaN or infinite values in {list_rows(rows)}. Remove or correct them.")
 
 
 def require_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    """Raise a ValueError that lists the `choices`, unless `value` is one of them."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 

@@ -11,8 +11,12 @@ from gpmanifold._geometry.checks import as_length, require_coordinates, require_
 from gpmanifold._geometry.geographic import as_points, coordinate_system
 from gpmanifold._geometry.mesh import Mesh, in_system
 
-_WIDEST_PATCH = math.radians(100)  # From its middle. The map squeezes cells there to 0.56 of their width.
-_AREA_PER_VERTEX = 3**0.5 / 2
+# The largest angle from a patch's middle to its rim. The map squeezes cells there to 0.56 of their width, and a patch
+# much wider would save few vertices over the whole sphere.
+_WIDEST_PATCH = math.radians(100)
+_AREA_PER_VERTEX = 3**0.5 / 2  # In a lattice of equilateral triangles whose edges are 1.
+# Points are on a sphere if their radii agree to this share. It allows for coordinates written with four digits.
+_RADIUS_TOLERANCE = 1e-3
 
 
 @eager
@@ -47,7 +51,7 @@ def around(
     if array.shape[1] == 3:
         built = _on_sphere(array, _radius(array, rounding(given.dtype)), edge, margin, include_points)
     else:
-        built = lattice.over(array, edge, _margin(array, margin), include_points)
+        built = lattice.mesh_over(array, edge, _margin(array, margin), include_points)
     warn_of_lost_resolution("points", given, np.array([built.edge]))
     built.vertices[: len(built.included)] = array[built.included]
     return in_system(Mesh(built.vertices, built.cells), coordinate_system(points))
@@ -61,6 +65,7 @@ def _unsuitable(fault: str) -> ValueError:
 
 
 def _margin(points: np.ndarray, margin: float | None) -> float:
+    """The margin that was given, or a third of the longer side of the points' bounding box."""
     side = float(np.ptp(points, axis=0).max())
     if not side and not margin:
         raise ValueError("All `points` are at one place, which sets no scale. Give a positive `margin`.")
@@ -68,6 +73,7 @@ def _margin(points: np.ndarray, margin: float | None) -> float:
 
 
 def _is_on_sphere(points: np.ndarray) -> bool:
+    """Whether points with three coordinates lie on a sphere about the origin."""
     try:
         return math.isfinite(_radius(points.astype(np.float64), rounding(points.dtype)))
     except ValueError:
@@ -75,52 +81,61 @@ def _is_on_sphere(points: np.ndarray) -> bool:
 
 
 def _radius(points: np.ndarray, precision: float) -> float:
+    """The radius of the sphere on which the points lie, or an error. `precision` is their relative rounding."""
     if len(points) < 4:
         raise _unsuitable("any three lie in a plane as well")
     radii = np.linalg.norm(points, axis=1)
-    # Against the points' extent too: a small cloud far from the origin has nearly equal radii.
-    if np.ptp(radii) > min(1e-3 * radii.max(), 1e-3 * np.ptp(points, axis=0).max()) + 4 * precision * radii.max():
+    # The points' extent limits the tolerance too, because a small cloud far from the origin has nearly equal radii.
+    allowed = _RADIUS_TOLERANCE * min(radii.max(), np.ptp(points, axis=0).max())
+    if np.ptp(radii) > allowed + 4 * precision * radii.max():
         raise _unsuitable(f"but their distances from it run from {radii.min():.6g} to {radii.max():.6g}")
     return float(radii.mean())
 
 
 def _on_sphere(
     points: np.ndarray, radius: float, edge: float | None, margin: float | None, include: bool
-) -> lattice.Built:
-    """A planar mesh, on a map that keeps distances from the points' middle and stretches those round it."""
+) -> lattice.LatticeMesh:
+    """A patch of the sphere around the points, or the whole sphere if the patch would be too wide.
+
+    The patch is a planar lattice on the azimuthal equidistant map, which keeps distances from the points' middle and
+    stretches those round it.
+    """
     directions = points / np.linalg.norm(points, axis=1, keepdims=True)
     frame = _frame(directions.mean(axis=0))
     flat = _flattened(directions, frame)
     frame = _frame(_wrapped((flat.min(axis=0) + flat.max(axis=0))[None] / 2, frame)[0])
     flat = radius * _flattened(directions, frame)
     margin = _margin(flat if np.ptp(points, axis=0).any() else points, margin)
-    reach = (np.linalg.norm(flat, axis=1).max() + margin) / radius
-    if reach < _WIDEST_PATCH:
-        built = lattice.over(flat, edge, margin / np.sinc(reach / np.pi), include)
+    rim_angle = (np.linalg.norm(flat, axis=1).max() + margin) / radius
+    if rim_angle < _WIDEST_PATCH:
+        built = lattice.mesh_over(flat, edge, margin / np.sinc(rim_angle / np.pi), include)
         if np.linalg.norm(built.vertices, axis=1).max() < _WIDEST_PATCH * radius:
             return built._replace(vertices=radius * _wrapped(built.vertices / radius, frame))
     area = 4 * np.pi * radius**2 / _AREA_PER_VERTEX
-    edge = math.sqrt(area / lattice.vertices_for(points)) if edge is None else min(edge, radius / 2)
+    edge = math.sqrt(area / lattice.default_vertex_count(points)) if edge is None else min(edge, radius / 2)
     require_room(area / edge / edge, "Raise `edge`, which is in the units of `points`.")
     return _whole_sphere(radius * directions[: len(points) * include], radius, edge, round(area / edge**2))
 
 
-def _whole_sphere(points: np.ndarray, radius: float, edge: float, count: int) -> lattice.Built:
-    """A Fibonacci lattice, which unlike an icosphere has any spacing."""
+def _whole_sphere(points: np.ndarray, radius: float, edge: float, count: int) -> lattice.LatticeMesh:
+    """The sphere as a Fibonacci lattice of `count` nodes, with the `points` as its first vertices.
+
+    Unlike an icosphere, such a lattice can have any spacing.
+    """
     from scipy.spatial import ConvexHull  # Slow to import, and rarely needed.
 
     heights, turns = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
     rings = np.sqrt(1 - heights**2)
     nodes = radius * np.stack([rings * np.cos(turns), rings * np.sin(turns), heights], axis=1)
-    included, stays = lattice.make_way(points / edge, nodes / edge)
+    included, stays = lattice.distinct_and_clear(points / edge, nodes / edge)
     vertices = np.concatenate([points[included], nodes[stays]])
     cells = ConvexHull(vertices).simplices
     cells = np.where(np.linalg.det(vertices[cells])[:, None] > 0, cells, cells[:, ::-1])
-    return lattice.without_unused(lattice.Built(vertices, cells, edge, included))
+    return lattice.without_unused(lattice.LatticeMesh(vertices, cells, edge, included))
 
 
 def _frame(middle: np.ndarray) -> np.ndarray:
-    """East, north and up."""
+    """The directions east, north and up at this point of the sphere, as rows."""
     lon, lat = math.atan2(middle[1], middle[0]), math.atan2(middle[2], math.hypot(*middle[:2]))
     east = np.array([-math.sin(lon), math.cos(lon), 0])
     up = np.array([math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)])
@@ -128,11 +143,13 @@ def _frame(middle: np.ndarray) -> np.ndarray:
 
 
 def _flattened(directions: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """Unit vectors on the azimuthal equidistant map about the frame's point, in radians."""
     x, y, z = frame @ directions.T
     bearing = np.arctan2(y, x)
     return (np.arctan2(np.hypot(x, y), z) * [np.cos(bearing), np.sin(bearing)]).T
 
 
 def _wrapped(flat: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """Points of that map as unit vectors: the inverse of `_flattened`."""
     arc = np.linalg.norm(flat, axis=1, keepdims=True)
     return np.concatenate([flat * np.sinc(arc / np.pi), np.cos(arc)], axis=1) @ frame

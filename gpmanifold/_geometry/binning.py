@@ -14,12 +14,18 @@ from gpmanifold._geometry.regions import as_region, polygon_library, polygons_of
 from gpmanifold._geometry.tessellation import Tessellation
 from gpmanifold._inputs import list_rows, warn
 
-_UNCOVERED = 0.02  # Of the window. A mesh with a simplified coast leaves out less.
+# The share of the window that may lie off the mesh without a warning. It is twice what `meshes.inside` may leave out.
+_UNCOVERED = 0.02
+# Groups of this many cells are clipped at once. It balances the calls to shapely against the corners that each visits.
+_CELLS_PER_CLIP = 64
+# Relative lengths and areas below this are the rounding of the clipping.
+_ROUNDING = 1e-12
 
 
 def bin_points(
     tessellation: Tessellation, points: Any, window: Any, max_distance: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The counts and the exposures at the vertices, as `Mesh.bin` describes them."""
     cells, count = tessellation.cells, len(tessellation.points)
     sizes = cell_sizes(tessellation.points, cells).measure
     array = tessellation.locator.coordinates(points)
@@ -29,7 +35,7 @@ def bin_points(
         shares, within = _windowed(tessellation, as_region(window, "window"), array, sizes)
     exposure = np.bincount(cells.ravel(), (sizes[:, None] * shares).ravel(), count)
 
-    # Stand-ins for the points outside keep the rows of an error right.
+    # Points outside the window are replaced by a vertex, so that an error about others has the user's row numbers.
     stand_in = np.append(tessellation.points[cells[0, 0]], 0)[: array.shape[1]]
     placed = points if within.all() else np.where(within[:, None], array, stand_in)
     corners, weights = (tensor.detach().numpy() for tensor in tessellation.locate(placed, max_distance))
@@ -62,7 +68,7 @@ def _windowed(
     if covered < 1 - _UNCOVERED:
         warn(f"The mesh covers only {covered:.1%} of `window`. The rest has no exposure.")
     shapely.prepare(region)
-    slack = 1e-12 * np.abs(region.bounds).max()
+    slack = _ROUNDING * np.abs(region.bounds).max()
     return shares, shapely.dwithin(region, shapely.points(points[:, :2]), slack)
 
 
@@ -73,7 +79,7 @@ def _clipped(region: Any, low: np.ndarray, high: np.ndarray, rows: np.ndarray) -
     if region.covers(box):
         yield rows, None
     elif (region := polygons_of(region & box)).area:
-        if len(rows) <= 64:
+        if len(rows) <= _CELLS_PER_CLIP:
             yield rows, region
             return
         order = np.argpartition(low[rows, np.argmax(end - start)], len(rows) // 2)
@@ -82,15 +88,17 @@ def _clipped(region: Any, low: np.ndarray, high: np.ndarray, rows: np.ndarray) -
 
 
 def _shares(region: Any, triangles: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each corner, the integral of its basis function within the region, as a share of the triangle's area."""
     shapely = polygon_library("shapely")
     shapely.prepare(region)
     shapes = shapely.polygons(triangles)
-    whole = shapely.covers(region, shapes)
-    shares = np.repeat(whole[:, None] / 3, 3, axis=1)
-    cut = np.flatnonzero(~whole & shapely.intersects(region, shapes))
+    covered = shapely.covers(region, shapes)
+    shares = np.repeat(covered[:, None] / 3, 3, axis=1)
+    cut = np.flatnonzero(~covered & shapely.intersects(region, shapes))
     pieces = shapely.intersection(shapes[cut], region)
     fractions = shapely.area(pieces) / sizes[cut]
-    cut, pieces, fractions = (values[fractions > 1e-12] for values in (cut, pieces, fractions))
+    cut, pieces, fractions = (values[fractions > _ROUNDING] for values in (cut, pieces, fractions))
+    # The barycentric coordinates of each piece's centroid, with points as complex numbers.
     spokes = (triangles[cut] - shapely.get_coordinates(shapely.centroid(pieces))[:, None]) @ [1, 1j]
     opposite = np.abs((np.roll(spokes, 1, axis=1).conj() * np.roll(spokes, 2, axis=1)).imag)
     shares[cut] = fractions[:, None] * opposite / opposite.sum(axis=1, keepdims=True)

@@ -9,11 +9,11 @@ from gpmanifold._geometry.polygons import triangulate
 from gpmanifold._geometry.solids import Solids, split_solids
 from gpmanifold._inputs import list_rows, warn
 
-# Kinds of cell are VTK's numbers.
-VERTEX, LINE, POLYLINE, TRIANGLE, STRIP, POLYGON, PIXEL, QUAD, TETRA, VOXEL, HEXAHEDRON, WEDGE, PYRAMID = (
-    1,
-    *range(3, 15),
-)
+# The kinds of cell have VTK's numbers.
+VERTEX, LINE, POLYLINE = 1, 3, 4
+TRIANGLE, STRIP, POLYGON, PIXEL, QUAD = 5, 6, 7, 8, 9
+TETRA, VOXEL, HEXAHEDRON, WEDGE, PYRAMID = 10, 11, 12, 13, 14
+# The kinds that have further nodes after the corners of a first-order kind.
 _HIGHER_ORDER = {
     LINE: (21, 35, 68, 75),
     TRIANGLE: (22, 34, 69, 76),
@@ -25,24 +25,27 @@ _HIGHER_ORDER = {
 }
 _FIRST_ORDER = {kind: plain for plain, kinds in _HIGHER_ORDER.items() for kind in kinds}
 _CORNERS = {LINE: 2, TRIANGLE: 3, PIXEL: 4, QUAD: 4, TETRA: 4, VOXEL: 8, HEXAHEDRON: 8, WEDGE: 6, PYRAMID: 5}
+# The corners of each face of the solids that must be cut into tetrahedra.
 _FACES = {
     VOXEL: ((0, 1, 3, 2), (4, 6, 7, 5), (0, 4, 5, 1), (1, 5, 7, 3), (3, 7, 6, 2), (2, 6, 4, 0)),
     HEXAHEDRON: ((0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0)),
     WEDGE: ((0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)),
     PYRAMID: ((0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)),
 }
+# The bits of VTK's array "vtkGhostType".
+_DUPLICATE_CELL, _REFINED_CELL, _HIDDEN_CELL, _HIDDEN_POINT = 1, 8, 32, 2
 
 
 class Cells(NamedTuple):
-    """Cell i is of kind kinds[i], and takes the next counts[i] of `nodes`."""
+    """A block of cells of any kinds. Cell i is of kind kinds[i], and takes the next counts[i] of `nodes`."""
 
     kinds: np.ndarray
     counts: np.ndarray
     nodes: np.ndarray
 
 
-class Raw(NamedTuple):
-    """A mesh as it was found."""
+class RawMesh(NamedTuple):
+    """A mesh as a file or another library holds it, before its cells are checked and split into simplices."""
 
     vertices: np.ndarray
     cells: list[Cells]
@@ -50,7 +53,7 @@ class Raw(NamedTuple):
     cell_data: Mapping[str, np.ndarray] = {}  # With a row for every cell of every block, in their order.
 
 
-def whole(values: Any) -> np.ndarray:
+def as_integers(values: Any) -> np.ndarray:
     """Indices or counts as int64."""
     array = np.asarray(values)
     if array.dtype.kind not in "iu" and not ((np.abs(array) < 2**53) & (array == np.round(array))).all():
@@ -58,25 +61,27 @@ def whole(values: Any) -> np.ndarray:
     return array.astype(np.int64, copy=False)
 
 
-def ragged(kind: Any, counts: Any, nodes: Any) -> Cells:
-    counts, nodes = whole(counts).ravel(), whole(nodes).ravel()
+def ragged_cells(kind: Any, counts: Any, nodes: Any) -> Cells:
+    """A block of cells with these numbers of nodes. `kind` is one for all of them, or one for each."""
+    counts, nodes = as_integers(counts).ravel(), as_integers(nodes).ravel()
     if (counts < 0).any() or (counts > len(nodes)).any() or counts.sum() != len(nodes):
         raise ValueError("The sizes of the cells do not match their list of vertices.")
     if np.ndim(kind) and len(kind) != len(counts):
         raise ValueError(f"There are {len(counts)} cells, but {len(kind)} cell types.")
-    return Cells(np.broadcast_to(whole(kind), counts.shape), counts, nodes)
+    return Cells(np.broadcast_to(as_integers(kind), counts.shape), counts, nodes)
 
 
-def uniform(kind: int, rows: np.ndarray) -> Cells:
-    return ragged(kind, np.full(len(rows), rows.shape[1]), rows)
+def uniform_cells(kind: int, rows: np.ndarray) -> Cells:
+    """A block of cells of one kind, with one row of nodes for each."""
+    return ragged_cells(kind, np.full(len(rows), rows.shape[1]), rows)
 
 
-def spans(starts: np.ndarray, counts: np.ndarray, step: int = 1) -> np.ndarray:
-    """Runs of counts[i] positions from starts[i], `step` apart, end to end."""
+def index_runs(starts: np.ndarray, counts: np.ndarray, step: int = 1) -> np.ndarray:
+    """The indices starts[i], starts[i] + step, ... with counts[i] in each run, and the runs joined end to end."""
     return np.repeat(starts - step * (np.cumsum(counts) - counts), counts) + step * np.arange(counts.sum())
 
 
-def simplices(raw: Raw) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]:
+def simplices(raw: RawMesh) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Vertices, cells, point data and cell data of the cells of highest dimension, in the order found."""
     vertices, count = raw.vertices, len(raw.vertices)
     kinds, counts, nodes = (np.concatenate([np.zeros(0, np.int64), *(c[i] for c in raw.cells)]) for i in range(3))
@@ -90,6 +95,7 @@ def simplices(raw: Raw) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray], 
     if not dim:
         raise ValueError("There are no cells: no segments, faces or volumes. A cloud of points must be meshed first.")
 
+    # `sources` has the cell that each simplex came from, and `inner` marks nodes that are not corners.
     parts, sources, solids, inner = [], [], [], np.zeros(count, bool)
     for kind, group in _groups(kinds, counts):
         plain, size = _FIRST_ORDER.get(kind, kind), counts[group[0]]
@@ -132,22 +138,24 @@ def simplices(raw: Raw) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray], 
     return vertices[~inner], (np.cumsum(~inner) - 1)[cells], point_data, cell_data
 
 
-def _hidden(raw: Raw, counts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+def _hidden(raw: RawMesh, counts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """The cells that VTK does not show: blanked, replaced by finer ones, another piece's, or with a blanked vertex."""
     hidden = np.zeros(len(counts), bool)
     if np.shape(flags := raw.cell_data.get("vtkGhostType", 0)) == hidden.shape:
-        hidden |= whole(flags) & (32 | 8 | 1) > 0
+        hidden |= as_integers(flags) & (_HIDDEN_CELL | _REFINED_CELL | _DUPLICATE_CELL) > 0
     if np.ndim(flags := raw.point_data.get("vtkGhostType", 0)) == 1:
-        hidden[np.repeat(np.arange(len(counts)), counts)[whole(flags)[nodes] & 2 > 0]] = True
+        hidden[np.repeat(np.arange(len(counts)), counts)[as_integers(flags)[nodes] & _HIDDEN_POINT > 0]] = True
     return hidden
 
 
 def _with_middles(values: np.ndarray, middles: list[np.ndarray]) -> np.ndarray:
-    smooth = values.dtype.kind == "f"  # Others may be labels.
+    """The values, followed by those at new vertices, each of which is the mean of one row of `middles`."""
+    smooth = values.dtype.kind == "f"  # Integers and booleans may be labels, which have no mean.
     return np.concatenate([values, *(values[rows].mean(axis=1) if smooth else values[rows[:, 0]] for rows in middles)])
 
 
 def _dimension(kind: int) -> int:
+    """The dimension of a kind of cell, from 0 to 3."""
     kind = _FIRST_ORDER.get(kind, kind)
     if not 0 <= kind <= PYRAMID:
         raise ValueError(f"Cells of VTK type {kind} are not supported. Convert them to triangles or tetrahedra.")
@@ -155,7 +163,8 @@ def _dimension(kind: int) -> int:
 
 
 def _groups(kinds: np.ndarray, counts: np.ndarray) -> Iterable[tuple[int, np.ndarray]]:
-    keys = 128 * counts + kinds
+    """For each combination of a kind and a number of nodes: the kind, and the numbers of those cells."""
+    keys = 128 * counts + kinds  # Every kind is below 128.
     order = np.argsort(keys, kind="stable")
     for group in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
         yield int(kinds[group[0]]), group

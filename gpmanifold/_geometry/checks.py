@@ -1,4 +1,4 @@
-"""Refusing arrays that are no mesh, and warning about those that are an odd one."""
+"""Checks of the arrays and numbers that a mesh is built from."""
 
 from numbers import Real
 from typing import Any
@@ -8,18 +8,25 @@ import numpy as np
 from gpmanifold._inputs import as_array, list_rows, require_finite, warn
 
 CELL_NAMES = {1: "segments", 2: "triangles", 3: "tetrahedra"}
+# The limit of the generators. The vertices and triangles of such a mesh alone take over 3 GB.
 MOST_VERTICES = 50_000_000
-_LARGEST = 1e75  # Products of four coordinates must not overflow.
+LARGEST_COORDINATE = 1e75  # Products of four coordinates must not overflow.
+# Rounding that moves a vertex by more than this share of an edge raises a warning. The share is a judgement.
+NOTICEABLE_ROUNDING = 0.01
 
 
 def require_coordinates(array: np.ndarray, name: str) -> None:
-    if array.size and not np.maximum(array.max(), -array.min()) < _LARGEST:
+    """Refuse rows that are not finite, or so large that a cell's size would overflow."""
+    if array.size and not np.maximum(array.max(), -array.min()) < LARGEST_COORDINATE:
         require_finite(array, name)
-        rows = np.flatnonzero((np.abs(array) >= _LARGEST).any(axis=1))
-        raise ValueError(f"`{name}` has coordinates beyond {_LARGEST:g} in {list_rows(rows)}. Correct or rescale them.")
+        rows = np.flatnonzero((np.abs(array) >= LARGEST_COORDINATE).any(axis=1))
+        raise ValueError(
+            f"`{name}` has coordinates beyond {LARGEST_COORDINATE:g} in {list_rows(rows)}. Correct or rescale them."
+        )
 
 
 def as_length(value: Any, name: str, *, zero: bool = False, infinite: bool = False) -> float:
+    """The value as a positive, finite float. `zero` and `infinite` allow those values too."""
     if getattr(value, "ndim", None) == 0:
         value = value.item()
     if isinstance(value, Real) and not isinstance(value, bool):
@@ -88,10 +95,11 @@ def rounding(dtype: np.dtype) -> float:
 
 
 def warn_of_lost_resolution(name: str, given: np.ndarray, edges: np.ndarray) -> None:
+    """Warn if coordinates came in a dtype whose steps are noticeable beside edges of these lengths."""
     if given.dtype.kind != "f" or given.dtype.itemsize >= 8 or not given.size:
         return
     step = float(np.spacing(np.abs(given).max()))
-    if step > 0.01 * edges.min() and step > 0.01 * (edge := float(np.median(edges))):
+    if step > NOTICEABLE_ROUNDING * edges.min() and step > NOTICEABLE_ROUNDING * (edge := float(np.median(edges))):
         warn(
             f"`{name}` is {given.dtype.name}, which has rounded coordinates this large to steps of {step:.3g}, beside "
             f"edges of about {edge:.3g}. They are used as they are. Keep them in float64 from the start, or subtract "
@@ -118,5 +126,6 @@ def checked_fields(fields: Any, name: str, count: int, what: str = "vertices") -
 
 
 def require_room(vertices: float, remedy: str) -> None:
+    """Refuse to generate a mesh with more vertices than the limit."""
     if vertices > MOST_VERTICES:
         raise ValueError(f"The mesh would have more than the limit of {MOST_VERTICES:,} vertices. {remedy}")

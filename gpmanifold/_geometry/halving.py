@@ -18,7 +18,11 @@ _CHILDREN = {
     2: [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]],
     3: [[0, 4, 5, 6], [4, 1, 7, 8], [5, 7, 2, 9], [6, 8, 9, 3], [4, 9, 5, 6], [4, 9, 6, 8], [4, 9, 8, 7], [4, 9, 7, 5]],
 }
+# Three orders of a tetrahedron's corners, each of which makes the children meet along another diagonal.
 _TURNS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
+# Tetrahedra cut from bricks have diagonals of equal length. This small weight breaks the tie in favour of the more even
+# pair of opposite edges, which gives the better children.
+_TIE_BREAK = 1e-3
 
 
 def halve(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,8 +45,9 @@ def at_midpoints(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def _shortest_diagonal(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """For each tetrahedron, the row of `_TURNS` that cuts its octahedron along the shortest diagonal."""
     scores = []
     for turn in _TURNS:
         a, b = (np.square(points[cells[:, i]] - points[cells[:, j]]).sum(axis=1) for i, j in turn.reshape(2, 2))
-        scores.append(a + b + 1e-3 * np.minimum(a, b))  # Bricks have ties. The evener pair gives the better children.
+        scores.append(a + b + _TIE_BREAK * np.minimum(a, b))
     return np.argmax(scores, axis=0)

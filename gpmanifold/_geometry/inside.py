@@ -11,10 +11,10 @@ import numpy as np
 
 from gpmanifold._eager import eager
 from gpmanifold._geometry.checks import as_length, require_coordinates, require_room
-from gpmanifold._geometry.coast import Coast, moves_a_wall_past, reaching, simplified
-from gpmanifold._geometry.filling import COAST_EDGE, ROW, TOO_THIN, angles, fill
+from gpmanifold._geometry.coast import Coast, extended_to, moves_a_wall_past, simplified
+from gpmanifold._geometry.filling import COAST_EDGE, ROW_HEIGHT, TOO_THIN, angles, fill
 from gpmanifold._geometry.geographic import as_points, coordinate_system, require_same_system
-from gpmanifold._geometry.lattice import vertices_for
+from gpmanifold._geometry.lattice import default_vertex_count
 from gpmanifold._geometry.measures import cell_sizes
 from gpmanifold._geometry.mesh import Mesh, in_system
 from gpmanifold._geometry.regions import as_region, polygon_library, with_geojson_parsed
@@ -22,9 +22,19 @@ from gpmanifold._geometry.topology import coincident, facet_counts
 from gpmanifold._geometry.tree import Tree
 from gpmanifold._inputs import list_rows, warn
 
+# How far the coast may move at first, in edges. Detail this small is far below what the field can resolve.
 _TOLERANCE = 0.1
+# The search for a simpler coast ends at this tolerance, where the coast is as good as exact.
+_LEAST_TOLERANCE = 1e-7
+# The promise is 1% of the area. The rest allows for moving the coast back from the grid.
 _AREA_ERROR = 0.009
-_GRID = 2.0**-14
+# The grids that coordinates are rounded to, in edges. The finer one serves polygons that the first makes invalid.
+_GRIDS = 2.0**-14, 2.0**-44
+# A point is located if it is off the mesh by at most half of the nearest cell, and `refine` halves the cells. The
+# search keeps a little below that quarter, because the coast is moved back afterwards.
+_STRAY_SHARE, _STRAY_SHARE_IN_SEARCH = 0.25, 0.24
+# How often one coast is extended to stray points before a less simple one is tried. It only guards against a loop.
+_MOST_EXTENSIONS = 20
 
 
 @eager
@@ -48,9 +58,11 @@ def inside(polygon: Any, *, edge: float | None = None, points: Any = None) -> Me
     require_same_system(coordinate_system(points), "`points`", coordinate_system(polygon), "`polygon`")
     system = coordinate_system(polygon) or coordinate_system(points)
     sites = np.zeros((0, 2)) if points is None else _planar(points)
-    edge = math.sqrt(region.area / ROW / vertices_for(sites)) if edge is None else as_length(edge, "edge")
+    edge = (
+        math.sqrt(region.area / ROW_HEIGHT / default_vertex_count(sites)) if edge is None else as_length(edge, "edge")
+    )
     require_room(
-        region.area / ROW / edge / edge + region.length / edge, "Raise `edge`, which is in the polygon's units."
+        region.area / ROW_HEIGHT / edge / edge + region.length / edge, "Raise `edge`, which is in the polygon's units."
     )
     if edge < 1e-11 * np.abs(region.bounds).max():
         raise ValueError(f"`edge` = {edge:g} is lost in the rounding of `polygon`. Raise it, or subtract the offset.")
@@ -60,11 +72,12 @@ def inside(polygon: Any, *, edge: float | None = None, points: Any = None) -> Me
     places = (sites - origin) / unit
     _require_near(local, places, unit, edge)
 
-    for grid in _GRID, 2.0**-44:
+    for grid in _GRIDS:
         rounded = shapely.transform(local, lambda corners, grid=grid: _rounded(corners, grid))
         if not rounded.is_valid:
             continue
         coast, vertices, cells = _mesh(shapely.normalize(rounded), _rounded(places, grid), local.area)
+        # Corners that were only rounded get their exact coordinates back, and the rim's vertices move with them.
         known = np.concatenate([_rounded((exact - origin) / unit, grid), coast.corners])
         corners = np.concatenate([exact, origin + unit * coast.corners])[coincident(known)[len(exact) :]]
         facets, counts = facet_counts(cells)
@@ -74,7 +87,7 @@ def inside(polygon: Any, *, edge: float | None = None, points: Any = None) -> Me
         share = closest.weights[:, 1:]
         vertices[rim] = np.where(share == 1, end, start + share * (end - start))
         least = angles(vertices, cells).min(axis=1)
-        if least.min() > 0 and not len(_stray(vertices, cells, sites, 0.25)):
+        if least.min() > 0 and not len(_stray(vertices, cells, sites, _STRAY_SHARE)):
             if (sharp := (least <= 20).mean()) > 0.01:
                 warn(f"{sharp:.1%} of the triangles have an angle below 20 degrees, in sharp corners and straits.")
             return in_system(Mesh(vertices, cells), system)
@@ -82,6 +95,7 @@ def inside(polygon: Any, *, edge: float | None = None, points: Any = None) -> Me
 
 
 def _planar(points: Any) -> np.ndarray:
+    """The points as checked float64 coordinates, (m, 2)."""
     given = as_points(points, "points", planar=True)
     if given.ndim != 2 or given.shape[1] not in (2, 3) or given[:, 2:].any():
         raise ValueError(
@@ -97,6 +111,7 @@ def _rounded(coordinates: np.ndarray, grid: float) -> np.ndarray:
 
 
 def _require_near(region: Any, points: np.ndarray, unit: float, edge: float) -> None:
+    """Refuse points more than half an edge outside the region. Both are in multiples of `unit`."""
     shapely = polygon_library("shapely")
     shapely.prepare(region)
     rows = np.flatnonzero(~shapely.intersects_xy(region, points))
@@ -110,20 +125,21 @@ def _require_near(region: Any, points: np.ndarray, unit: float, edge: float) -> 
 
 
 def _mesh(region: Any, points: np.ndarray, area: float) -> tuple[Coast, np.ndarray, np.ndarray]:
-    """For the simplest coast that keeps the area and serves the points."""
+    """The simplest coast that keeps the area and locates the points, and the vertices and triangles within it."""
     tolerance, stray = _TOLERANCE, np.zeros(0, np.int64)
-    while tolerance > 1e-7:
+    while tolerance > _LEAST_TOLERANCE:
         simple = simplified(region, tolerance, points)
         error = abs(simple.area / area - 1)
         if tolerance > 1e-3 and error <= _AREA_ERROR and moves_a_wall_past(region, simple, points, tolerance):
             simple = None
-        for _ in range(20):
+        for _ in range(_MOST_EXTENSIONS):
             if simple is None or not simple.is_valid or abs(simple.area / area - 1) > _AREA_ERROR:
                 break
             vertices, cells = fill(simple)
-            if not len(stray := _stray(vertices, cells, points, 0.24)):
+            if not len(stray := _stray(vertices, cells, points, _STRAY_SHARE_IN_SEARCH)):
                 return Coast(simple), vertices, cells
-            simple = reaching(simple, points[stray], COAST_EDGE)
+            simple = extended_to(simple, points[stray], COAST_EDGE)
+        # The tolerance falls quickly while the coast is far from good enough, and slowly once it is close.
         tolerance *= 0.3 if error > 3 * _AREA_ERROR or len(stray) else 0.7
     if not len(stray):
         raise ValueError(TOO_THIN)
@@ -134,7 +150,7 @@ def _mesh(region: Any, points: np.ndarray, area: float) -> tuple[Coast, np.ndarr
 
 
 def _stray(vertices: np.ndarray, cells: np.ndarray, points: np.ndarray, share: float) -> np.ndarray:
-    """The points off the mesh by more than a share of the nearest cell. Up to a quarter, they outlast one `refine`."""
+    """The rows of the points that are off the mesh by more than this share of the nearest cell's longest edge."""
     if not len(points):
         return np.zeros(0, np.int64)
     closest = Tree(vertices, cells, cell_sizes(vertices, cells).longest).closest(points, np.inf)

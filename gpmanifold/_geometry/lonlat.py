@@ -22,6 +22,7 @@ def from_lonlat(lon: Any, lat: Any) -> torch.Tensor:
 
 
 def _degrees(value: Any, name: str) -> torch.Tensor:
+    """The angles as a checked float64 tensor, (m,)."""
     tensor = as_tensor(value, name).double()
     if tensor.ndim > 1 and tensor.shape[1:] != (1,):
         raise ValueError(f"`{name}` must have one value per point, not shape {tuple(tensor.shape)}. Flatten it.")
@@ -30,7 +31,10 @@ def _degrees(value: Any, name: str) -> torch.Tensor:
 
 
 def _cos_sin(degrees: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """Whole quarter turns come off in degrees, where that is exact: -170 and 190 agree, and a pole is one point."""
+    """The cosines and sines of angles in degrees.
+
+    Quarter turns are subtracted in degrees, where that is exact. So -170 and 190 agree, and a pole is one point.
+    """
     quarters = torch.floor(degrees.detach() / 90 + 0.5)
     angle = torch.deg2rad(degrees - 90 * quarters)
     cos, sin = angle.cos(), angle.sin()

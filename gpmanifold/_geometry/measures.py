@@ -7,17 +7,22 @@ import numpy as np
 
 from gpmanifold._jit import jit
 
-_THINNEST = 1e-13  # Height over longest edge, below which a cell is rounding noise.
+# A cell has zero size if its height over its longest edge is below this, which is some hundreds of roundings.
+_THINNEST = 1e-13
+# It also has if its height is within this share of its coordinates.
 _ROUNDING = 2 * float(np.finfo(np.float64).eps)
 
 
 class Sizes(NamedTuple):
+    """Three sizes of each cell, all (c,)."""
+
     measure: np.ndarray  # Length, area or volume; 0 for a cell that is degenerate to rounding.
     longest: np.ndarray  # The longest edge.
     height: np.ndarray  # The least height, to within a small factor for tetrahedra.
 
 
 def cell_sizes(vertices: np.ndarray, cells: np.ndarray) -> Sizes:
+    """The measure, the longest edge and the least height of each cell."""
     sizes = Sizes(*(np.zeros(len(cells)) for _ in range(3)))
     _measure(vertices, cells, np.empty((cells.shape[1], vertices.shape[1])), *sizes)
     return sizes
@@ -32,7 +37,11 @@ def _measure(
     longest: np.ndarray,
     height: np.ndarray,
 ) -> None:
-    """Gram-Schmidt from the longest edge, with pivoting: a Gram determinant would square a sliver's condition."""
+    """Fill `measure`, `longest` and `height`. `edges` is working space.
+
+    The measure is the product of the heights that Gram-Schmidt finds, with pivoting and from the longest edge. A Gram
+    determinant would square the condition number of a sliver. `done` is a bit mask of the corners that are used.
+    """
     corners, width = edges.shape
     for c in range(len(cells)):
         largest, base = 0.0, 0
@@ -60,7 +69,7 @@ def _measure(
                     if square > largest:
                         largest, pivot = square, i
             length = math.sqrt(largest)
-            # Only the rounding of coordinates along this height can have made it up.
+            # Only the rounding of the coordinates along this height could have produced it.
             noise = 0.0
             for k in range(width):
                 noise += abs(edges[pivot, k] * vertices[cells[c, pivot], k])

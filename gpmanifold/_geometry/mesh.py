@@ -25,6 +25,7 @@ from gpmanifold._geometry.summary import summarise
 from gpmanifold._geometry.tessellation import Tessellation, tessellate, warn_of_oddities
 from gpmanifold._inputs import as_array
 
+# The fields of the tessellation that a pickle holds.
 _STORED = [field.name for field in dataclasses.fields(Tessellation) if field.name != "tracked"]
 
 
@@ -225,6 +226,7 @@ class Mesh:
         self._tessellation = Tessellation(**{name: state.pop(f"_{name}") for name in _STORED})
         vars(self).update({"_cell_data": {}} | state)
 
+    # The tests read these parts of the tessellation directly from the mesh.
     _used, _kept, _boundary, _components, _cell_sizes, _zero_cells, _locate = (
         property(attrgetter(f"_tessellation.{name}"))
         for name in ("used", "kept", "boundary", "components", "cell_sizes", "zero_cells", "locate")
@@ -232,7 +234,7 @@ class Mesh:
 
 
 def tessellation_of(mesh: Mesh) -> Tessellation:
-    """The side of a mesh that other packages use."""
+    """The mesh's arrays and its point locator, which other packages use but users do not."""
     return mesh._tessellation
 
 

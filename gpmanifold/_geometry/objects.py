@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from gpmanifold._geometry import cells
-from gpmanifold._geometry.cells import Cells, Raw, ragged, uniform, whole
+from gpmanifold._geometry.cells import Cells, RawMesh, as_integers, ragged_cells, uniform_cells
 from gpmanifold._geometry.files.brain import from_gifti
 from gpmanifold._inputs import as_array
 
-# meshio's names, less their count of nodes: the first-order kind, its corners, and a kind of higher order.
+# For each of meshio's names, without its count of nodes: the first-order kind, its number of corners, and VTK's
+# Lagrange kind, which stands for any higher order.
 _MESHIO = {
     "vertex": (cells.VERTEX, 1, cells.VERTEX),
     "line": (cells.LINE, 2, 68),
@@ -23,7 +24,9 @@ _MESHIO = {
 }
 
 
-def unpack(source: Any) -> Raw:
+def unpack(source: Any) -> RawMesh:
+    """The vertices, cells and data of another library's mesh, or an error if it is none that is known."""
+
     def has(*names: str) -> bool:
         return all(hasattr(source, name) for name in names)
 
@@ -36,7 +39,7 @@ def unpack(source: Any) -> Raw:
         vertices, data, cell_data, blocks = grid.points, grid.point_data, grid.cell_data, []
         if grid.n_cells:
             offsets, nodes = grid.GetCells().GetOffsetsArray(), grid.GetCells().GetConnectivityArray()
-            blocks = [ragged(np.asarray(grid.celltypes), np.diff(np.asarray(offsets)), np.asarray(nodes))]
+            blocks = [ragged_cells(np.asarray(grid.celltypes), np.diff(np.asarray(offsets)), np.asarray(nodes))]
     elif has("points", "cells", "point_data"):  # meshio
         vertices, data, blocks = source.points, source.point_data, [_meshio_block(block) for block in source.cells]
         for name, parts in getattr(source, "cell_data", {}).items():
@@ -49,7 +52,7 @@ def unpack(source: Any) -> Raw:
         parts = getattr(source, "mesh", source).parts
         points = [as_array(part.coordinates, "vertices") for part in parts.values()]
         firsts = np.cumsum([0, *map(len, points[:-1])])
-        faces = [whole(part.faces) + first for part, first in zip(parts.values(), firsts, strict=True)]
+        faces = [as_integers(part.faces) + first for part, first in zip(parts.values(), firsts, strict=True)]
         vertices, blocks = np.concatenate(points), _polygons(np.concatenate(faces))
         if has("data"):
             data = {"data": np.concatenate([source.data.parts[name] for name in parts])}
@@ -57,7 +60,7 @@ def unpack(source: Any) -> Raw:
         vertices, blocks = source.coordinates, _polygons(source.faces)
     elif has("points", "simplices") and source.simplices.shape[1] <= 4:  # SciPy
         kind = (cells.LINE, cells.TRIANGLE, cells.TETRA)[source.simplices.shape[1] - 2]
-        vertices, blocks = source.points, [uniform(kind, source.simplices)]
+        vertices, blocks = source.points, [uniform_cells(kind, source.simplices)]
     elif has("x", "y", "get_masked_triangles"):  # matplotlib
         vertices, blocks = np.stack([source.x, source.y], axis=1), _polygons(source.get_masked_triangles())
     elif isinstance(source, tuple) and len(source) > 1 and _is_surface(*source[:2]):  # nibabel's read_geometry
@@ -68,7 +71,7 @@ def unpack(source: Any) -> Raw:
             "nilearn, nibabel, SciPy or matplotlib. Call `Mesh(vertices, cells)`, or `Mesh.read(path)` for a file."
         )
     vertices, count = as_array(vertices, "vertices"), sum(len(block.counts) for block in blocks)
-    return Raw(vertices, blocks, _numeric(data, len(vertices)), _numeric(cell_data, count))
+    return RawMesh(vertices, blocks, _numeric(data, len(vertices)), _numeric(cell_data, count))
 
 
 def _is_surface(vertices: Any, faces: Any) -> bool:
@@ -77,15 +80,17 @@ def _is_surface(vertices: Any, faces: Any) -> bool:
 
 def _polygons(faces: Any) -> list[Cells]:
     rows = as_array(faces, "faces")
-    return [uniform(cells.POLYGON, rows)] if rows.ndim == 2 else []
+    return [uniform_cells(cells.POLYGON, rows)] if rows.ndim == 2 else []
 
 
 def _numeric(data: Any, rows: int) -> dict[str, np.ndarray]:
+    """Those of the named arrays that hold numbers and have this many rows."""
     arrays = {str(name): np.asarray(values) for name, values in data.items()}
     return {name: array for name, array in arrays.items() if array.dtype.kind in "biuf" and array.shape[:1] == (rows,)}
 
 
 def _meshio_block(block: Any) -> Cells:
+    """One of meshio's blocks of cells, with VTK's kind."""
     name = block.type.rstrip("0123456789").lower().rpartition("_")[2]
     name = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(name, name)
     if name not in _MESHIO:
@@ -93,4 +98,4 @@ def _meshio_block(block: Any) -> Cells:
     plain, corners, higher = _MESHIO[name]
     rows = as_array(block.data, "cells")
     rows = rows if rows.ndim == 2 else rows.reshape(-1, corners)
-    return uniform(plain if rows.shape[1] == corners else higher, rows)
+    return uniform_cells(plain if rows.shape[1] == corners else higher, rows)

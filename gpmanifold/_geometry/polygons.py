@@ -4,7 +4,11 @@ import numpy as np
 
 from gpmanifold._inputs import warn
 
-_FLAT = 1e-12  # Of the polygon's area.
+_FLAT = 1e-12  # A triangle with less than this share of its polygon's area is flat, up to rounding.
+# Fans are tried from this many corners, for all polygons at once, before the slower ear clipping takes them one by one.
+_FANS_TRIED = 6
+# Ear clipping is given up after this many steps for each corner, which bounds the time that a damaged file can take.
+_STEPS_PER_CORNER = 50
 
 
 def triangulate(polygons: np.ndarray, vertices: np.ndarray) -> np.ndarray:
@@ -21,7 +25,7 @@ def triangulate(polygons: np.ndarray, vertices: np.ndarray) -> np.ndarray:
         normals = np.cross(corners[:, 1:-1], corners[:, 2:]).sum(axis=1)
         normals /= np.square(normals).sum(axis=1, keepdims=True)  # So that the areas below are shares of the whole.
         pending = np.flatnonzero(np.isfinite(normals).all(axis=1))
-        for start in range(min(size, 6)):
+        for start in range(min(size, _FANS_TRIED)):
             turned = (fan + start) % size
             spokes = np.roll(corners[pending], -start, axis=1)
             spokes = spokes[:, 1:] - spokes[:, :1]
@@ -43,13 +47,16 @@ def triangulate(polygons: np.ndarray, vertices: np.ndarray) -> np.ndarray:
 
 
 def _clip_ears(x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
-    """Triangles (k - 2, 3) of a polygon in the plane, or None if it has no such cover."""
+    """Triangles (k - 2, 3) of a polygon in the plane, or None if it has no such cover.
+
+    An ear is a convex corner whose triangle holds no other corner. Ears are cut off until nothing is left.
+    """
     z = x + 1j * y
     area = (z.conj() * np.roll(z, -1)).imag.sum()
     z, flat = z if area > 0 else z.conj(), _FLAT * abs(area)
     ears: list[list[int]] = []
     ring, at, misses = list(range(len(z))), 0, 0
-    for _ in range(50 * len(z)):
+    for _ in range(_STEPS_PER_CORNER * len(z)):
         if len(ring) < 3:
             return np.array(ears)
         if misses > 2 * len(ring):

@@ -15,11 +15,12 @@ from gpmanifold._inputs import as_array
 @eager
 def sphere(level: int = 4, *, radius: float = 1.0) -> Mesh:
     """An icosphere of 10 * 4**level + 2 vertices. Those of each lower level come first, in the same order."""
-    level, radius = _whole(level, "level", 0), as_length(radius, "radius")
+    level, radius = _as_count(level, "level", 0), as_length(radius, "radius")
     require_room(10 * 4 ** min(level, 20) + 2, "Lower `level`.")
     golden = (1 + 5**0.5) / 2
     vertices = np.array([np.roll([0, a, b * golden], k) for k in range(3) for a in (1, -1) for b in (1, -1)])
     triples = np.array(list(combinations(range(12), 3)))
+    # The faces are the triples of neighbours: the edges have length 2, and all other distances exceed 3.
     cells = triples[(np.linalg.norm(vertices[triples] - vertices[np.roll(triples, 1, 1)], axis=2) < 2.1).all(axis=1)]
     cells = np.where(np.linalg.det(vertices[cells])[:, None] > 0, cells, cells[:, ::-1])
     vertices /= np.linalg.norm(vertices, axis=1, keepdims=True)
@@ -37,7 +38,7 @@ def sphere(level: int = 4, *, radius: float = 1.0) -> Mesh:
 @eager
 def circle(count: int = 256, *, radius: float = 1.0) -> Mesh:
     """A closed curve of `count` equal segments in the plane, anticlockwise from (radius, 0)."""
-    count, radius = _whole(count, "count", 3), as_length(radius, "radius")
+    count, radius = _as_count(count, "count", 3), as_length(radius, "radius")
     require_room(count, "Lower `count`.")
     index = np.arange(count)
     angle = 2 * np.pi * index / count
@@ -47,7 +48,7 @@ def circle(count: int = 256, *, radius: float = 1.0) -> Mesh:
 @eager
 def torus(count: int = 96, *, major_radius: float = 1.0, minor_radius: float = 0.4) -> Mesh:
     """A torus about the z axis, with `count` vertices round the axis and, round the tube, as many as suit them."""
-    count = _whole(count, "count", 3)
+    count = _as_count(count, "count", 3)
     major, minor = as_length(major_radius, "major_radius"), as_length(minor_radius, "minor_radius")
     if minor >= major:
         raise ValueError(f"`minor_radius` ({minor:g}) must be less than `major_radius` ({major:g}).")
@@ -63,7 +64,7 @@ def hyperboloid(count: int = 64) -> Mesh:
 
     Cells are of even size. Vertices lie on rings of constant z, each of which starts on the curve y = 0, x > 0.
     """
-    count = _whole(count, "count", 4)
+    count = _as_count(count, "count", 4)
     require_room(1.3 * count**2, "Lower `count`.")
     fine = np.linspace(0, 2, 4097)
     arc = np.concatenate([[0], np.cumsum(np.hypot(np.diff(fine), np.diff(np.hypot(1, fine))))])
@@ -92,14 +93,15 @@ def box(nx: int = 17, ny: int | None = None, nz: int | None = None, *, bounds: A
 
 
 def _grid(given: dict[str, Any], bounds: Any) -> Mesh:
+    """A rectangle or a box of simplices. `given` has each axis's argument name and its count, or None."""
     dim = len(given)
     limits = as_array(bounds, "bounds").astype(np.float64)
     if limits.shape != (dim, 2) or not np.isfinite(limits).all() or (limits[:, 0] >= limits[:, 1]).any():
         raise ValueError(f"`bounds` must be {dim} finite (min, max) pairs with min < max, not {limits.tolist()}.")
     sides = limits[:, 1] - limits[:, 0]
-    step = sides[0] / (_whole(given["nx"], "nx", 2) - 1)
+    step = sides[0] / (_as_count(given["nx"], "nx", 2) - 1)
     counts = [
-        max(2, round(side / step) + 1) if count is None else _whole(count, name, 2)
+        max(2, round(side / step) + 1) if count is None else _as_count(count, name, 2)
         for (name, count), side in zip(given.items(), sides, strict=True)
     ]
     require_room(np.prod(counts, dtype=float), f"Lower `{'`, `'.join(given)}`.")
@@ -117,7 +119,7 @@ def _grid(given: dict[str, Any], bounds: Any) -> Mesh:
 
 
 def _revolve(radii: np.ndarray, heights: np.ndarray, counts: np.ndarray, *, closed: bool) -> Mesh:
-    """Rings about the z axis, each zipped to the next in the order of their edges' midpoints."""
+    """A surface of rings about the z axis, each joined to the next in the order of their edges' midpoints."""
     starts = np.cumsum(counts) - counts
     ring = np.repeat(np.arange(len(counts)), counts)
     angle = 2 * np.pi * (np.arange(len(ring)) - starts[ring]) / counts[ring]
@@ -132,7 +134,8 @@ def _revolve(radii: np.ndarray, heights: np.ndarray, counts: np.ndarray, *, clos
     return Mesh(vertices, np.concatenate(strips))
 
 
-def _whole(value: Any, name: str, least: int) -> int:
+def _as_count(value: Any, name: str, least: int) -> int:
+    """The value as an int, which must be at least `least`."""
     try:
         if not isinstance(value, bool) and operator.index(value) >= least:
             return operator.index(value)

@@ -17,10 +17,11 @@ def project(
     work: np.ndarray,
     weights: np.ndarray,
 ) -> float:
-    """Project point p on the plane of a face (a bit mask of corners). Sets weights, returns the squared distance.
+    """The squared distance from point p to the plane of a face of cell c. It sets the projection's `weights`.
 
-    Modified Gram-Schmidt, with the point as the last row, is backward stable on slivers. Each row of `work` is a
-    vector followed by the combination of corners that makes it, then its squared length.
+    A face is a bit mask of the cell's corners. Modified Gram-Schmidt, with the point as the last row, is backward
+    stable on slivers. Each row of `work` is a vector, then the combination of corners that makes it, then its squared
+    length.
     """
     width, corners = points.shape[1], cells.shape[1]
     base = 0
@@ -64,9 +65,13 @@ def closest_in_simplex(
     trial: np.ndarray,
     weights: np.ndarray,
 ) -> tuple[float, int]:
-    """Sets weights; returns the squared distance and the face. Exactly on a corner it is -1, which nothing beats."""
+    """The squared distance from point p to cell c, and the face that is closest. It sets the `weights`.
+
+    For a point exactly on a corner the result is -1, so that no other cell can be closer. `pending` has a bit for each
+    face that is still to be tried.
+    """
     corners = cells.shape[1]
-    whole = (1 << corners) - 1
+    all_corners = (1 << corners) - 1
     for i in range(corners):
         same = True
         for k in range(points.shape[1]):
@@ -74,9 +79,9 @@ def closest_in_simplex(
         if same:
             for k in range(corners):
                 weights[k] = 1.0 if k == i else 0.0
-            return -1.0, whole
-    best, nearest, pending = np.inf, whole, 1 << whole
-    for face in range(whole, 0, -1):
+            return -1.0, all_corners
+    best, nearest, pending = np.inf, all_corners, 1 << all_corners
+    for face in range(all_corners, 0, -1):
         if pending >> face & 1:
             distance = project(vertices, cells, c, face, points, p, work, trial)
             inside = True
@@ -107,8 +112,8 @@ def differentiable_weights(points: torch.Tensor, corners: torch.Tensor, face: to
         return vector, combination
 
     for i in range(1, count):
-        spans = (active & ~is_base)[:, i, None]
-        vector, combination = reduce((corners[:, i] - base) * spans, unit[i] * spans)
-        basis.append((vector, combination, torch.where(spans, vector.square().sum(1, keepdim=True), 1.0)))
+        is_edge = (active & ~is_base)[:, i, None]
+        vector, combination = reduce((corners[:, i] - base) * is_edge, unit[i] * is_edge)
+        basis.append((vector, combination, torch.where(is_edge, vector.square().sum(1, keepdim=True), 1.0)))
     weights = -reduce(points - base, points.new_zeros(len(points), count))[1]
     return weights + is_base * (1 - weights.sum(1, keepdim=True))

@@ -11,12 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpmanifold._geometry.checks import LARGEST_COORDINATE
 from gpmanifold._geometry.topology import first_equal, merge, sort_corners
 from gpmanifold._inputs import list_rows
 
+# The promise is that the volume is kept to 1%, and this stays a little below it.
+_VOLUME_ERROR = 0.009
+# Tetrahedra that overlap by less than this share of their cell do not count as folded. It allows for rounded corners.
+_OVERLAP = 1e-3
+
 
 class Solids(NamedTuple):
-    """Cells of one kind."""
+    """A block of hexahedra, of wedges or of pyramids."""
 
     rows: np.ndarray  # Their corners.
     faces: tuple[tuple[int, ...], ...]  # All wound alike.
@@ -24,14 +30,18 @@ class Solids(NamedTuple):
 
 
 class Split(NamedTuple):
+    """The tetrahedra that solids were cut into."""
+
     tetrahedra: np.ndarray
     sources: np.ndarray  # The number of each one's cell.
-    middles: list[np.ndarray]  # New vertices, which follow the old: each row's mean.
+    middles: list[np.ndarray]  # Each row lists the old vertices whose mean is a new one. The new follow the old.
 
 
 def split_solids(blocks: list[Solids], vertices: np.ndarray) -> Split:
+    """The first of the three splits above that keeps the volume, or an error if the cells are too twisted."""
     split = _cones(blocks, np.arange(len(vertices)))
-    if vertices.shape[1:] != (3,) or not np.abs(vertices).max() < 1e75:  # Reported later, by row.
+    if vertices.shape[1:] != (3,) or not np.abs(vertices).max() < LARGEST_COORDINATE:
+        # Such vertices are refused later, with their rows.
         return split
     points = vertices.astype(np.float64)
     count = 1 + max(block.numbers.max() for block in blocks)
@@ -41,31 +51,34 @@ def split_solids(blocks: list[Solids], vertices: np.ndarray) -> Split:
             exact[block.numbers] += volumes
             fanned[block.numbers] += np.abs(volumes)
     exact = np.abs(exact)
-    sound = (fanned <= 1.001 * exact) & (exact > 0)  # No split could mend the others.
+    untwisted = (fanned <= (1 + _OVERLAP) * exact) & (exact > 0)  # No split could mend the others.
 
-    def faithful(split: Split) -> bool:
+    def keeps_volume(split: Split) -> bool:
         volumes = _volumes(*(points[corner] for corner in split.tetrahedra.T))
         net, gross = (np.bincount(split.sources, each, count) for each in (volumes, np.abs(volumes)))
-        folded = (gross - np.abs(net) > 1e-3 * exact)[sound].any()
-        return not folded and abs(gross.sum() - exact.sum()) <= 0.009 * exact.sum()
+        folded = (gross - np.abs(net) > _OVERLAP * exact)[untwisted].any()
+        return not folded and abs(gross.sum() - exact.sum()) <= _VOLUME_ERROR * exact.sum()
 
-    if not exact.any() or faithful(split):
+    if not exact.any() or keeps_volume(split):
         return split
-    if faithful(split := _cones(blocks, np.argsort(np.lexsort(points.T[::-1])))):
+    if keeps_volume(split := _cones(blocks, np.argsort(np.lexsort(points.T[::-1])))):
         return split
-    if fanned.sum() > 1.009 * exact.sum():
+    if fanned.sum() > (1 + _VOLUME_ERROR) * exact.sum():
+        twisted = np.flatnonzero(fanned > (1 + _VOLUME_ERROR) * exact)
         raise ValueError(
-            f"Cells ({list_rows(np.flatnonzero(fanned > 1.009 * exact))}) are so twisted that their tetrahedra would "
+            f"Cells ({list_rows(twisted)}) are so twisted that their tetrahedra would "
             "overlap. Check the order of their corners, or mesh the volume with tetrahedra."
         )
     return _fans(blocks, len(points))
 
 
 def _volumes(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """The signed volumes of the tetrahedra with these corners."""
     return np.einsum("ij,ij->i", np.cross(b - a, c - a), d - a) / 6
 
 
 def _fan_volumes(block: Solids, points: np.ndarray) -> Iterator[np.ndarray]:
+    """For each edge of each face, the signed volume between it, the face's middle and the cell's middle."""
     corners = points[block.rows.T] - points[block.rows[:, 0]]
     middle = corners.mean(axis=0)
     for face in block.faces:
@@ -75,6 +88,7 @@ def _fan_volumes(block: Solids, points: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _cones(blocks: list[Solids], rank: np.ndarray) -> Split:
+    """The split that cuts each face and each cell from its vertex of lowest `rank`."""
     parts = []
     for rows, faces, numbers in blocks:
         apex = rows[np.arange(len(rows)), rank[rows].argmin(axis=1)]
@@ -87,6 +101,7 @@ def _cones(blocks: list[Solids], rank: np.ndarray) -> Split:
 
 
 def _fans(blocks: list[Solids], count: int) -> Split:
+    """The split through new vertices in the middles of quadrilateral faces and of cells. `count` are old."""
     rings = [(rows[:, face], which) for which, (rows, faces, _) in enumerate(blocks) for face in faces]
     quads = sort_corners(np.concatenate([ring for ring, _ in rings if ring.shape[1] == 4]))
     proper = (np.diff(quads) > 0).all(axis=1)
@@ -103,6 +118,7 @@ def _fans(blocks: list[Solids], count: int) -> Split:
 
 
 def _joined(parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]], middles: list[np.ndarray]) -> Split:
+    """One split from parts that each have triangles, their apexes and the numbers of their cells."""
     bases, apexes, sources = map(np.concatenate, zip(*parts, strict=True))
     real = (bases != np.roll(bases, 1, axis=1)).all(axis=1)  # Collapsed hexahedra stand for other shapes.
     return Split(np.column_stack([bases, apexes])[real], sources[real], middles)

@@ -11,6 +11,7 @@ from gpmanifold._geometry.topology import facet_counts, first_equal, sort_corner
 
 
 def summarise(tessellation: Tessellation, data: dict[str, dict[str, np.ndarray]]) -> str:
+    """The text of `Mesh.summary`. `data` has the named arrays under each heading."""
     vertices, cells = tessellation.points, sort_corners(tessellation.cells)
     edges = np.concatenate([cells[:, pair] for pair in combinations(range(tessellation.dim + 1), 2)])
     edges = edges[first_equal(edges) == np.arange(len(edges))]

@@ -15,7 +15,7 @@ from gpmanifold._inputs import list_rows, warn
 
 @dataclass(frozen=True, eq=False)
 class Tessellation:
-    """Nothing here may be written to."""
+    """The arrays of a mesh, and what follows from them. Meshes and their users share it, so none may write to it."""
 
     points: np.ndarray  # (n, D)
     cells: np.ndarray  # (c, d + 1), those kept.
@@ -54,7 +54,7 @@ class Tessellation:
 
 
 def tessellate(points: np.ndarray, cells: np.ndarray, tracked: torch.Tensor | None) -> Tessellation:
-    """From checked arrays, leaving out cells of zero size and repeated cells."""
+    """The tessellation of checked arrays, without cells of zero size and repeated cells."""
     ordered = topology.sort_corners(cells)
     sizes = cell_sizes(points, ordered)
     zero = sizes.measure == 0
@@ -83,6 +83,7 @@ def tessellate(points: np.ndarray, cells: np.ndarray, tracked: torch.Tensor | No
 
 
 def warn_of_oddities(tessellation: Tessellation) -> None:
+    """Warn of cells that were left out, unused vertices, several components, and likely quadrilaterals."""
     faults = [
         f"{len(rows)} {fault} ({list_rows(rows)})"
         for rows, fault in ((tessellation.zero_cells, "of zero size"), (tessellation.repeated_cells, "listed twice"))

@@ -4,6 +4,10 @@ import numpy as np
 
 from gpmanifold._jit import jit
 
+# A tolerance that puts this many vertices beside one is taken for a mistake: listing their pairs could fill the memory.
+_TOO_MANY_NEIGHBOURS = 200
+_VERTICES_SAMPLED = 1000  # That is checked at about this many vertices, which keeps the check quick.
+
 
 def sort_corners(cells: np.ndarray) -> np.ndarray:
     """Each row in rising order. A network of column swaps is several times faster than sorting short rows."""
@@ -24,6 +28,7 @@ def first_equal(rows: np.ndarray) -> np.ndarray:
 
 @jit()
 def _hash_rows(rows: np.ndarray, table: np.ndarray, first: np.ndarray) -> None:
+    """Fill `first` by way of a hash table with linear probing. The odd multipliers only mix the bits."""
     mask = len(table) - 1
     for i in range(len(rows)):
         code = np.uint64(0)
@@ -52,10 +57,9 @@ def coincident(vertices: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
 
         distinct = np.unique(first)
         tree = KDTree(vertices[distinct])
-        if (
-            tree.query(tree.data[:: len(distinct) // 1000 + 1], k=[200], distance_upper_bound=tolerance)[0].min()
-            < np.inf
-        ):
+        sample = tree.data[:: len(distinct) // _VERTICES_SAMPLED + 1]
+        distances, _ = tree.query(sample, k=[_TOO_MANY_NEIGHBOURS], distance_upper_bound=tolerance)
+        if distances.min() < np.inf:
             raise ValueError(f"`tolerance` = {tolerance:g} would merge hundreds of vertices into one. Lower it.")
         root = np.arange(len(vertices))
         _unite(distinct[tree.query_pairs(tolerance, output_type="ndarray")], root)
@@ -79,6 +83,7 @@ def component_labels(cells: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 @jit()
 def _unite(cells: np.ndarray, root: np.ndarray) -> None:
+    """Set `root` to the lowest vertex that each is connected to through the rows of `cells`, by union-find."""
     for c in range(len(cells)):
         for corner in range(1, cells.shape[1]):
             a, b = cells[c, 0], cells[c, corner]
@@ -95,7 +100,7 @@ def _unite(cells: np.ndarray, root: np.ndarray) -> None:
 
 
 def facet_counts(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct facets, and how many cells each belongs to."""
+    """The distinct facets, and how many cells each belongs to. A facet is a cell without one of its corners."""
     cells = sort_corners(cells)
     facets = np.concatenate([np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])])
     counts = np.bincount(first_equal(facets), minlength=len(facets))

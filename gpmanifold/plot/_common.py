@@ -13,10 +13,14 @@ from gpmanifold._inputs import as_array, require_finite
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-GREY = 0.9
+_GREY = 0.9  # The brightness of a mesh that has no values, from 0 for black to 1 for white.
+# Markers share this area in points², within the bounds that follow, so that many do not hide the field.
+_MARKERS_AREA, _SMALLEST_MARKER, _LARGEST_MARKER = 4000, 1, 20
+_OUTLINED_FROM = 6  # An outline would hide the colour of a marker with a smaller area.
 
 
 def require_matplotlib() -> None:
+    """Raise an ImportError that says how to install matplotlib, if it is missing."""
     try:
         import matplotlib  # noqa: F401
     except ImportError as error:
@@ -24,6 +28,7 @@ def require_matplotlib() -> None:
 
 
 def get_axes(ax: "Axes | None") -> "Axes":
+    """The user's axes, checked, or those of a new figure."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -34,7 +39,7 @@ def get_axes(ax: "Axes | None") -> "Axes":
 
 
 def read_column(values: Any, name: str, count: int, each: str) -> np.ndarray:
-    """(count,) in float64, with NaN for whatever is not finite."""
+    """The values as float64 of shape (count,), with NaN for whatever is not finite."""
     array = as_array(values, name).astype(np.float64)
     if array.shape not in ((count,), (count, 1)):
         raise ValueError(f"`{name}` must have one value for each {each}, shape ({count},), not {array.shape}.")
@@ -42,6 +47,7 @@ def read_column(values: Any, name: str, count: int, each: str) -> np.ndarray:
 
 
 def read_pair(pair: Any, name: str, meaning: str) -> tuple[float, float]:
+    """Two finite numbers. `meaning` says in an error what they stand for."""
     array = as_array(pair, name)
     if array.shape != (2,) or not np.isfinite(array).all():
         raise ValueError(f"`{name}` must be two finite numbers, {meaning}, not {pair!r}.")
@@ -55,7 +61,7 @@ def require_resolution(resolution: Any) -> None:
 
 @dataclass
 class Scene:
-    """A field and its observations, checked, on one colour scale."""
+    """A field and its observations, checked, on one colour scale. `colours` has matplotlib's options for it."""
 
     values: np.ndarray
     points: np.ndarray
@@ -64,6 +70,7 @@ class Scene:
 
     @classmethod
     def read(cls, mesh: Mesh, values: Any, points: Any, observed: Any, cmap: Any, limits: Any) -> "Scene":
+        """The scene for the arguments of `field` or `world`."""
         require_matplotlib()
         from matplotlib.colors import Normalize
 
@@ -89,28 +96,33 @@ class Scene:
         return cls(values, points, observed, {"cmap": cmap, "norm": Normalize(low, high)})
 
     def draw_image(self, ax: "Axes", image: np.ndarray, covered: np.ndarray, light: Any, extent: Any) -> Any:
-        """The values, under a veil that shades them and is solid grey where they are missing."""
+        """Draw the image of the values, and return its artist.
+
+        A second image on top shades it by `light`, and is solid grey where the mesh has no values.
+        """
         layout: dict[str, Any] = {"origin": "lower", "extent": extent, "interpolation_stage": "rgba"}
         artist = ax.imshow(image, **self.colours, **layout)
         missing = covered & np.isnan(image)
-        veil = np.zeros((*image.shape, 4), np.uint8)
-        veil[..., :3] = (255 * GREY * light * missing)[..., None]
-        veil[..., 3] = 255 * np.where(missing, 1, (1 - light) * covered)
-        if veil.any():
-            ax.imshow(veil, **layout)
+        shading = np.zeros((*image.shape, 4), np.uint8)
+        shading[..., :3] = (255 * _GREY * light * missing)[..., None]
+        shading[..., 3] = 255 * np.where(missing, 1, (1 - light) * covered)
+        if shading.any():
+            ax.imshow(shading, **layout)
         return artist
 
     def draw_points(self, ax: "Axes", places: np.ndarray, visible: Any, size: float | None) -> None:
+        """Mark the `visible` points at these places of the picture, in the colours of what was observed."""
         if not len(places):
             return
-        size = float(np.clip(4000 / len(places), 1, 20)) if size is None else size
+        size = float(np.clip(_MARKERS_AREA / len(places), _SMALLEST_MARKER, _LARGEST_MARKER)) if size is None else size
         style: dict[str, Any] = {"c": "black", "linewidths": 0}
         if self.observed is not None:
-            rim = 0.4 if size >= 6 else 0
+            rim = 0.4 if size >= _OUTLINED_FROM else 0
             style = {"c": self.observed[visible], "edgecolors": "black", "linewidths": rim, **self.colours}
         ax.scatter(places[visible, 0], places[visible, 1], s=size, zorder=3, **style)
 
     def draw_colorbar(self, ax: "Axes", artist: Any, colorbar: bool, label: str | None) -> None:
+        """Add a colour bar, if one is wanted and anything has a colour."""
         if colorbar and (self.observed is not None or not np.isnan(self.values).all()):
             # An inset follows the picture's own height, whatever its aspect.
             ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0.1, 0.035, 0.8)), label=label)

@@ -18,7 +18,12 @@ from gpmanifold.plot._models import read_model
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The number of distances at which the line is drawn. More would leave too few vertices in each for a smooth mean.
 _BINS = 60
+_NEGLIGIBLE = 0.01  # A smaller correlation cannot be told from 0 in the picture.
+# By the mesh's dimension, how many edges beyond the first a straight step of a path may span. More give straighter
+# paths and a denser graph, most of all in a volume.
+_EXTRA_EDGES = {1: 0, 2: 3, 3: 1}
 
 
 @torch.no_grad()
@@ -73,12 +78,14 @@ def correlation(
     covariance = as_array(prior.covariance_matmul(impulse), "covariance")
     kept = np.isfinite(distances) & (variance > 0)
     distances, values = distances[kept], covariance[kept] / np.sqrt(variance[kept]) / np.sqrt(variance[vertex])
-    reach = min(1.1 * distances[np.abs(values) > 0.01].max() if max_distance is None else max_distance, distances.max())
+    if max_distance is None:
+        max_distance = 1.1 * distances[np.abs(values) > _NEGLIGIBLE].max()
+    farthest = min(max_distance, distances.max())
 
-    order = np.argsort(distances)[: max(np.count_nonzero(distances <= reach), 2)]
+    order = np.argsort(distances)[: max(np.count_nonzero(distances <= farthest), 2)]
     distances, values = distances[order], values[order]
     # Rounding up gives the vertex a bin of its own.
-    _, starts, sizes = np.unique(np.ceil(distances * _BINS / (reach or 1)), return_index=True, return_counts=True)
+    _, starts, sizes = np.unique(np.ceil(distances * _BINS / (farthest or 1)), return_index=True, return_counts=True)
     x, mean = (np.add.reduceat(column, starts) / sizes for column in (distances, values))
     ax = get_axes(ax)
     (line,) = ax.plot(x, mean, label=label, color=color)
@@ -91,14 +98,17 @@ def correlation(
 
 
 def _path_lengths(mesh: Mesh, vertex: int) -> np.ndarray:
-    """Paths along edges zigzag, and are up to 41% too long on a grid. Steps that span a few cells straighten them."""
+    """The length of the shortest path along the mesh from `vertex` to each vertex.
+
+    Paths along edges zigzag, and are up to 41% too long on a grid. Steps that span a few cells straighten them.
+    """
     from scipy.sparse.csgraph import dijkstra
 
     vertices, cells = as_array(mesh.vertices, "mesh"), mesh.cells.numpy()
     owners = np.repeat(np.arange(len(cells)), cells.shape[1])
     incidence = sparse.csr_array((np.ones(cells.size, bool), (cells.ravel(), owners)), (len(vertices), len(cells)))
     steps = neighbours = incidence @ incidence.T
-    for _ in range({1: 0, 2: 3, 3: 1}[mesh.dim]):
+    for _ in range(_EXTRA_EDGES[mesh.dim]):
         steps = steps @ neighbours
     pairs = sparse.triu(steps, 1, format="coo")
     lengths = np.sqrt(sum((column[pairs.row] - column[pairs.col]) ** 2 for column in vertices.T))

@@ -101,6 +101,7 @@ def _camera(view: Any) -> np.ndarray:
 
 
 def _draw_graph(ax: "Axes", x: np.ndarray, cells: np.ndarray, scene: Scene, size: float | None) -> None:
+    """Draw a field on a line as the graph of its values."""
     # One line, broken after each segment, joins only what the mesh joins and still follows the colour cycle.
     gaps = np.full(len(cells), np.nan)
     ax.plot(*(np.column_stack([column[cells], gaps]).ravel() for column in (x, scene.values)), solid_capstyle="round")
@@ -110,6 +111,7 @@ def _draw_graph(ax: "Axes", x: np.ndarray, cells: np.ndarray, scene: Scene, size
 
 
 def _draw_curve(ax: "Axes", vertices: np.ndarray, cells: np.ndarray, scene: Scene) -> Any:
+    """Draw a curve as coloured segments, the nearest last, and return their artist."""
     from matplotlib.collections import LineCollection
 
     cells = cells[np.argsort(vertices[cells, 2].sum(1), kind="stable")]

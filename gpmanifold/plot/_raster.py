@@ -6,6 +6,13 @@ import numpy as np
 
 from gpmanifold._jit import jit
 
+# The next three set only how a surface looks. The lamp's direction is (right, up, towards the viewer).
+_LAMP = np.array([-0.35, 0.45, 1])
+_AMBIENT = 0.4  # The brightness of a face that the lamp misses, so that its colour can still be read.
+_CREASE = 0.8  # Below this cosine between a face's normal and its vertex's, the edge is drawn sharp.
+# A point is seen if it is at most this many pixels behind the surface, since a steep one rises by several within one.
+_DEPTH_PIXELS = 5
+
 
 class Raster:
     """The nearest triangle at each pixel, for vertices given as (right, up, towards the viewer)."""
@@ -31,24 +38,25 @@ class Raster:
         return self._image(values[self._triangles], np.nan)
 
     def light(self) -> np.ndarray:
-        """Brightness from 0 to 1, under a lamp above the viewer's left shoulder."""
+        """The image of the brightness, from 0 to 1, under a lamp above the viewer's left shoulder."""
         a, b, c = self._vertices[self._triangles.T]
         faces = np.cross(b - a, c - a)
         faces *= np.sign(faces[:, 2:])  # Triangles may be wound either way.
         seen, smooth = np.unique(self._nearest), np.zeros_like(self._vertices)
         np.add.at(smooth, self._triangles[seen], faces[seen, None])
         smooth, faces = _unit(smooth)[self._triangles], _unit(faces)[:, None]
-        creased = (smooth * faces).sum(-1, keepdims=True) < 0.8
-        lit = np.where(creased, faces, smooth) @ _unit(np.array([-0.35, 0.45, 1]))
-        return self._image(0.4 + 0.6 * lit.clip(0, 1), 1)
+        creased = (smooth * faces).sum(-1, keepdims=True) < _CREASE
+        lit = np.where(creased, faces, smooth) @ _unit(_LAMP)
+        return self._image(_AMBIENT + (1 - _AMBIENT) * lit.clip(0, 1), 1)
 
     def sees(self, points: np.ndarray) -> np.ndarray:
         """Whether nothing lies in front of each point."""
         column, row = ((points[:, :2] - self._low) / self._steps).astype(np.int64).T
         depth = self._depth[row.clip(0, self._depth.shape[0] - 1), column.clip(0, self._depth.shape[1] - 1)]
-        return points[:, 2] >= depth - 5 * self._pixel  # A steep surface rises by several pixels within one.
+        return points[:, 2] >= depth - _DEPTH_PIXELS * self._pixel
 
     def _image(self, at_corners: np.ndarray, background: float) -> np.ndarray:
+        """The image that interpolates values at each triangle's corners, with `background` off the mesh."""
         image = np.full(self.covered.shape, float(background))
         image[self.covered] = np.einsum("pk,pk->p", at_corners[self._nearest], self._weights)
         return image
@@ -60,6 +68,7 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 @jit()
 def _fill(at: np.ndarray, triangles: np.ndarray, depth: np.ndarray, nearest: np.ndarray, weights: np.ndarray) -> None:
+    """Set each pixel's `depth`, its `nearest` triangle and its barycentric `weights`. `at` is in pixels."""
     slack = 1e-9  # A pixel exactly on an edge must not fall between two triangles.
     for t in range(len(triangles)):
         a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]

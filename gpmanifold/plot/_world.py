@@ -15,6 +15,9 @@ from gpmanifold.plot._common import Scene, get_axes, require_resolution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A mesh counts as a sphere if its least radius is this share of its greatest, which admits an ellipsoid or some relief.
+_ROUNDNESS = 0.95
+
 
 def world(
     mesh: Mesh,
@@ -47,7 +50,7 @@ def world(
         raise ValueError(f"`center` must be a longitude in degrees, not {center!r}.")
     vertices = as_array(mesh.vertices, "mesh")
     radii = np.linalg.norm(vertices[tessellation_of(mesh).used], axis=1)
-    if mesh.dim != 2 or vertices.shape[1] != 3 or radii.min() < 0.95 * radii.max():
+    if mesh.dim != 2 or vertices.shape[1] != 3 or radii.min() < _ROUNDNESS * radii.max():
         raise ValueError("`mesh` must be triangles on a sphere about the origin. Draw other meshes with `field`.")
     ax, west = get_axes(ax), center - 180
 
@@ -77,8 +80,10 @@ def world(
 
 
 def _centres(start: float, span: float, count: int) -> np.ndarray:
+    """The centres of `count` equal pixels that cover `span` from `start`."""
     return start + (np.arange(count) + 0.5) * span / count
 
 
 def _compass(degrees: float, sides: str) -> str:
+    """A tick label such as "30°W". `sides` has the letters for negative and for positive degrees."""
     return f"{abs(degrees):g}°{sides[int(degrees > 0)] if degrees % 180 else ''}"

@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from gpmanifold._files import Allowance
-from gpmanifold._geometry.cells import TRIANGLE, Raw, uniform
+from gpmanifold._geometry.cells import TRIANGLE, RawMesh, uniform_cells
 from gpmanifold._geometry.files import markup
 from gpmanifold._geometry.files.stream import TRUNCATED, Stream
 
 FREESURFER_MAGIC = b"\xff\xff\xfe"
 
 
-def read_freesurfer(data: bytes) -> Raw:
+def read_freesurfer(data: bytes) -> RawMesh:
+    """The mesh in a FreeSurfer surface of triangles."""
     if not data.startswith(FREESURFER_MAGIC):
         raise ValueError(
             "It is not a FreeSurfer surface of triangles, such as lh.pial or lh.white. Files of values, such as "
@@ -34,10 +35,11 @@ def read_freesurfer(data: bytes) -> Raw:
     # Tags may follow, and they hold text.
     if len(rest) % 12 == 0 and 0 < np.frombuffer(rest, ">u4").max(initial=0) < count:
         raise ValueError("There are more faces than the header announces. Correct its counts.")
-    return Raw(vertices, [uniform(TRIANGLE, triangles)], {})
+    return RawMesh(vertices, [uniform_cells(TRIANGLE, triangles)], {})
 
 
-def read_gifti(data: bytes, allowance: Allowance) -> Raw:
+def read_gifti(data: bytes, allowance: Allowance) -> RawMesh:
+    """The mesh in a GIFTI file, which nibabel parses once it is known to be safe."""
     from nibabel.gifti.parse_gifti_fast import GiftiImageParser  # Slow to import, and only needed here.
 
     # nibabel would loop up to any claimed dimensionality, open whichever file this one names, and expand any amount.
@@ -62,17 +64,20 @@ def read_gifti(data: bytes, allowance: Allowance) -> Raw:
     return _surface(arrays)
 
 
-def from_gifti(image: Any) -> Raw:
+def from_gifti(image: Any) -> RawMesh:
+    """The mesh in a `GiftiImage` of nibabel."""
     return _surface(_arrays(image))
 
 
 def _arrays(image: Any) -> list[tuple[str, Any, Any]]:
+    """The intent, the metadata and the values of each of the image's arrays."""
     from nibabel.nifti1 import intent_codes
 
     return [(str(intent_codes.label[array.intent]), array.meta, array.data) for array in image.darrays]
 
 
-def _surface(arrays: list[tuple[str, Any, Any]]) -> Raw:
+def _surface(arrays: list[tuple[str, Any, Any]]) -> RawMesh:
+    """The first point set and triangles, with the other arrays as point or cell data by their lengths."""
     surface = {intent: values for intent, _, values in reversed(arrays) if intent in ("pointset", "triangle")}
     if len(surface) < 2:
         raise ValueError("It has no point set with triangles. A GIFTI of values only goes with a surface (.surf.gii).")
@@ -85,4 +90,4 @@ def _surface(arrays: list[tuple[str, Any, Any]]) -> Raw:
         if intent not in surface and (data := by_rows.get(np.shape(values)[:1])) is not None:
             name = str(meta.get("Name") or intent)
             data[f"{name}_{len(data)}" if name in data else name] = values
-    return Raw(surface["pointset"], [uniform(TRIANGLE, surface["triangle"])], point_data, cell_data)
+    return RawMesh(surface["pointset"], [uniform_cells(TRIANGLE, surface["triangle"])], point_data, cell_data)

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpmanifold._files import Allowance
 from gpmanifold._geometry import cells
-from gpmanifold._geometry.cells import Cells, Raw, ragged, spans, uniform, whole
-from gpmanifold._geometry.files.stream import TRUNCATED, Stream, count_of, floats, label, tidy
+from gpmanifold._geometry.cells import Cells, RawMesh, as_integers, index_runs, ragged_cells, uniform_cells
+from gpmanifold._geometry.files.stream import TRUNCATED, Stream, as_count, as_floats, as_text, clean_text
 
 # For each kind of cell (68 to 74 are those of higher order), Gmsh's types and their numbers of nodes.
 _TYPES = {
@@ -41,8 +41,9 @@ class _View(NamedTuple):
     values: np.ndarray
 
 
-def read(data: bytes, allowance: Allowance) -> Raw:
-    stream = Stream(data if b"\0" in data.rstrip(b"\0") else tidy(data))
+def read(data: bytes, allowance: Allowance) -> RawMesh:
+    """The mesh in a Gmsh file, with its physical groups and its views as data."""
+    stream = Stream(data if b"\0" in data.rstrip(b"\0") else clean_text(data))
     version, size, nodes, blocks, groups = 0.0, "", [], [], dict[tuple[int, int], int]()
     views: dict[bytes, list[_View]] = {b"$NodeData": [], b"$ElementData": []}
     while words := stream.words():
@@ -65,14 +66,14 @@ def read(data: bytes, allowance: Allowance) -> Raw:
             views[section] += _view(stream)
         end = stream.data.find(b"$End" + section[1:], stream.at)
         if end < 0 and version:
-            raise ValueError(f"The section {label(section[:40])!r} has no end. {TRUNCATED}")
+            raise ValueError(f"The section {as_text(section[:40])!r} has no end. {TRUNCATED}")
         if section in _GEOMETRY and stream.data[stream.at : end].strip():
-            raise ValueError(f"The section {label(section)!r} holds more than its header announces.")
+            raise ValueError(f"The section {as_text(section)!r} holds more than its header announces.")
         stream.at = max(end, stream.at)
         stream.words()
     if not version:
         raise ValueError("There is no '$MeshFormat': it is not a Gmsh file of version 2 or 4.")
-    tags = np.concatenate([np.zeros(0, np.int64), *(whole(tags).ravel() for tags, _ in nodes)])
+    tags = np.concatenate([np.zeros(0, np.int64), *(as_integers(tags).ravel() for tags, _ in nodes)])
     if not len(tags):
         raise ValueError(f"There are no nodes. {TRUNCATED}")
     vertices, rows = np.concatenate([coordinates for _, coordinates in nodes]), _finder(tags)
@@ -81,11 +82,11 @@ def read(data: bytes, allowance: Allowance) -> Raw:
     cell_data = {name: values for name, values in cell_data.items() if values.any()}
     cell_data |= _fields(views[b"$ElementData"], labels[0], allowance)
     found = [block._replace(nodes=rows(block.nodes)) for block, _ in blocks]
-    return Raw(vertices, found, _fields(views[b"$NodeData"], tags, allowance), cell_data)
+    return RawMesh(vertices, found, _fields(views[b"$NodeData"], tags, allowance), cell_data)
 
 
 def _finder(tags: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """From tags to rows. Tags may have gaps and any order. An unknown one gives -1."""
+    """A function from tags to their rows, which gives -1 for an unknown tag. Tags may have gaps and any order."""
     order = np.argsort(tags, kind="stable")
     rising = tags[order]
 
@@ -97,7 +98,10 @@ def _finder(tags: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _fields(views: list[_View], tags: np.ndarray, allowance: Allowance) -> dict[str, np.ndarray]:
-    """NaN where there is no value. The partitions of a view agree where they meet, and make one array."""
+    """The views as named arrays with one row for each tag, and NaN where there is no value.
+
+    The partitions of a view agree where they meet, and make one array.
+    """
     if not views or not len(tags):
         return {}
     rows, fields, latest = _finder(tags), dict[str, np.ndarray](), dict[tuple[str, int, int], np.ndarray]()
@@ -106,16 +110,15 @@ def _fields(views: list[_View], tags: np.ndarray, allowance: Allowance) -> dict[
         index, values = index[index >= 0], values[index >= 0]
         if key not in latest or not ((latest[key][index] == values) | np.isnan(latest[key][index])).all():
             allowance.spend(8 * len(tags) * key[2])
-            latest[key] = fields[f"{name}_{len(fields)}" if name in fields else name] = np.full(
-                (len(tags), key[2]), np.nan
-            )
+            unique_name = f"{name}_{len(fields)}" if name in fields else name
+            latest[key] = fields[unique_name] = np.full((len(tags), key[2]), np.nan)
         latest[key][index] = values
     return {name: field[:, 0] if field.shape[1] == 1 else field for name, field in fields.items()}
 
 
 def _format(stream: Stream) -> tuple[float, str]:
     """The version, and the dtype of counts."""
-    header = floats(stream.words()[:3])
+    header = as_floats(stream.words()[:3])
     if len(header) < 3 or not 2 <= header[0] < 5 or int(header[0]) == 3 or header[2] not in (4, 8):
         raise ValueError("Only Gmsh formats 2 and 4 are supported. Save it again with `gmsh -format msh41`.")
     if header[1]:
@@ -124,10 +127,12 @@ def _format(stream: Stream) -> tuple[float, str]:
 
 
 def _count(stream: Stream) -> int:
-    return count_of(b" ".join(stream.words()))
+    """The count that fills the next line."""
+    return as_count(b" ".join(stream.words()))
 
 
 def _nodes(stream: Stream, version: float, size: str) -> list[list[np.ndarray]]:
+    """The tags and the coordinates of each block of nodes. `size` is the dtype of counts."""
     if version < 4:
         return [stream.table(_count(stream), ("i4", 1), ("f8", 3))]
     parts = []
@@ -143,7 +148,7 @@ def _nodes(stream: Stream, version: float, size: str) -> list[list[np.ndarray]]:
 
 
 def _parametric_nodes(stream: Stream) -> list[np.ndarray]:
-    """Version 2. A node on a curve or a surface has one or two more numbers."""
+    """The tags and coordinates in version 2, where a node on a curve or a surface has one or two more numbers."""
     rows = []
     for _ in range(_count(stream)):
         tag, place, entity = stream.table(1, ("i4", 1), ("f8", 3), ("i4", 2))
@@ -175,6 +180,7 @@ def _physical_groups(stream: Stream, version: float, size: str, *, partitioned: 
 
 
 def _element_type(code: int) -> tuple[int, int]:
+    """The kind of cell and the number of nodes for one of Gmsh's types."""
     if code not in _ELEMENTS:
         raise ValueError(f"Gmsh elements of type {code} are not supported. Mesh it with order 1 or 2.")
     return _ELEMENTS[code]
@@ -183,7 +189,7 @@ def _element_type(code: int) -> tuple[int, int]:
 def _elements(
     stream: Stream, version: float, size: str, groups: dict[tuple[int, int], int]
 ) -> list[tuple[Cells, np.ndarray]]:
-    """Blocks, with each element's tag, physical group and entity."""
+    """The blocks of cells in version 4, with each element's tag, physical group and entity."""
     blocks, tag = [], "i4" if version == 4 else size
     for _ in range(stream.integers(*[size] * (2 if version == 4 else 4))[0]):
         dim, entity, code, count = stream.integers("i4", "i4", "i4", size)
@@ -191,19 +197,23 @@ def _elements(
         kind, nodes = _element_type(code)
         tags, rows = stream.table(count, (tag, 1), (tag, nodes))
         labels = np.tile([groups.get((dim, entity), 0), entity], (count, 1))
-        blocks.append((uniform(kind, rows), np.concatenate([whole(tags), labels], axis=1)))
+        blocks.append((uniform_cells(kind, rows), np.concatenate([as_integers(tags), labels], axis=1)))
     return blocks
 
 
 def _old_elements(stream: Stream) -> list[tuple[Cells, np.ndarray]]:
-    """Version 2. Text has (number, type, count of tags) before each element, binary (type, run, count of tags)."""
+    """As `_elements`, for version 2.
+
+    Text has (number, type, count of tags) before each element. Binary has (type, length of the run, count of tags)
+    before each run of elements.
+    """
     left = _count(stream)
     end = stream.data.find(b"$EndElements", stream.at)
     section = stream.take(end - stream.at)
     if stream.order:
         numbers = np.frombuffer(section, stream.order + "i4", len(section) // 4).astype(np.int64)
     else:
-        numbers = whole(floats(section.split()))
+        numbers = as_integers(as_floats(section.split()))
     values, at, runs = numbers.data, 0, []
     while left and at + 3 <= len(values):
         code, run, tags = values[at : at + 3] if stream.order else (values[at + 1], 1, values[at + 2])
@@ -217,16 +227,17 @@ def _old_elements(stream: Stream) -> list[tuple[Cells, np.ndarray]]:
         raise ValueError(f"The elements do not match their count. {TRUNCATED}")
     table = np.array(runs, np.int64).reshape(-1, 6)
     kinds, counts, _, tagged, firsts, strides = np.repeat(table, table[:, 2], axis=0).T
-    starts = firsts + strides * spans(np.zeros(len(table), np.int64), table[:, 2])
+    starts = firsts + strides * index_runs(np.zeros(len(table), np.int64), table[:, 2])
     own = numbers[starts - tagged - (1 if stream.order else 3)]
     labels = [np.where(tagged > i, numbers.take(starts - tagged + i, mode="clip"), 0) for i in range(2)]
-    return [(ragged(kinds, counts, numbers[spans(starts, counts)]), np.stack([own, *labels], axis=1))]
+    return [(ragged_cells(kinds, counts, numbers[index_runs(starts, counts)]), np.stack([own, *labels], axis=1))]
 
 
 def _view(stream: Stream) -> list[_View]:
+    """The view in one section of data, in a list that is empty if it has no values."""
     strings, _, integers = ([stream.line() for _ in range(_count(stream))] for _ in range(3))
-    if len(integers) < 3 or not 0 < count_of(integers[1]) <= len(stream.data):
+    if len(integers) < 3 or not 0 < as_count(integers[1]) <= len(stream.data):
         raise ValueError("A section of data does not give its size.")
-    tags, values = stream.table(count_of(integers[2]), ("i4", 1), ("f8", count_of(integers[1])))
-    name = label(strings[0].strip(b'"')) if strings else "data"
-    return [_View(name, count_of(integers[0]), whole(tags).ravel(), values)] if len(tags) else []
+    tags, values = stream.table(as_count(integers[2]), ("i4", 1), ("f8", as_count(integers[1])))
+    name = as_text(strings[0].strip(b'"')) if strings else "data"
+    return [_View(name, as_count(integers[0]), as_integers(tags).ravel(), values)] if len(tags) else []

@@ -4,14 +4,17 @@ from typing import Any, NoReturn
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from gpmanifold._geometry.files.stream import label, tidy
+from gpmanifold._geometry.files.stream import as_text, clean_text
 
 
 def as_utf8(data: bytes) -> bytes:
-    return label(tidy(data)).lstrip().encode()
+    """The text in UTF-8, whether it was that or Latin-1, without leading white space."""
+    return as_text(clean_text(data)).lstrip().encode()
 
 
 def parse(data: bytes) -> Element:
+    """The root element. Damaged XML, and XML that declares entities, raise a ValueError."""
+
     def refuse(*_: Any) -> NoReturn:  # They can expand without limit.
         raise ValueError("XML entities are not valid in a mesh file.")
 

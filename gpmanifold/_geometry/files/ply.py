@@ -7,8 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmanifold._geometry.cells import LINE, POLYGON, Raw, ragged, spans, uniform, whole
-from gpmanifold._geometry.files.stream import TRUNCATED, count_of, floats, label, parsed, require_end, tidy
+from gpmanifold._geometry.cells import LINE, POLYGON, RawMesh, as_integers, index_runs, ragged_cells, uniform_cells
+from gpmanifold._geometry.files.stream import (
+    TRUNCATED,
+    as_count,
+    as_floats,
+    as_numbers,
+    as_text,
+    clean_text,
+    require_end,
+)
 
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _NAMES = ("char", "uchar", "short", "ushort", "int", "uint", "float", "double")
@@ -17,6 +25,8 @@ _TYPES = dict(zip(_NAMES, "bBhHiIfd", strict=True)) | dict(zip(_SIZED, "bBhHiIfd
 
 
 class _Property(NamedTuple):
+    """One column of an element, with the `struct` codes of its values and of a list's length."""
+
     name: str
     code: str
     length_code: str  # Empty unless it is a list.
@@ -25,7 +35,8 @@ class _Property(NamedTuple):
 _Layout = list[tuple[str, int, list[_Property]]]
 
 
-def read(data: bytes) -> Raw:
+def read(data: bytes) -> RawMesh:
+    """The mesh in a PLY file, with the scalar properties as data."""
     end = re.search(rb"(?<=[\r\n])[ \t]*end_header[ \t]*(\r\n|\r|\n)", data)
     if end is None:
         raise ValueError("The header has no 'end_header': the file is truncated, or is no PLY.")
@@ -34,8 +45,8 @@ def read(data: bytes) -> Raw:
     body = data[end.end() - (end[1] == b"\r\n" and b"\n" not in data[: end.start()]) :]
     words = []
     if not order:  # As doubles, text takes the same path as binary.
-        words = re.sub(rb"(?m)^[ \t]*(#|comment ).*", b"", tidy(body)).split()
-        body = floats(words).tobytes()
+        words = re.sub(rb"(?m)^[ \t]*(#|comment ).*", b"", clean_text(body)).split()
+        body = as_floats(words).tobytes()
     try:
         elements = _elements(body, words, layout, order)
     except ValueError:
@@ -48,24 +59,25 @@ def read(data: bytes) -> Raw:
     vertices = np.stack([scalars.pop(axis) for axis in "xyz" if axis in scalars], axis=1)
     blocks = []
     if faces := _indices(elements.get("face", {})):
-        blocks.append((ragged(POLYGON, *faces), _scalars(elements["face"])))
+        blocks.append((ragged_cells(POLYGON, *faces), _scalars(elements["face"])))
     if strips := _indices(elements.get("tristrips", {})):
         nodes = np.insert(strips[1].astype(np.float64), np.cumsum(strips[0]), -1)  # -1 ends a strip.
         triples = np.stack([nodes[:-2], nodes[1:-1], nodes[2:]], axis=1)
         real = ((triples != -1) & (triples != np.roll(triples, 1, axis=1))).all(axis=1)
-        blocks.append((uniform(POLYGON, triples[real]), {}))
+        blocks.append((uniform_cells(POLYGON, triples[real]), {}))
     edges = _scalars(elements.get("edge", {}))
     if "vertex1" in edges and "vertex2" in edges:
-        blocks.append((uniform(LINE, np.stack([edges.pop("vertex1"), edges.pop("vertex2")], axis=1)), edges))
+        blocks.append((uniform_cells(LINE, np.stack([edges.pop("vertex1"), edges.pop("vertex2")], axis=1)), edges))
     blocks = [(cells, data) for cells, data in blocks if len(cells.counts)]
     count = sum(len(cells.counts) for cells, _ in blocks)
     # Edges beside faces are left out later, so the rows that they get do not matter.
     usable = blocks and not (strips and len(strips[1]))
     cell_data = {name: np.resize(values, count) for name, values in blocks[0][1].items()} if usable else {}
-    return Raw(vertices, [cells for cells, _ in blocks], scalars, cell_data)
+    return RawMesh(vertices, [cells for cells, _ in blocks], scalars, cell_data)
 
 
 def _elements(body: bytes, words: list[bytes], layout: _Layout, order: str) -> dict[str, dict[str, Any]]:
+    """Each element's arrays by property. `words` are the body's numbers if it is text, and `order` is then empty."""
     at, elements = 0, {}
     for name, count, properties in layout:
         elements[name], at = _element(body, words, at, count, properties, order)
@@ -76,7 +88,10 @@ def _elements(body: bytes, words: list[bytes], layout: _Layout, order: str) -> d
 
 
 def _with_corner_colours(body: bytes, words: list[bytes], layout: _Layout, order: str) -> dict[str, dict[str, Any]]:
-    """MeshLab may announce one colour for a face, and write a list of three colours in its place."""
+    """As `_elements` for a file with a known fault of MeshLab's, or an empty dict if it is not one.
+
+    MeshLab may announce one colour for a face, and write a list of three colours in its place.
+    """
     mended = []
     for name, count, properties in layout:
         if name == "face":
@@ -90,29 +105,32 @@ def _with_corner_colours(body: bytes, words: list[bytes], layout: _Layout, order
 
 
 def _scalars(element: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The properties that are not lists."""
     return {name: values for name, values in element.items() if not isinstance(values, tuple)}
 
 
 def _header(text: bytes) -> tuple[str, _Layout]:
+    """The byte order, which is empty for text, and each element's name, count and properties."""
     order, layout = None, _Layout()
-    for line in tidy(text).split(b"\n"):
-        match [label(word) for word in line.split()]:
+    for line in clean_text(text).split(b"\n"):
+        match [as_text(word) for word in line.split()]:
             case ["format", name, *_] if name in _ORDERS:
                 order = _ORDERS[name]
             case ["element", name, count, *_]:
-                layout.append((name, count_of(count), []))
+                layout.append((name, as_count(count), []))
             case ["property", "list", length, kind, name, *_] if layout and length in _TYPES and kind in _TYPES:
                 layout[-1][2].append(_Property(name, _TYPES[kind], _TYPES[length]))
             case ["property", kind, *names] if layout and names and kind in _TYPES:
                 layout[-1][2].append(_Property(" ".join(names), _TYPES[kind], ""))
             case ["format" | "element" | "property", *_]:
-                raise ValueError(f"The header line {label(line[:80])!r} is not valid PLY.")
+                raise ValueError(f"The header line {as_text(line[:80])!r} is not valid PLY.")
     if order is None:
         raise ValueError("The header has no 'format' line.")
     return order, layout
 
 
 def _indices(element: dict[str, Any]) -> tuple[np.ndarray, np.ndarray] | None:
+    """The lengths and the values of the element's list of vertices, if it has one."""
     lists = {name: values for name, values in element.items() if isinstance(values, tuple)}
     return lists.get("vertex_indices") or lists.get("vertex_index") or next(iter(lists.values()), None)
 
@@ -134,12 +152,14 @@ def _element(
         if length_code:
             lengths = _gather(body, starts, order_or_native + length_code).astype(np.int64)
             starts = starts + np.dtype(length_code).itemsize
-            places = spans(starts, lengths, size)
+            places = index_runs(starts, lengths, size)
         values = _gather(body, places, order_or_native + code)
         # Text often has fractions in a column called integer.
         if not order and declared.code not in "fd" and (np.round(values) == values).all():
             exact = (np.abs(values) < 2**53).all()
-            values = whole(values) if exact else parsed([words[place // 8] for place in places], declared.code)
+            values = (
+                as_integers(values) if exact else as_numbers([words[place // 8] for place in places], declared.code)
+            )
         arrays[name], starts = (lengths, values) if length_code else values, starts + size * lengths
     return arrays, end
 
@@ -151,6 +171,7 @@ def _gather(body: bytes, places: np.ndarray, dtype: str) -> np.ndarray:
 
 
 def _record_starts(body: bytes, at: int, count: int, properties: list[_Property], order: str) -> tuple[np.ndarray, int]:
+    """The byte at which each record of an element starts, and that at which the element ends."""
     steps = [(np.dtype(p.code).itemsize, p.length_code and struct.Struct(order + p.length_code)) for p in properties]
     starts: list[int] = []
     for record in range(count):

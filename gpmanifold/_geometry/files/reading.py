@@ -12,11 +12,13 @@ import numpy as np
 
 from gpmanifold import _limits
 from gpmanifold._files import Allowance
-from gpmanifold._geometry.cells import Raw
+from gpmanifold._geometry.cells import RawMesh
 from gpmanifold._geometry.files import brain, gmsh, mni, obj, off, ply, stl, vtk_legacy, vtk_xml
-from gpmanifold._geometry.files.stream import without_mark
+from gpmanifold._geometry.files.stream import without_byte_order_mark
 
+# What may come before the root element of XML: declarations, comments and a document type.
 _PROLOGUE = rb"(?s)\A\s*(?><\?.*?\?>\s*|<!--.*?-->\s*|<![^<>]*(\[.*?\]\s*)?>\s*)*"
+# What to tell the user, and the extensions of the unsupported formats that it is for.
 _ADVICE = {
     "For this one, use `Mesh(meshio.read(path))`.": (
         ".inp .xdmf .xmf .med .mesh .meshb .e .exo .bdf .nas .su2 .node .ele .vol .ugrid .f3grid .mdpa"
@@ -27,7 +29,8 @@ _ADVICE = {
 }
 
 
-def read_raw(path: Path) -> Raw:
+def read_raw(path: Path) -> RawMesh:
+    """The mesh in a file of any supported format, as the file holds it."""
     data = path.read_bytes()
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     allowance = Allowance(len(data), _limits.EXPANDED_MESH_BYTES)
@@ -37,7 +40,7 @@ def read_raw(path: Path) -> Raw:
         if stl.is_binary(data):
             return stl.read(data)
         # A binary STL's header is free, and may look like a byte-order mark.
-        text = data if suffix == ".stl" else without_mark(data)
+        text = data if suffix == ".stl" else without_byte_order_mark(data)
         if not text.strip():
             raise ValueError("The file is empty.")
         if text.startswith(b"version https://git-lfs"):
@@ -45,8 +48,10 @@ def read_raw(path: Path) -> Raw:
         return _reader(text[:4096], suffix, allowance)(text)
 
 
-def _reader(head: bytes, suffix: str, allowance: Allowance) -> Callable[[bytes], Raw]:
-    formats: list[tuple[Callable[[bytes], Raw], bytes, tuple[str, ...]]] = [
+def _reader(head: bytes, suffix: str, allowance: Allowance) -> Callable[[bytes], RawMesh]:
+    """The reader for a file that starts with `head` and has this extension, or an error with advice."""
+    # Each reader, the pattern that its files start with, and their extensions. The pattern (?!) never matches.
+    formats: list[tuple[Callable[[bytes], RawMesh], bytes, tuple[str, ...]]] = [
         (brain.read_freesurfer, rb"\A\xff\xff[\xfd-\xff]", ()),
         (ply.read, rb"\A\s*(ply|PLY)\s", (".ply",)),
         (vtk_legacy.read, rb"(?i)\A\s*#\s*vtk\s+DataFile", (".vtk",)),
@@ -64,18 +69,15 @@ def _reader(head: bytes, suffix: str, allowance: Allowance) -> Callable[[bytes],
         readers.append(obj.read)
     if not readers:
         advice = [text for text, suffixes in _ADVICE.items() if suffix in suffixes.split()]
+        advice.append("Export it as one of these, or load its arrays and call `Mesh(vertices, cells)`.")
         raise ValueError(
-            "Its format is not one of OBJ, PLY, STL, OFF, Gmsh, VTK, VTU, VTP, GIFTI, FreeSurfer and MNI. "
-            + (
-                advice[0]
-                if advice
-                else "Export it as one of these, or load its arrays and call `Mesh(vertices, cells)`."
-            )
+            "Its format is not one of OBJ, PLY, STL, OFF, Gmsh, VTK, VTU, VTP, GIFTI, FreeSurfer and MNI. " + advice[0]
         )
     return readers[0]
 
 
 def _gunzipped(data: bytes, allowance: Allowance) -> bytes:
+    """The expanded data, read in pieces so that the allowance stops them before they fill the memory."""
     chunks = []
     try:
         with gzip.open(BytesIO(data)) as file:

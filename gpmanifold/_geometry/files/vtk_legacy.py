@@ -7,8 +7,8 @@ from urllib.parse import unquote_to_bytes
 import numpy as np
 
 from gpmanifold._geometry import cells
-from gpmanifold._geometry.cells import Cells, Raw, ragged, spans, uniform, whole
-from gpmanifold._geometry.files.stream import TRUNCATED, Stream, count_of, label, tidy
+from gpmanifold._geometry.cells import Cells, RawMesh, as_integers, index_runs, ragged_cells, uniform_cells
+from gpmanifold._geometry.files.stream import TRUNCATED, Stream, as_count, as_text, clean_text
 
 _INTEGERS = {"char": 1, "short": 2, "int": 4, "long": 8, "long_long": 8, "__int64": 8}
 _TYPES = {
@@ -27,14 +27,17 @@ _STRINGS = ("string", "utf8_string", "variant")
 _FORMAT = re.compile(rb"(?i)(?<=[\r\n])[ \t]*(ascii|binary)(?=\s+(?:#[^\r\n]*+\s+)*(?:dataset|field|points)\s)")
 
 
-def read(data: bytes) -> Raw:
-    """The format goes by words, not lines. Only binary data and strings start on a line of their own."""
+def read(data: bytes) -> RawMesh:
+    """The mesh in a legacy VTK file, with its numeric arrays as data.
+
+    The format goes by words, not lines. Only binary data and strings start on a line of their own.
+    """
     stream = _open(data)
     vertices, blocks, lists = np.zeros((0, 3)), [], None
     found: dict[str, dict[str, np.ndarray]] = {"": {}, "point_data": {}, "cell_data": {}}
     rows, arrays = 0, found[""]
     while word := stream.match(rb"(\S+)"):
-        match key := label(word[1]).lower():
+        match key := as_text(word[1]).lower():
             case "dataset":
                 if (kind := _word(stream)).lower() not in ("polydata", "unstructured_grid", "structured_grid"):
                     raise ValueError(f"A VTK {kind[:40]} is not supported. Save it as an unstructured grid.")
@@ -45,10 +48,10 @@ def read(data: bytes) -> Raw:
             case "cells":
                 lists = _lists(stream, _count(stream), _count(stream))
             case "cell_types" if lists is not None:
-                blocks.append((0, ragged(_array(stream, _count(stream), 1, "int").ravel(), *lists)))
+                blocks.append((0, ragged_cells(_array(stream, _count(stream), 1, "int").ravel(), *lists)))
                 lists = None
             case _ if key in _KINDS:
-                blocks.append((_KINDS[key], ragged(_KINDS[key], *_lists(stream, _count(stream), _count(stream)))))
+                blocks.append((_KINDS[key], ragged_cells(_KINDS[key], *_lists(stream, _count(stream), _count(stream)))))
             case "point_data" | "cell_data":
                 rows, arrays = _count(stream), found[key]
             case "lookup_table":
@@ -63,23 +66,24 @@ def read(data: bytes) -> Raw:
             case _ if key.startswith("#"):
                 _end_line(stream)
             case _:
-                raise ValueError(f"The word {label(word[1][:60])!r} is not valid VTK here. {TRUNCATED}")
+                raise ValueError(f"The word {as_text(word[1][:60])!r} is not valid VTK here. {TRUNCATED}")
     if lists is not None and len(lists[0]):
         raise ValueError(f"CELLS has no CELL_TYPES. {TRUNCATED}")
     # Cell data run over vertices, lines, polygons and strips, whatever their order in the file.
     ordered = [block for _, block in sorted(blocks, key=lambda pair: (pair[0] == cells.STRIP, pair[0]))]
     count = sum(len(block.counts) for block in ordered)
-    return Raw(vertices, ordered, _named(found["point_data"], len(vertices)), _named(found["cell_data"], count))
+    return RawMesh(vertices, ordered, _named(found["point_data"], len(vertices)), _named(found["cell_data"], count))
 
 
 def _open(data: bytes) -> Stream:
+    """A stream that starts after the header, and is set to text or binary as that says."""
     head = data[:4096]
     # The title should be the second line, and is free text. But hand-written files leave it out.
     title = re.match(rb"\s*(?:[^\r\n]*+(?:\r\n|\r|\n)){2}", head)
     if not (found := (title and _FORMAT.search(head, title.end())) or _FORMAT.search(head)):
         raise ValueError("The header says neither ASCII nor BINARY: it is not a legacy VTK file.")
     if found[1].lower() == b"ascii":
-        return Stream(tidy(data[found.end() :]))
+        return Stream(clean_text(data[found.end() :]))
     stream = Stream(data)
     stream.at, stream.order = found.end(), ">"
     return stream
@@ -88,11 +92,11 @@ def _open(data: bytes) -> Stream:
 def _word(stream: Stream) -> str:
     if not (found := stream.match(rb"(\S+)")):
         raise ValueError(TRUNCATED)
-    return label(found[1])
+    return as_text(found[1])
 
 
 def _count(stream: Stream) -> int:
-    return count_of(_word(stream).encode())
+    return as_count(_word(stream).encode())
 
 
 def _end_line(stream: Stream) -> None:
@@ -101,14 +105,16 @@ def _end_line(stream: Stream) -> None:
 
 
 def _named(arrays: dict[str, np.ndarray], rows: int) -> dict[str, np.ndarray]:
+    """The arrays that have this many rows, under their names with %-escapes decoded."""
     return {
-        label(unquote_to_bytes(name)): values[:, 0] if values.shape[1] == 1 else values
+        as_text(unquote_to_bytes(name)): values[:, 0] if values.shape[1] == 1 else values
         for name, values in arrays.items()
         if values.size and len(values) == rows
     }
 
 
 def _attribute(stream: Stream, key: str, rows: int) -> np.ndarray:
+    """The array that follows a keyword such as SCALARS or VECTORS and its name."""
     if key == "color_scalars":  # VTK stores any bytes so, labels too. As text they are divided by 255.
         values = _array(stream, rows, _count(stream), "unsigned_char" if stream.order else "float")
         return (
@@ -120,7 +126,7 @@ def _attribute(stream: Stream, key: str, rows: int) -> np.ndarray:
     if key == "scalars":  # The width may be missing, and in hand-written files the table too.
         alone = re.compile(rb"[ \t]+(\d+)(?=[ \t\r]*\n)").match(stream.data, stream.at)
         if found := stream.match(rb"(\d*)\s*lookup_table\s+\S+") or alone:
-            width, stream.at = count_of(found[1] or 1), found.end()
+            width, stream.at = as_count(found[1] or 1), found.end()
     return _array(stream, rows, width, kind)
 
 
@@ -151,6 +157,7 @@ def _array(stream: Stream, rows: int, width: int, kind: str) -> np.ndarray:
 
 
 def _field(stream: Stream, count: int) -> dict[str, np.ndarray]:
+    """The `count` named arrays of a FIELD."""
     arrays = {}
     for _ in range(count):
         if (name := _word(stream)) != "NULL_ARRAY":
@@ -162,11 +169,11 @@ def _field(stream: Stream, count: int) -> dict[str, np.ndarray]:
 def _lists(stream: Stream, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's number of nodes, and the nodes."""
     if stream.match(rb"offsets(?=\s)"):
-        offsets = whole(_array(stream, count, 1, _word(stream)))
+        offsets = as_integers(_array(stream, count, 1, _word(stream)))
         if not stream.match(rb"connectivity(?=\s)"):
             raise ValueError(f"OFFSETS has no CONNECTIVITY. {TRUNCATED}")
         return np.diff(offsets.ravel()), _array(stream, size, 1, _word(stream))
-    numbers = whole(_array(stream, size, 1, "int")).ravel()
+    numbers = as_integers(_array(stream, size, 1, "int")).ravel()
     if count and size and size == count * (int(numbers[0]) + 1) and (numbers[:: size // count] == numbers[0]).all():
         return numbers[:: size // count], numbers.reshape(count, -1)[:, 1:]
     values, at, heads = np.ascontiguousarray(numbers).data, 0, []
@@ -176,10 +183,11 @@ def _lists(stream: Stream, count: int, size: int) -> tuple[np.ndarray, np.ndarra
     if at != size or len(heads) != count:
         raise ValueError(f"The cells do not match their count. {TRUNCATED}")
     starts = np.array(heads, np.int64)
-    return numbers[starts], numbers[spans(starts + 1, numbers[starts])]
+    return numbers[starts], numbers[index_runs(starts + 1, numbers[starts])]
 
 
 def _structured(sides: list[int], most: int) -> Cells:
+    """The cells of a structured grid with these numbers of vertices, of which there may be at most `most`."""
     if not 0 < math.prod(sides) <= most:
         raise ValueError(TRUNCATED)
     sides = [side for side in sides if side > 1]
@@ -188,4 +196,4 @@ def _structured(sides: list[int], most: int) -> Cells:
     for axis in range(len(sides)):
         corners += [corner + math.prod(sides[:axis]) for corner in corners]
     kind = (cells.VERTEX, cells.LINE, cells.PIXEL, cells.VOXEL)[len(sides)]
-    return uniform(kind, np.reshape(origins, (-1, 1)) + corners)
+    return uniform_cells(kind, np.reshape(origins, (-1, 1)) + corners)

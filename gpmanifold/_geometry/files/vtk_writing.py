@@ -9,7 +9,7 @@ import numpy as np
 
 from gpmanifold._geometry.cells import LINE, TETRA, TRIANGLE
 
-Tables = dict[str, np.ndarray]
+Tables = dict[str, np.ndarray]  # Named arrays, with one row for each vertex or cell.
 
 _KINDS = {2: LINE, 3: TRIANGLE, 4: TETRA}
 _LEGACY_TYPES = {"f4": "float", "f8": "double", "u1": "unsigned_char", "i4": "int"}
@@ -17,11 +17,13 @@ _LEGACY_TYPES |= {"i8": "vtktypeint64", "u8": "vtktypeuint64"}
 
 
 def vtu(points: np.ndarray, cells: np.ndarray, on_points: Tables, on_cells: Tables) -> Iterator[bytes]:
+    """The bytes of a .vtu file, in pieces."""
     topology = _topology(cells) | {"types": np.full(len(cells), _KINDS[cells.shape[1]], np.uint8)}
     return _xml("UnstructuredGrid", "Cells", points, topology, on_points, on_cells)
 
 
 def vtp(points: np.ndarray, cells: np.ndarray, on_points: Tables, on_cells: Tables) -> Iterator[bytes]:
+    """The bytes of a .vtp file, in pieces."""
     return _xml("PolyData", "Lines" if cells.shape[1] == 2 else "Polys", points, _topology(cells), on_points, on_cells)
 
 
@@ -52,6 +54,7 @@ def _xml(
 
 
 def legacy(points: np.ndarray, cells: np.ndarray, on_points: Tables, on_cells: Tables) -> Iterator[bytes]:
+    """The bytes of a .vtk file, in pieces."""
     count, corners = cells.shape
     yield b"# vtk DataFile Version 4.2\ngpmanifold\nBINARY\nDATASET UNSTRUCTURED_GRID"
     yield f"\nPOINTS {len(points)} double\n".encode() + points.astype(">f8").tobytes()
@@ -68,7 +71,7 @@ def legacy(points: np.ndarray, cells: np.ndarray, on_points: Tables, on_cells: T
 
 
 def _legacy_name(name: str) -> str:
-    """One word of at most 255 bytes, which VTK does not take for a keyword."""
+    """The name as one word of at most 255 bytes, which VTK does not take for a keyword."""
     word = re.sub(r'(?i)[ %"]|\A(?=metadata|null_array).', lambda match: f"%{ord(match[0]):02X}", name)
     if len(word.encode()) > 255:
         raise ValueError(f"The name {name!r} is too long for a .vtk file. Shorten it, or let `path` end in .vtu.")

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from gpmanifold._files import replacing
-from gpmanifold._geometry.checks import CELL_NAMES
+from gpmanifold._geometry.checks import CELL_NAMES, NOTICEABLE_ROUNDING
 from gpmanifold._geometry.files import vtk_writing
 from gpmanifold._geometry.files.vtk_writing import Tables
 from gpmanifold._inputs import warn
@@ -61,7 +61,7 @@ def write(path: Path, vertices: np.ndarray, cells: np.ndarray, on_points: Tables
 
 
 def _table(name: str, values: np.ndarray) -> np.ndarray:
-    """Two-dimensional, and of a type that most readers know."""
+    """The values with two axes, in a dtype that most readers know."""
     if not name or not name.isprintable() or not values.size:
         raise ValueError(f"`fields[{name!r}]` needs a printable name and at least one column.")
     values = values.reshape(len(values), -1)
@@ -74,6 +74,7 @@ def _table(name: str, values: np.ndarray) -> np.ndarray:
 
 
 def _columns(tables: Tables) -> Iterator[tuple[str, np.ndarray]]:
+    """Each column of each array with a name, which is numbered if the array has several."""
     for name, values in tables.items():
         for index, column in enumerate(values.T):
             yield f"{name}_{index}" if values.shape[1] > 1 else name, column
@@ -115,7 +116,7 @@ def _ply(points: np.ndarray, cells: np.ndarray, on_points: Tables, on_cells: Tab
 
 def _gifti_surface(points: np.ndarray, cells: np.ndarray, on_points: Tables, on_cells: Tables) -> Iterator[bytes]:
     edge = np.median(np.linalg.norm(points[cells[:, 0]] - points[cells[:, 1]], axis=1))
-    if np.abs(_single("vertices", points) - points).max() > 0.01 * edge:
+    if np.abs(_single("vertices", points) - points).max() > NOTICEABLE_ROUNDING * edge:
         warn("GIFTI holds float32, which moves the vertices by over 1% of an edge. Subtract their offset, or use .vtu.")
     tables = [(name, values[:, 0] if values.shape[1] == 1 else values, "none") for name, values in on_points.items()]
     yield _gifti([("vertices", points, "pointset"), ("cells", cells, "triangle"), *tables])
@@ -142,6 +143,7 @@ def _as_labels(name: str, values: np.ndarray) -> np.ndarray:
 
 
 def _gifti(arrays: list[tuple[str, np.ndarray, str]], *, as_float: bool = False) -> bytes:
+    """The bytes of a GIFTI file with these arrays, each given as (name, values, intent)."""
     from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiLabel  # Slow to import, and only needed here.
 
     image = GiftiImage()
@@ -161,6 +163,7 @@ def _gifti(arrays: list[tuple[str, np.ndarray, str]], *, as_float: bool = False)
 
 
 def _single(name: str, values: np.ndarray) -> np.ndarray:
+    """The values as float32, or an error if they would overflow."""
     if (np.abs(values[np.isfinite(values)]) > np.finfo(np.float32).max).any():
         raise _too_large(name, "GIFTI")
     return values.astype(np.float32)
