@@ -214,8 +214,7 @@ def problem_for(formula: Formula, x: Tensor, noise: Tensor, *, is_fixed: bool) -
         raise _limits.extreme_parameters(
             "The kernel's scale must be positive, the noise non-negative, and both finite."
         )
-    is_local = any(field.context.field.is_local for field in formula.fields)
-    summands = summands_of(formula, x) if len(x) and not is_local else None
+    summands = summands_of(formula, x) if len(x) else None
     if summands and (problem := RoutedProblem(formula, x, noise, summands, is_fixed)).is_served:
         return problem
     if len(x) > DENSE_OBSERVATIONS and router_of(formula).solver != "dense":

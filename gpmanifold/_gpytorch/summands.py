@@ -21,6 +21,7 @@ from gpmanifold._latent.changes import Freedom, OfGeometry, OfPower
 from gpmanifold._latent.effects import Effects
 from gpmanifold._latent.field import FieldTerm
 from gpmanifold._latent.latent import Change, Latent
+from gpmanifold._latent.normalised import LocallyNormalised
 from gpmanifold._latent.product import OfTime, Product, ProductSites
 from gpmanifold._latent.time_axis import KernelAxis, distinct_rows, noise_in_space
 
@@ -30,12 +31,20 @@ _TIMES_AT_ONCE = 2048
 _LEAST_ROWS_PER_TIME = 4
 
 
-def _field_term(field: FieldFactor, weight: Tensor | float, noise: float, is_fixed: bool) -> FieldTerm:
-    gamma = field.panels.function(field.own.detach() * weight**0.5)
-    return FieldTerm(field.store, gamma, field.context.field.tol, noise, Freedom(False) if is_fixed else field.freedom)
+def _field_term(field: FieldFactor, variance: float, noise: float, is_fixed: bool) -> Latent:
+    """The field as a term, with its covariance times `variance`. If it `is_fixed`, no slope will be asked for."""
+    gamma = field.panels.function(field.own.detach() * variance**0.5)
+    term = FieldTerm(field.store, gamma, field.context.field.tol, noise, Freedom(False) if is_fixed else field.freedom)
+    return LocallyNormalised(term, variance) if field.context.field.is_local else term
 
 
 def _field_changes(field: FieldFactor, weight: Tensor) -> Iterator[Change]:
+    """The changes of that term, each as a tensor or function whose graph leads to the parameters."""
+    if field.context.field.is_local:
+        # The scale of γ cancels in such a term, so its variance is a change of its own.
+        if weight.requires_grad:
+            yield weight[None]
+        weight = weight.detach()
     if field.own.requires_grad or weight.requires_grad:
         gamma = field.panels.function(field.own)
         yield OfPower(lambda eigenvalues: gamma(eigenvalues).square()[None] * weight)
