@@ -1,7 +1,8 @@
-"""The one way in which this package compiles a function.
+"""The one way in which this package compiles a function with numba.
 
 numba renews the machine code on disk when the function's own file changes, but not when a constant, an intrinsic or a
-callee does. It files the code under the function's name, so the name gets a digest of all that the file imports.
+callee in another file does. It files the code under the function's name. So the name gets a digest of the source of all
+that the file imports, and any change there makes a new name.
 """
 
 import hashlib
@@ -18,7 +19,7 @@ _IMPORT = re.compile(r"^\s*(?:from (gpmanifold[\w.]*) import (\([^)]*|.*)|import
 
 
 def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Compile on first use, release the GIL, and keep the machine code on disk where that is possible."""
+    """A decorator that compiles on first use, releases the GIL, and keeps the machine code on disk where it can."""
     options = {"nogil": True, "no_cfunc_wrapper": True, **options}
 
     def decorate(function: Callable[..., Any]) -> Any:
@@ -38,7 +39,7 @@ subroutine = jit(_nrt=False, error_model="numpy", no_cpython_wrapper=True)  # On
 
 @cache
 def _digest(module: str) -> str:
-    """Of the source of a module, and of all in this package that it imports, however indirectly."""
+    """A hash of the source of a module, and of all in this package that it imports, however indirectly."""
     modules = [module]
     for name in modules:
         for parent, members, plain in _IMPORT.findall(_source(name) or ""):
@@ -50,7 +51,7 @@ def _digest(module: str) -> str:
 
 @cache
 def _source(module: str) -> str | None:
-    """None also in a frozen or zipped program, where numba watches the whole archive."""
+    """The text of a module's file, or None. A frozen or zipped program has none, and numba watches its archive."""
     path = _ROOT.joinpath(*module.split("."))
     for file in (path.with_suffix(".py"), path / "__init__.py"):
         if file.is_file():

@@ -11,7 +11,10 @@ import numpy as np
 from gpmanifold import _limits
 
 Map = Callable[[np.ndarray], np.ndarray]
+# The whole basis is stored, so the steps are limited. With eigenvalues near 1, far fewer are needed.
 _MOST_STEPS = 100
+# A new basis vector that is shorter than this is rounding error: the column's Krylov space is complete.
+_BREAKDOWN = 1e-14
 
 
 def arnoldi(
@@ -26,15 +29,16 @@ def arnoldi(
     basis, hessenberg = [rhs / sizes], np.zeros((count, _MOST_STEPS + 1, _MOST_STEPS))
     for step in range(1, min(_MOST_STEPS, _limits.ITERATIONS) + 1):
         solved = precondition(basis[-1])
-        if step == 1:  # Only the part of the right-hand side that the field cannot explain sets the scale.
+        if step == 1:  # The tolerance is relative to M⁻¹ rhs, the part of the data that the field does not explain.
             allowed = tolerance * np.sqrt(np.square(solved).T @ (1 / weights))
         vector = multiply(solved)
         for row, earlier in enumerate(basis):
             hessenberg[:, row, step - 1] = along = dot(vector, earlier)
             vector = vector - along * earlier
         length = np.sqrt(dot(vector, vector))
-        hessenberg[:, step - 1, step - 1] += ~basis[-1].any(0)  # A column that has ended stays invertible.
-        hessenberg[:, step, step - 1] = length = np.where(length > 1e-14, length, 0.0)
+        hessenberg[:, step - 1, step - 1] += ~basis[-1].any(0)  # Keeps H invertible for a finished column.
+        hessenberg[:, step, step - 1] = length = np.where(length > _BREAKDOWN, length, 0.0)
+        # f(H) e₁ comes from the eigenvectors of H. The last entry of H⁻¹ e₁ gives the size of the residual.
         values, vectors = np.linalg.eig(hessenberg[:, :step, :step])
         start = np.linalg.solve(vectors, np.broadcast_to(np.eye(step, 1), (count, step, 1)))
         inverse = (vectors @ (start / values[..., None]))[..., 0].real

@@ -1,4 +1,8 @@
-"""Differentiation rules that store no iterates."""
+"""Autograd rules for computations that run outside torch: Chebyshev series, linear maps and log-determinants.
+
+No rule stores the iterates of its forward pass. Where a second derivative is not available, asking for it raises an
+error and never gives a silent 0.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +14,7 @@ from torch import Tensor
 from gpmanifold._eager import to_format, to_host, untraced
 from gpmanifold._numerics.pencil import Pencil
 
+# How an error names the things in which there is no second derivative.
 GEOMETRY = "anything in the metric, the vertices or the matrices"
 
 
@@ -28,7 +33,9 @@ def apply_series(pencil: Pencil, coefficients: Tensor, vectors: Tensor, entries:
 
 
 class _Series(torch.autograd.Function):
-    """With `_Moments`, one trilinear form in the coefficients and two vectors, so each is the other's derivative."""
+    """Σ cₖ Tₖ(X) B⁻¹ v. The form ⟨u, Σ cₖ Tₖ(X) B⁻¹ v⟩ is linear in each of c, u and v. Its derivative in u or v is a
+    series, and that in c is the moments, so these two classes supply each other's derivatives to any order.
+    """
 
     @staticmethod
     def forward(ctx: Any, pencil: Pencil, coefficients: Tensor, vectors: Tensor, *entries: Any) -> Tensor:
@@ -53,11 +60,13 @@ class _Series(torch.autograd.Function):
             by_vectors = _Series.apply(ctx.pencil, coefficients, gradient, *ctx.entries)
         if by_coefficients is not None and coefficients.ndim == 1:
             by_coefficients = by_coefficients.sum(1)
-        by_entries = _by_entries(ctx, coefficients, gradient, vectors)
+        by_entries = _entry_gradients(ctx, coefficients, gradient, vectors)
         return None, by_coefficients, by_vectors if wants_vectors else None, *by_entries
 
 
 class _Moments(torch.autograd.Function):
+    """⟨right, Tₖ(X) B⁻¹ left⟩ for each term k and each column."""
+
     @staticmethod
     def forward(ctx: Any, pencil: Pencil, count: int, left: Tensor, right: Tensor, *entries: Any) -> Tensor:
         ctx.pencil, ctx.entries = pencil, entries
@@ -72,25 +81,31 @@ class _Moments(torch.autograd.Function):
             _Series.apply(ctx.pencil, gradient, other, *ctx.entries) if is_wanted else None
             for other, is_wanted in zip((right, left), ctx.needs_input_grad[2:4], strict=True)
         )
-        return None, None, *by_sides, *_by_entries(ctx, gradient, left, right)
+        return None, None, *by_sides, *_entry_gradients(ctx, gradient, left, right)
 
 
-def _by_entries(ctx: Any, *operands: Tensor) -> tuple:
+def _entry_gradients(ctx: Any, *operands: Tensor) -> tuple:
+    """The gradients in the four fields of `PencilEntries`. They cannot be differentiated again."""
     if not any(ctx.needs_input_grad[-2:]):
         return (None,) * 4
     gradients = ctx.pencil.matrix_gradients(*operands, *ctx.entries[:2])
-    refusal = _Refusal.apply(GEOMETRY, *ctx.entries[2:], *operands)
-    return None, None, *(gradient + refusal for gradient in gradients)
+    guard = _Undifferentiable.apply(GEOMETRY, *ctx.entries[2:], *operands)
+    return None, None, *(gradient + guard for gradient in gradients)
 
 
 def apply_linear(
     forward: Callable[[Tensor], Tensor], vectors: Tensor, transpose: Callable[[Tensor], Tensor] | None = None
 ) -> Tensor:
-    """A constant linear map that autograd cannot see into. Without `transpose` it is symmetric."""
+    """`forward(vectors)`, differentiable in the vectors, for a constant linear map that autograd cannot see into.
+
+    Without `transpose`, the map is taken to be symmetric.
+    """
     return _Linear.apply(vectors, forward, transpose or forward)
 
 
 class _Linear(torch.autograd.Function):
+    """A linear map, whose backward rule is its transpose."""
+
     @staticmethod
     def forward(ctx: Any, vectors: Tensor, forward: Callable, transpose: Callable) -> Tensor:
         ctx.maps = transpose, forward
@@ -113,15 +128,18 @@ def with_gradient_of(value: Tensor | float, surrogate: Tensor, what: str = "this
 
 
 def with_slopes(x: Tensor, value: float, slope: float, curvature: Callable[[], float]) -> Tensor:
-    """A function of a scalar, from its value and two derivatives there. The second is computed only on need."""
-    return _Scalar.apply(x, value, lambda x: _Scalar.apply(x, slope, lambda x: _highest(x, curvature())))
+    """`value` as a function of the scalar x, with these two derivatives there. The second is computed only on need."""
+    return _Scalar.apply(x, value, lambda x: _Scalar.apply(x, slope, lambda x: _last_derivative(x, curvature())))
 
 
-def _highest(x: Tensor, value: float) -> Tensor:
-    return value + _Refusal.apply("the gradient of `log_prob`", x)
+def _last_derivative(x: Tensor, value: float) -> Tensor:
+    """`value`, as a tensor that raises if it is differentiated in x."""
+    return value + _Undifferentiable.apply("the gradient of `log_prob`", x)
 
 
 class _Scalar(torch.autograd.Function):
+    """A given value, whose derivative in x is `slope(x)`."""
+
     @staticmethod
     def forward(ctx: Any, x: Tensor, value: float, slope: Callable[[Tensor], Tensor]) -> Tensor:
         ctx.slope = slope
@@ -136,11 +154,14 @@ class _Scalar(torch.autograd.Function):
 
 def differentiable_once(result: Tensor, what: str = "this result") -> Tensor:
     """`result`, whose graph is right only to first order. A second derivative through it raises, naming `what`."""
-    return _Once.apply(result, what) if result.requires_grad and torch.is_grad_enabled() else result
+    return _DifferentiableOnce.apply(result, what) if result.requires_grad and torch.is_grad_enabled() else result
 
 
-class _Once(torch.autograd.Function):
-    """Torch's `once_differentiable` is not tied to the inputs, so `autograd.grad` passes it by and finds 0."""
+class _DifferentiableOnce(torch.autograd.Function):
+    """The identity, with a gradient that raises if it is differentiated.
+
+    Torch's own `once_differentiable` is not tied to the inputs, so `autograd.grad` passes it by and returns 0.
+    """
 
     @staticmethod
     def forward(ctx: Any, result: Tensor, what: str) -> Tensor:
@@ -150,11 +171,11 @@ class _Once(torch.autograd.Function):
     @staticmethod
     @untraced
     def backward(ctx: Any, gradient: Tensor) -> tuple:
-        return gradient + _Refusal.apply(ctx.what, ctx.source) if torch.is_grad_enabled() else gradient, None
+        return gradient + _Undifferentiable.apply(ctx.what, ctx.source) if torch.is_grad_enabled() else gradient, None
 
 
-class _Refusal(torch.autograd.Function):
-    """A zero that cannot be differentiated in any of its sources."""
+class _Undifferentiable(torch.autograd.Function):
+    """A zero that raises if it is differentiated in any of its sources. It is added to a result as a guard."""
 
     @staticmethod
     def forward(ctx: Any, what: str, *sources: Tensor) -> Tensor:

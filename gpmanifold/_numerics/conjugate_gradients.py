@@ -1,4 +1,9 @@
-"""Preconditioned conjugate gradients on many columns, with the Lanczos quadrature that comes with them."""
+"""Preconditioned conjugate gradients on many columns, with the Lanczos quadrature that comes with them.
+
+The method's coefficients α and β define the Lanczos tridiagonal matrix T of M⁻¹K, started at the right-hand side. The
+first entry of log T is a Gauss quadrature for zᵀ log(M⁻¹K) z / zᵀz, where z is the whitened right-hand side. For random
+signs z, its mean is log det(M⁻¹K) / n. So the solves also estimate a log-determinant, at no further cost.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,20 +32,20 @@ def conjugate_gradients(
     solution, count = np.zeros(rhs.shape), rhs.shape[1]
     residual = np.array(rhs, dtype=np.float64, order="C")
     direction, scratch = precondition(residual), np.empty(rhs.shape)
-    energy = _dot(residual, direction)
-    first, goal = energy, energy * np.square(tolerance)
-    active, going = np.arange(count), np.any(residual != 0, axis=0)
-    steps, ratios = np.zeros((2, _limits.ITERATIONS, count))
+    energy = _dot(residual, direction)  # rᵀ M⁻¹ r, for each column.
+    first_energy, goal = energy, energy * np.square(tolerance)
+    active, unfinished = np.arange(count), np.any(residual != 0, axis=0)
+    steps, ratios = np.zeros((2, _limits.ITERATIONS, count))  # The method's α and β, for the quadrature.
     for iteration in range(_limits.ITERATIONS + 1):
-        if not going.all():
-            active, energy = active[going], energy[going]
-            residual, direction = np.compress(going, residual, axis=1), np.compress(going, direction, axis=1)
+        if not unfinished.all():
+            active, energy = active[unfinished], energy[unfinished]
+            residual, direction = np.compress(unfinished, residual, axis=1), np.compress(unfinished, direction, axis=1)
         if not len(active):
             return solution, np.array([_mean_log(*pair) for pair in zip(steps.T, ratios.T, strict=True)])
         if iteration == _limits.ITERATIONS:
             break
         if relaxed and iteration:
-            multiply = relaxed(float(np.sqrt(np.abs(energy / first[active]).max())))
+            multiply = relaxed(float(np.sqrt(np.abs(energy / first_energy[active]).max())))
         product = multiply(direction)
         step = energy / _dot(direction, product)
         if not np.all((step > 0) & (energy > 0)):
@@ -52,7 +57,8 @@ def conjugate_gradients(
         steps[iteration, active], ratios[iteration, active] = step, energy / previous
         direction *= energy / previous
         direction += preconditioned
-        going = ~(np.abs(energy) <= goal[active])
+        # Written so that a NaN counts as unfinished, and ends in the error below.
+        unfinished = ~(np.abs(energy) <= goal[active])
     raise _limits.extreme_parameters(
         f"Conjugate gradients did not converge in {iteration} iterations (the limit is {_limits.ITERATIONS}). "
         'The noise may be too small for so smooth a field: raise it, or pass solver="dense".'
@@ -60,7 +66,7 @@ def conjugate_gradients(
 
 
 class ProbedInverse(NamedTuple):
-    """left @ right.T is K⁻¹ on average."""
+    """Estimates from random probes: left @ right.T is K⁻¹ on average, and log det K has this standard error."""
 
     left: np.ndarray
     right: np.ndarray
@@ -69,20 +75,26 @@ class ProbedInverse(NamedTuple):
 
 
 def probe_inverse(multiply: Map, diagonal: np.ndarray, count: int, seed: int, tolerance: float) -> ProbedInverse:
-    """For a K that is near this diagonal. Random signs leave only the rest of it to chance."""
+    """Estimates of K⁻¹ and log det K from `count` probes, for a K that is near this diagonal.
+
+    The probes are random signs, for which only the part of K off the diagonal causes any error.
+    """
     signs = np.random.default_rng(seed).integers(0, 2, (len(diagonal), count)) * 2.0 - 1
     probes, diagonal = np.sqrt(diagonal)[:, None] * signs, diagonal[:, None]
     solved, logs = conjugate_gradients(multiply, lambda residual: residual / diagonal, probes, tolerance)
-    rests, scale = len(diagonal) * logs, np.sqrt(count)
-    logdet = np.log(diagonal).sum() + rests.mean()
-    return ProbedInverse(solved / scale, probes / diagonal / scale, float(logdet), float(rests.std(ddof=1) / scale))
+    remainders, scale = len(diagonal) * logs, np.sqrt(count)
+    logdet = np.log(diagonal).sum() + remainders.mean()
+    error = remainders.std(ddof=1) / scale
+    return ProbedInverse(solved / scale, probes / diagonal / scale, float(logdet), float(error))
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The dot product of each column of a with that of b."""
     return np.einsum("ij,ij->j", a, b)
 
 
 def _mean_log(steps: np.ndarray, ratios: np.ndarray) -> float:
+    """The first entry of log T, for the Lanczos matrix T of one column's coefficients."""
     steps = steps[steps > 0]
     if not len(steps):
         return 0.0

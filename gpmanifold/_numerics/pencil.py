@@ -1,8 +1,11 @@
-"""Chebyshev series in a pair of sparse symmetric matrices.
+"""Chebyshev series in a pencil, which is a pair (B, E) of sparse symmetric matrices.
 
-For B positive definite, X = slope B⁻¹E + intercept has real eigenvalues, and every Tₖ(X) B⁻¹ is symmetric.
-With B the mass and E the stiffness these are polynomials of the Laplacian; with B a shifted stiffness and E the
-mass, they are polynomials of its resolvent.
+For B positive definite, X = slope B⁻¹E + intercept has real eigenvalues, and every Tₖ(X) B⁻¹ is symmetric. The caller
+chooses the slope and the intercept so that the eigenvalues lie in [−1, 1]. Each term of the recurrence
+Tₖ₊₁ = 2 X Tₖ − Tₖ₋₁ costs one product with E and one solve with B.
+
+With B the mass and E the stiffness, these are polynomials of the Laplacian. With B a shifted stiffness and E the mass,
+they are polynomials of its resolvent.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,15 +19,18 @@ from torch import Tensor
 
 from gpmanifold._jit import jit
 from gpmanifold._numerics.chebyshev import ChebyshevMatrix
+from gpmanifold._numerics.patterns import structure
+from gpmanifold._numerics.scattered import multiply_into
 from gpmanifold._numerics.threads import parallel_map, thread_count
 
 Result = TypeVar("Result")
-_BLOCK = 16
+# A wider block reads the matrices less often for each column, but less of it stays in the cache.
+_BLOCK_COLUMNS = 16
 
 
 def map_column_blocks(function: Callable[[slice], Result], count: int) -> list[Result]:
     """`function` of narrow blocks of columns, each of which stays with one thread and in its cache."""
-    width = max(1, min(_BLOCK, -(-count // thread_count())))
+    width = max(1, min(_BLOCK_COLUMNS, -(-count // thread_count())))
     return parallel_map(function, [slice(start, min(start + width, count)) for start in range(0, count, width)])
 
 
@@ -43,14 +49,19 @@ class Pencil:
         self._solve, self.order, self._e = solve, order, e
         self._slope, self._intercept = slope, intercept
 
+    @cached_property
+    def _structure(self) -> tuple[np.ndarray, np.ndarray]:
+        return structure(self._e)
+
     def _start(self, vectors: np.ndarray) -> np.ndarray:
+        """The first term, B⁻¹ vectors, with its rows in `self.order`."""
         start = np.ascontiguousarray(vectors[self.order], dtype=np.float64)
         self._solve(start)
         return start
 
     def _step(self, current: np.ndarray, previous: np.ndarray, work: np.ndarray, weight: float) -> None:
         """previous ← weight X current − previous, and work ← B⁻¹E current."""
-        _multiply(self._e.indptr, self._e.indices, self._e.data, current, work)
+        multiply_into(*self._structure, self._e.data, current, work, False)
         self._solve(work)
         _combine(weight * self._slope, work.ravel(), weight * self._intercept, current.ravel(), previous.ravel())
 
@@ -75,6 +86,7 @@ class Pencil:
     def _sweep(
         self, left: Tensor, right: Tensor | None, count: int, coefficients: Tensor | None
     ) -> tuple[Tensor, Tensor]:
+        """The moments against `right` and the series with `coefficients`, from one pass. Either may be left out."""
         source = _to_numpy(left)
         partner = None if right is None else _to_numpy(right)
         weights = None if coefficients is None else _per_column(coefficients, left.shape[1])
@@ -83,12 +95,12 @@ class Pencil:
 
         def sweep(block: slice) -> None:
             total = np.zeros((len(source), block.stop - block.start))
-            against = None if partner is None else np.ascontiguousarray(partner[self.order, block])
+            partner_block = None if partner is None else np.ascontiguousarray(partner[self.order, block])
             for k, term in enumerate(self.terms(source[:, block], count)):
                 if weights is not None:
                     _accumulate(np.ascontiguousarray(weights[k, block]), term, total)
-                if against is not None:
-                    moments[k, block] = np.einsum("ij,ij->j", against, term)
+                if partner_block is not None:
+                    moments[k, block] = np.einsum("ij,ij->j", partner_block, term)
             if weights is not None:
                 result[self.order, block] = total
 
@@ -108,9 +120,11 @@ class Pencil:
         weights = _per_column(coefficients, left.shape[1])
         lefts, rights = _to_numpy(left), _to_numpy(right)
         degree = len(weights) - 1
-        lanes = min(thread_count(), max(left.shape[1], 1))
+        threads = min(thread_count(), max(left.shape[1], 1))
+        shares = np.array_split(np.arange(left.shape[1]), threads)
 
         def sweep(block: np.ndarray, gradient: np.ndarray) -> None:
+            """Add these columns' part to the derivatives in B, `gradient[0]`, and in E, `gradient[1]`."""
             *_, term, later = self.terms(rights[:, block], degree + 2)
             source = self._start(lefts[:, block])
             adjoint, later_adjoint, work = np.zeros_like(source), np.zeros_like(source), np.empty_like(source)
@@ -124,18 +138,18 @@ class Pencil:
                 adjoint, later_adjoint, term, later = later_adjoint, adjoint, later, term
             _sample_outer(rows, columns, -1.0, adjoint, later, gradient[0])
 
-        def lane(share: np.ndarray) -> np.ndarray:
+        def run_share(share: np.ndarray) -> np.ndarray:
             gradient = np.zeros((2, len(rows)))
-            for start in range(0, len(share), _BLOCK):
-                sweep(share[start : start + _BLOCK], gradient)
+            for start in range(0, len(share), _BLOCK_COLUMNS):
+                sweep(share[start : start + _BLOCK_COLUMNS], gradient)
             return gradient
 
-        total = torch.from_numpy(np.sum(parallel_map(lane, np.array_split(np.arange(left.shape[1]), lanes)), axis=0))
+        total = torch.from_numpy(np.sum(parallel_map(run_share, shares), axis=0))
         return total[0], total[1]
 
 
 class DiagonalPencil(Pencil):
-    """The same for a diagonal B, where the fused kernel does the work, in the vectors' own dtype and device."""
+    """A pencil with a diagonal B. It needs no solves, so `ChebyshevMatrix` runs it, in any dtype and on any device."""
 
     def __init__(self, b: np.ndarray, e: sparse.csr_array, slope: float, intercept: float) -> None:
         super().__init__(
@@ -145,7 +159,7 @@ class DiagonalPencil(Pencil):
 
     @cached_property
     def symmetric(self) -> ChebyshevMatrix:
-        """√B X √B⁻¹."""
+        """The symmetric matrix √B X √B⁻¹, which has the eigenvalues of X."""
         e, scaling = self._e, self._scaling.numpy()[:, 0]
         values = self._slope * e.data * (np.repeat(scaling, np.diff(e.indptr)) * scaling[e.indices])
         scaled = sparse.csr_array((values, e.indices, e.indptr), shape=e.shape)
@@ -164,7 +178,10 @@ class DiagonalPencil(Pencil):
 
 
 def scale_rows(vectors: Tensor, scaling: Tensor, *, in_place: bool = False) -> Tensor:
-    """Without gradients. After an operation of torch's, its threads spin on the cores that ours are about to need."""
+    """vectors * scaling, without gradients.
+
+    On the CPU, NumPy does it: after an operation, torch's threads keep spinning on the cores that ours need next.
+    """
     scaling = scaling.to(vectors)
     if not vectors.is_cpu:
         return vectors * scaling
@@ -177,30 +194,20 @@ def _to_numpy(tensor: Tensor) -> np.ndarray:
 
 
 def _per_column(coefficients: Tensor, columns: int) -> np.ndarray:
+    """The coefficients as a float64 array (terms, columns)."""
     return np.broadcast_to(_to_numpy(coefficients).reshape(len(coefficients), -1), (len(coefficients), columns)).copy()
 
 
 @jit(fastmath=True)
-def _multiply(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
-    width = vectors.shape[1]
-    for row in range(len(out)):
-        target = out[row]
-        for j in range(width):
-            target[j] = 0.0
-        for entry in range(indptr[row], indptr[row + 1]):
-            value, source = data[entry], vectors[indices[entry]]
-            for j in range(width):
-                target[j] += value * source[j]
-
-
-@jit(fastmath=True)
 def _combine(a: float, x: np.ndarray, b: float, y: np.ndarray, out: np.ndarray) -> None:
+    """out ← a x + b y − out."""
     for i in range(len(out)):
         out[i] = a * x[i] + b * y[i] - out[i]
 
 
 @jit(fastmath=True)
 def _accumulate(weights: np.ndarray, term: np.ndarray, total: np.ndarray) -> None:
+    """total += weights * term, with one weight for each column."""
     for row in range(len(total)):
         for j in range(len(weights)):
             total[row, j] += weights[j] * term[row, j]
@@ -210,6 +217,7 @@ def _accumulate(weights: np.ndarray, term: np.ndarray, total: np.ndarray) -> Non
 def _sample_outer(
     rows: np.ndarray, columns: np.ndarray, weight: float, left: np.ndarray, right: np.ndarray, out: np.ndarray
 ) -> None:
+    """out += weight × the listed entries of left @ right.T."""
     for entry in range(len(out)):
         a, b, total = left[rows[entry]], right[columns[entry]], 0.0
         for j in range(len(a)):

@@ -1,4 +1,4 @@
-"""Raw memory for compiled loops. Nothing is checked."""
+"""Pointers and prefetching for numba's compiled loops. No address is checked."""
 
 from typing import Any
 
@@ -11,13 +11,14 @@ INT = ir.IntType(32)
 
 
 def emit_address(context: Any, builder: Any, kind: Any, source: Any, offset: Any) -> Any:
-    """The address `offset` numbers into an array, or past a pointer."""
+    """Emit LLVM code for the address `offset` numbers into an array, or past a pointer, and return that address."""
     if isinstance(kind, types.Array):
         source = builder.extract_value(source, context.data_model_manager[kind].get_field_position("data"))
     return builder.gep(source, [offset])
 
 
 def emit_prefetch(builder: Any, address: Any) -> None:
+    """Emit an LLVM instruction that starts to bring `address` into the cache."""
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT, INT, INT])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), INT(0), INT(3), INT(1)])  # Data, to be read.

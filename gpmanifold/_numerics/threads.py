@@ -8,10 +8,12 @@ import torch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_share = threading.local()  # A call within a call gets only its thread's share of the threads.
+# A `parallel_map` that runs inside another may use only its own part of the threads, which is kept here.
+_share = threading.local()
 
 
 def thread_count() -> int:
+    """How many threads the caller may use: torch's number, or a share of it inside a `parallel_map`."""
     return getattr(_share, "threads", None) or torch.get_num_threads()
 
 

@@ -109,7 +109,7 @@ def tiny_tiles(monkeypatch):
     monkeypatch.setattr(schedule, "TILE_BYTES", 20_000)
     monkeypatch.setattr(schedule, "SHORTEST_SEGMENT", 0)
     monkeypatch.setattr(cpu, "TASK_WORK", 1)
-    monkeypatch.setattr(cpu, "_PIECE", 999)
+    monkeypatch.setattr(cpu, "_ROWS_IN_A_COPY", 999)
 
 
 def inputs(size, columns, degree, dtype=torch.float64):

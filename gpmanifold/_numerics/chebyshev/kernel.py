@@ -25,12 +25,14 @@ from gpmanifold._numerics.chebyshev.simd import (
 from gpmanifold._numerics.pointers import prefetch
 
 EVEN, ODD, SERIES, RIGHT = range(4)
+# The bits "flush to zero" and "denormals are zero" of the x86 control register MXCSR.
 _FLUSH_DENORMALS = 0x8040
-_AHEAD = 16  # The copies jump about in memory, so they ask for a row this long before they need it.
+# The copies jump about in memory, so they prefetch a row this many rows before they need it.
+_ROWS_AHEAD = 16
 
 
 def steps_for(degree: int) -> int:
-    """The first step from `degree` on at which the sums are brought up to date."""
+    """The number of steps to take for `degree`. The sums are updated only at the steps 1, 4, 7 and so on."""
     return degree + (1 - degree) % 3
 
 
@@ -121,7 +123,7 @@ def advance(
 def copy_in(vectors: np.ndarray, scales: np.ndarray, positions: np.ndarray, part: np.ndarray) -> None:
     """part[positions] = vectors * scales."""
     for row in range(len(positions)):
-        position, later = positions[row], positions[min(row + _AHEAD, len(positions) - 1)]
+        position, later = positions[row], positions[min(row + _ROWS_AHEAD, len(positions) - 1)]
         prefetch(part, later * part.shape[1])
         prefetch(part, (later + 1) * part.shape[1] - 1)
         for column in range(vectors.shape[1]):
@@ -132,7 +134,7 @@ def copy_in(vectors: np.ndarray, scales: np.ndarray, positions: np.ndarray, part
 def copy_out(vectors: np.ndarray, scales: np.ndarray, positions: np.ndarray, part: np.ndarray) -> None:
     """vectors[:] = part[positions] * scales."""
     for row in range(len(positions)):
-        position, later = positions[row], positions[min(row + _AHEAD, len(positions) - 1)]
+        position, later = positions[row], positions[min(row + _ROWS_AHEAD, len(positions) - 1)]
         prefetch(part, later * part.shape[1])
         prefetch(part, (later + 1) * part.shape[1] - 1)
         for column in range(vectors.shape[1]):

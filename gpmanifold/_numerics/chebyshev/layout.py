@@ -8,19 +8,32 @@ import scipy.sparse
 from gpmanifold._jit import kernel, subroutine
 from gpmanifold._numerics.pointers import at, prefetch
 
+# The marks of a vertex that the search has not yet met, and of one that has its place in the order.
+_UNSEEN, _PLACED = -1, -2
+# Levels are merged until they have about this many slices and rows, since the last slice of each is padded.
+_LEVEL_SLICES, _LEVEL_ROWS = 4, 32
+# How many rows early a row's entries are prefetched. Its `indptr` is needed for that, so it comes twice as early.
+_ROWS_AHEAD = 8
+# The slots that are searched for a matching entry. Without a limit, a row would cost the square of its length.
+_SEARCHED_SLOTS = 64
+
 
 class GraphLevels(NamedTuple):
-    """Level l is order[starts[l]:starts[l + 1]]. An edge stays in its level or joins two that follow each other."""
+    """The vertices by their distance from a root: level l is order[starts[l]:starts[l + 1]].
+
+    An edge stays in its level, or joins two levels that follow each other.
+    """
 
     order: np.ndarray
     starts: np.ndarray
 
 
 class Layout(NamedTuple):
-    """2 X in slices. A slot is one value for each row of a slice; the first slot of a slice is its diagonal.
+    """The matrix 2 X, stored in slices of a few rows.
 
-    Offsets are columns, counted from the slice's first row. In a regular slice the columns of a slot follow each
-    other, as on a grid, and only the first is stored.
+    A slot holds one entry for each row of a slice, and the first slot of a slice is its diagonal. Offsets are columns,
+    counted from the slice's first row. A slice is regular if the columns of each slot follow each other, as on a grid.
+    Then only the first of them is stored.
     """
 
     positions: np.ndarray  # The place of each of the caller's rows. The places in between are padding.
@@ -43,7 +56,7 @@ def find_levels(matrix: scipy.sparse.csr_array) -> GraphLevels:
 def lay_out(matrix: scipy.sparse.csr_array, levels: GraphLevels, height: int, dtype: np.dtype) -> Layout:
     """Slices of `height` rows, none of which spans two levels."""
     # Short levels are merged, or a curve would be mostly padding.
-    kept = np.diff(levels.starts[:-1] // max(4 * height, 32), prepend=-1) > 0
+    kept = np.diff(levels.starts[:-1] // max(_LEVEL_SLICES * height, _LEVEL_ROWS), prepend=-1) > 0
     bounds = levels.starts[np.append(kept, True)]
     counts = np.diff(bounds)
     level_starts = np.append(0, np.cumsum(-(-counts // height)))
@@ -64,11 +77,8 @@ def lay_out(matrix: scipy.sparse.csr_array, levels: GraphLevels, height: int, dt
 
 
 def _pattern(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Unsigned indices: one compiled version serves all matrices, and numba skips its test for negative ones."""
+    """`indptr` and `indices`, unsigned: one compiled version serves all, and skips the test for negative indices."""
     return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.int32, copy=False).view(np.uint32)
-
-
-_UNSEEN, _PLACED = -1, -2
 
 
 @kernel
@@ -138,8 +148,8 @@ def _pack(
         width = int(np.int64(0))  # For a literal, numba would compile `_make_regular` twice.
         for row in range(height):
             # The caller's rows are far apart, and waiting for each would be most of the cost.
-            prefetch(indptr, rows[min(first + row + 16, len(rows) - 1)])
-            later = indptr[rows[min(first + row + 8, len(rows) - 1)]]
+            prefetch(indptr, rows[min(first + row + 2 * _ROWS_AHEAD, len(rows) - 1)])
+            later = indptr[rows[min(first + row + _ROWS_AHEAD, len(rows) - 1)]]
             prefetch(indices, later)
             prefetch(data, later)
             prefetch(data, later + 7)
@@ -163,13 +173,13 @@ def _pack(
 
 @subroutine
 def _make_regular(offsets: Any, values: Any, width: int, height: int) -> bool:
-    """Swap the entries of each row to match the first row. If all match, keep one offset a slot."""
+    """Whether a slice's entries can be swapped so that each row matches the first. If so, one offset a slot is kept."""
     for row in range(1, height):
         for slot in range(width):
             here = found = slot * height + row
             while offsets[found] != offsets[slot * height] + row:
                 found += height
-                if found >= min(width, slot + 64) * height:  # A bounded search, or hubs would cost their square.
+                if found >= min(width, slot + _SEARCHED_SLOTS) * height:
                     return False
             offsets[here], offsets[found] = offsets[found], offsets[here]
             values[here], values[found] = values[found], values[here]

@@ -1,4 +1,4 @@
-"""The one interface to the Chebyshev recurrence."""
+"""The interface to the Chebyshev recurrence. It checks its arguments, and chooses the code for their device."""
 
 import numpy as np
 import scipy.sparse
@@ -49,6 +49,7 @@ class ChebyshevMatrix:
     def _recur(
         self, left: Tensor, right: Tensor | None, degree: int, coefficients: Tensor | None
     ) -> tuple[Tensor | None, Tensor | None]:
+        """The moments if there is a `right`, and the series if there are `coefficients`."""
         self._check(left, right, degree, coefficients)
         if coefficients is not None:
             coefficients = coefficients.detach().double()

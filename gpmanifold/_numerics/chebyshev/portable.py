@@ -6,6 +6,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+# Scales are powers of two within this many doublings of 1, so that they and their inverses fit in float64.
+LARGEST_EXPONENT = 1000
+
 
 def to_torch(matrix: scipy.sparse.csr_array, dtype: torch.dtype, device: torch.device) -> Tensor:
     """`matrix` as a sparse CSR tensor."""
@@ -51,5 +54,5 @@ def recur(
 def _scaled(columns: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
     """A contiguous copy whose columns peak near 1, clear of under- and overflow, and what they were divided by."""
     peaks = columns.abs().amax(0).to(like.device, torch.float64)
-    scales = torch.exp2(peaks.log2().nan_to_num(0, 0, 0).floor().clamp(-1000, 1000))
+    scales = torch.exp2(peaks.log2().nan_to_num(0, 0, 0).floor().clamp(-LARGEST_EXPONENT, LARGEST_EXPONENT))
     return (columns.to(like.device) / scales).to(like).contiguous(), scales

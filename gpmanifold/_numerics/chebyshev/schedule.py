@@ -23,17 +23,25 @@ from gpmanifold._jit import kernel
 from gpmanifold._numerics.chebyshev.layout import Layout
 from gpmanifold._numerics.threads import parallel_map
 
-TILE_BYTES = 2_500_000  # What one step of a tile may touch. Less would fit a nearer cache, but in runs too short.
-DIAMOND_BYTES = 2_000_000  # What a cut across a diamond may touch: a core's share of the last cache.
+# The memory that one step of a tile may touch. Less would fit a nearer cache, but the runs would be too short.
+TILE_BYTES = 2_500_000
+# The memory that a cut across a diamond may touch: a core's share of the last cache.
+DIAMOND_BYTES = 2_000_000
+# The most steps in a phase. The matrix is read from memory about once a phase, so more would save little.
 MAX_DEPTH = 32
-SHORTEST_SEGMENT = 8  # On average. Tiles that are more ragged cost more than they save.
-_LONGEST_SEGMENT = 1024  # Moments are summed in the vectors' dtype along a segment, and in float64 beyond.
+# Each thread gets about this many groups of diamonds in a phase, so that none is idle for long.
+GROUPS_PER_THREAD = 8
+# Tiles whose segments have fewer slices than this on average cost more than they save.
+SHORTEST_SEGMENT = 8
+# Moments are summed in the vectors' dtype along a segment, and in float64 beyond. This limits their rounding error.
+_LONGEST_SEGMENT = 1024
 
 
 class Schedule(NamedTuple):
-    """A segment (rise, start, stop) takes step 1 + phase * depth + rise on the slices from start to stop.
+    """The order of work for two phases, which then repeat.
 
-    Diamond d of a phase is segments[diamonds[phase % 2, d]:diamonds[phase % 2, d + 1]].
+    A segment (rise, start, stop) takes step 1 + phase * depth + rise on the slices from start to stop. Diamond d of a
+    phase is segments[diamonds[phase % 2, d]:diamonds[phase % 2, d + 1]].
     """
 
     segments: np.ndarray
@@ -47,13 +55,13 @@ def plan(layout: Layout, height: int, slice_bytes: int, threads: int) -> Schedul
     size, levels = len(layout.widths), len(layout.level_starts) - 1
     tile = max(TILE_BYTES // slice_bytes, 1)
     if size <= tile // 2:  # It all stays in the cache: one step a phase.
-        segments = _whole(np.array([0, 0, size]))
+        segments = _untiled(np.array([0, 0, size]))
         return Schedule(segments, 1, np.array([[0, len(segments)]] * 2), np.array([0, size]))
 
     # The slices that share a level and a distance: a few on a surface, a whole line of them in a volume.
     thickness = max(2.0, 4 * size * height / levels**2)
-    depth = min(MAX_DEPTH, int((DIAMOND_BYTES / (2 * thickness * slice_bytes)) ** 0.5), levels // (8 * threads))
-    depth = max(depth, 1)
+    cached_depth = int((DIAMOND_BYTES / (2 * thickness * slice_bytes)) ** 0.5)
+    depth = max(1, min(MAX_DEPTH, cached_depth, levels // (GROUPS_PER_THREAD * threads)))
     count = (levels + depth - 1) // (2 * depth) + 1
 
     def cut(diamond: tuple[int, int]) -> np.ndarray:
@@ -63,7 +71,7 @@ def plan(layout: Layout, height: int, slice_bytes: int, threads: int) -> Schedul
             segments = _tiled(layout, height, band, tile)
             if (segments[:, 2] - segments[:, 1]).mean() >= SHORTEST_SEGMENT:
                 return segments
-        return _whole(band)
+        return _untiled(band)
 
     diamonds = [(parity, index) for parity in (0, 1) for index in range(count)]
     pieces = parallel_map(cut, diamonds) if size > 2 * count * tile else [cut(diamond) for diamond in diamonds]
@@ -72,7 +80,7 @@ def plan(layout: Layout, height: int, slice_bytes: int, threads: int) -> Schedul
     return Schedule(np.concatenate(pieces), depth, np.stack([bounds[: count + 1], bounds[count:]]), work)
 
 
-def _whole(band: np.ndarray) -> np.ndarray:
+def _untiled(band: np.ndarray) -> np.ndarray:
     """The segments of an uncut diamond, whose levels begin at `band`."""
     depth, bounds = len(band) // 2, band.tolist()
     segments = [
@@ -87,15 +95,15 @@ def _tiled(layout: Layout, height: int, band: np.ndarray, tile: int) -> np.ndarr
     """The segments of a diamond in tiles of about `tile` slices."""
     depth, size = len(band) // 2, band[-1] - band[0]
     distances = np.zeros(size, np.uint32)
-    _measure(layout.widths, layout.starts, layout.offsets, height, band[0], distances, np.empty_like(distances))
+    _find_distances(layout.widths, layout.starts, layout.offsets, height, band[0], distances, np.empty_like(distances))
     tiles = np.pad(np.cumsum(np.bincount(distances)) // tile, depth, mode="edge")
     found = np.empty((2 * depth * size, 4), np.int32)
-    found = found[: _cut(band, distances, tiles, found)]
+    found = found[: _list_runs(band, distances, tiles, found)]
     return found[np.argsort(found[:, 3], kind="stable"), :3]
 
 
 @kernel
-def _measure(
+def _find_distances(
     widths: np.ndarray,
     starts: np.ndarray,
     offsets: np.ndarray,
@@ -131,7 +139,7 @@ def _measure(
 
 
 @kernel
-def _cut(band: np.ndarray, distances: np.ndarray, tiles: np.ndarray, found: np.ndarray) -> int:
+def _list_runs(band: np.ndarray, distances: np.ndarray, tiles: np.ndarray, found: np.ndarray) -> int:
     """List (rise, start, stop, tile) for each run of slices in one tile, and return the number of runs."""
     depth = len(band) // 2
     count = 0

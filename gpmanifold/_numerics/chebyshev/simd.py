@@ -30,11 +30,14 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Tells numba to hold a `Vector` as an LLVM vector."""
+
     def __init__(self, manager: Any, block: Vector) -> None:
         super().__init__(manager, block, ir.VectorType(manager.lookup(block.dtype).get_value_type(), block.size))
 
 
 def _block(array: Any, shape: Any) -> Vector:
+    """The type of a vector with the array's dtype and the sizes of a `block_shape`."""
     return Vector(array.dtype, len(shape[0]), len(shape[1]))
 
 
@@ -52,7 +55,8 @@ def _write(builder: Any, address: Any, vector: Any) -> None:
     builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=4)
 
 
-def _pick(builder: Any, first: Any, second: Any, picks: Any) -> Any:
+def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
+    """The vector of the entries at `picks`, counted through `first` and then `second`."""
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT, len(picks)), list(picks)))
 
 
@@ -67,7 +71,7 @@ def _loader(pattern: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             address = _address(context, builder, signature, arguments)
             numbers = _read(builder, address, context.get_value_type(block.dtype), max(picks) + 1)
-            return _pick(builder, numbers, numbers, picks)
+            return _shuffle(builder, numbers, numbers, picks)
 
         return block(array, index, shape), generate
 
@@ -95,7 +99,7 @@ def gather(typing: Any, array: Any, index: Any, offsets: Any, start: Any, shape:
             rows.append(_read(builder, address, context.get_value_type(block.dtype), block.lanes))
         while len(rows) > 1:
             pairs = zip(rows[::2], rows[1::2], strict=True)
-            rows = [_pick(builder, upper, lower, range(2 * upper.type.count)) for upper, lower in pairs]
+            rows = [_shuffle(builder, upper, lower, range(2 * upper.type.count)) for upper, lower in pairs]
         return rows[0]
 
     return block(array, index, offsets, start, shape), generate
@@ -118,7 +122,7 @@ def add_lane_sums(typing: Any, array: Any, index: Any, block: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         sums = builder.fpext(arguments[2], ir.VectorType(ir.DoubleType(), block.size))
         while (size := sums.type.count) > block.lanes:
-            halves = (_pick(builder, sums, sums, range(start, start + size // 2)) for start in (0, size // 2))
+            halves = (_shuffle(builder, sums, sums, range(start, start + size // 2)) for start in (0, size // 2))
             sums = builder.fadd(*halves)
         address = _address(context, builder, signature, arguments)
         _write(builder, address, builder.fadd(sums, _read(builder, address, ir.DoubleType(), block.lanes)))
@@ -134,12 +138,14 @@ def fill(typing: Any, array: Any, number: Any, shape: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = context.cast(builder, arguments[1], number, block.dtype)
         single = builder.insert_element(ir.VectorType(value.type, 1)(None), value, INT(0))
-        return _pick(builder, single, single, [0] * block.size)
+        return _shuffle(builder, single, single, [0] * block.size)
 
     return block(array, number, shape), generate
 
 
 def _arithmetic(operation: str) -> Any:
+    """An intrinsic that applies this LLVM operation to two vectors, entry by entry."""
+
     @intrinsic
     def combine(typing: Any, first: Any, second: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -14,6 +14,7 @@ from gpmanifold._numerics.cholesky.factor import Analysis, Factor
 from gpmanifold._numerics.cholesky.numeric import aligned
 from gpmanifold._numerics.threads import parallel_map
 
+# The columns that are solved together. More read L less often, but their paths have less in common.
 _COLUMNS = 32
 
 
@@ -24,26 +25,30 @@ def inverse_blocks(
     rows: sparse.csr_array | None,
     columns: sparse.csr_array,
 ) -> np.ndarray:
-    """(k, columns, rows) for coefficients (k, factors). Without `rows`, they are the columns."""
+    """The transposed blocks (k, columns, rows), one for each row of the coefficients (k, factors).
+
+    Without `rows`, the block is the symmetric one between `columns` and themselves.
+    """
     columns = columns[:, analysis.order]
     columns.sum_duplicates()
     order = np.argsort(np.append(columns.indices, 0)[columns.indptr[:-1]], kind="stable")
     columns, mixing = columns[order], sparse.csr_array(coefficients)  # BLAS's threads would compete with ours.
     rows = None if rows is None else rows[:, analysis.order]
     blocks = np.empty((len(coefficients), len(order), len(order) if rows is None else rows.shape[0]))
-    everywhere = None if rows is None else analysis.paths(rows.indices)
+    row_paths = None if rows is None else analysis.paths(rows.indices)
 
     def compute(start: int) -> None:
         span = slice(start, start + _COLUMNS)
-        loads, seen = columns[span].tocoo(), columns[start:] if rows is None else rows
-        sources, wanted = analysis.paths(loads.col), analysis.paths(seen.indices) if everywhere is None else everywhere
+        loads, targets = columns[span].tocoo(), columns[start:] if rows is None else rows
+        sources, wanted = analysis.paths(loads.col), analysis.paths(targets.indices) if row_paths is None else row_paths
         width, first = loads.shape[0], min(analysis.first_row(sources), analysis.first_row(wanted))
-        x, pieces = aligned(loads.shape[1] * width).reshape(-1, width), np.empty((len(factors), seen.shape[0], width))
+        x = aligned(loads.shape[1] * width).reshape(-1, width)
+        pieces = np.empty((len(factors), targets.shape[0], width))
         for factor, piece in zip(factors, pieces, strict=True):
             x[first:] = 0
             x[loads.col, loads.row] = loads.data
             factor.solve_between(x, sources, wanted)
-            piece[:] = seen @ x
+            piece[:] = targets @ x
         mixed = (mixing @ pieces.reshape(len(factors), -1)).reshape(len(coefficients), -1, width)
         if rows is None:
             mixed[:, :width] = (mixed[:, :width] + mixed[:, :width].swapaxes(1, 2)) / 2

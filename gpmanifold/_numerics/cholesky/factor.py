@@ -14,8 +14,10 @@ from gpmanifold._numerics.cholesky.schedule import sum_subtrees
 from gpmanifold._numerics.cholesky.symbolic import find_blocks, find_updates, list_entries, running_total
 from gpmanifold._numerics.threads import parallel_map, thread_count
 
-_COLUMNS = 16  # Right-hand sides in one sweep.
-_SMALLEST_TASK = 2e6  # Entries times columns that are worth starting a thread for.
+# The most right-hand sides in one sweep. More would read L less often, but less of them would stay in the cache.
+_COLUMNS = 16
+# A task is worth starting a thread for if the factor's entries times its columns come to this: about a millisecond.
+_SMALLEST_TASK = 2e6
 
 
 class Analysis:
@@ -64,12 +66,13 @@ class Analysis:
         return own + 1 - sizes[own].astype(np.int64), own + 1
 
     def paths(self, places: np.ndarray) -> np.ndarray:
-        """The part of L between these places in the elimination order and the root, for `Factor.solve_between`."""
+        """The panels of L between these places in the elimination order and the root, for `Factor.solve_between`."""
         (first, last), blocks = self._subtrees, self._blocks
         marked = running_total(np.bincount(blocks.block_of[places], minlength=len(blocks.parents)))
         return self._panels[marked[last] > marked[first]]
 
     def first_row(self, paths: np.ndarray) -> int:
+        """The first row, in the elimination order, that a solve along these paths touches."""
         return int(self._blocks.rows[paths[0, 3]]) if len(paths) else len(self.order)
 
     @cached_property
@@ -104,7 +107,10 @@ class Factor:
         self.solve_between(x, self._analysis._panels, self._analysis._panels)
 
     def solve_between(self, x: np.ndarray, sources: np.ndarray, wanted: np.ndarray) -> None:
-        """The same if x is 0 off the `paths` of some sources. The result holds only on the paths that are wanted."""
+        """As `solve_ordered`, on part of L. Both `sources` and `wanted` come from `Analysis.paths`.
+
+        x must be 0 off the paths of the sources, and the result is right only on the paths that are wanted.
+        """
         n = len(self._analysis.order)
         if x.ndim != 2 or len(x) != n or x.dtype != np.float64 or not x.flags.carray:
             raise ValueError(f"x must be a writable, C-contiguous float64 array of shape ({n}, k)")

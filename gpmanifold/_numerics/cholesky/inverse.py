@@ -21,13 +21,16 @@ from gpmanifold._numerics.cholesky.symbolic import WIDTH, BlockPattern, Entries,
 from gpmanifold._numerics.pointers import at
 from gpmanifold._numerics.threads import parallel_map, thread_count
 
+# The stages of a block, as bits: compute Z[R, J], compute Z[J, J], and copy out the entries that A has.
 _BELOW, _SQUARE, _EXTRACT = 1, 2, 4
-_DEPTH = 192  # Rows of a strip.
-_CACHED = 200  # Up to this many rows, Z[R, R] is in the cache and prefetching only costs.
+# The most rows in a strip. It then takes 12 kB, and stays in the first-level cache.
+_STRIP_ROWS = 192
+# Up to this many rows, Z[R, R] is in the cache, and prefetching would only cost time.
+_CACHED_ROWS = 200
 
 
 def invert(blocks: BlockPattern, updates: Updates, pattern: Entries, values: np.ndarray) -> np.ndarray:
-    """Numbers on `pattern` that give A⁻¹ when their transpose is added."""
+    """One triangle of A⁻¹ with half its diagonal, as entries on `pattern`. Adding the transpose gives A⁻¹ there."""
     n, count = len(blocks.order), len(blocks.parents)
     threads = thread_count()
     subtrees, waves = plan(blocks, threads)
@@ -35,11 +38,11 @@ def invert(blocks: BlockPattern, updates: Updates, pattern: Entries, values: np.
     # The blocks above the subtrees are all kept. After them comes one stack for each thread.
     sizes, heights = np.diff(blocks.offsets), np.diff(blocks.row_starts)
     top = np.array([block for wave in waves for block in wave], dtype=np.int64)
-    homes = np.zeros(count, np.int64)
+    z_offsets = np.zeros(count, np.int64)
     for first, last in subtrees:
-        _stack(blocks.parents, sizes, first, last, homes)
-    stack_size = max((int((homes + sizes)[first:last].max()) for first, last in subtrees), default=0)
-    homes[top] = np.cumsum(sizes[top]) - sizes[top]
+        _place_on_stack(blocks.parents, sizes, first, last, z_offsets)
+    stack_size = max((int((z_offsets + sizes)[first:last].max()) for first, last in subtrees), default=0)
+    z_offsets[top] = np.cumsum(sizes[top]) - sizes[top]
     kept, stacks = int(sizes[top].sum()), min(threads, len(subtrees))
     z = np.empty(kept + stacks * stack_size)
     free: SimpleQueue[int] = SimpleQueue()
@@ -52,15 +55,15 @@ def invert(blocks: BlockPattern, updates: Updates, pattern: Entries, values: np.
     table_size = int((np.bincount(updates.sources, minlength=count) * heights).max())
 
     def run(task: tuple[int, int, int, int, int]) -> None:
-        integers = np.empty(n + table_size, np.int32), np.empty(WIDTH + _DEPTH + 2 * tallest, np.int64)
-        strip = aligned((TILE + _DEPTH) * LANES)
+        integers = np.empty(n + table_size, np.int32), np.empty(WIDTH + _STRIP_ROWS + 2 * tallest, np.int64)
+        strip = aligned((TILE + _STRIP_ROWS) * LANES)
         strip[:] = 0
-        _invert_blocks(blocks, values, z, homes, entries, counting, (*integers, strip), task)
+        _invert_blocks(blocks, values, z, z_offsets, entries, counting, (*integers, strip), task)
 
     def run_subtrees(subtree: tuple[int, int]) -> None:
         stack = free.get()
         try:
-            homes[subtree[0] : subtree[1]] += stack
+            z_offsets[subtree[0] : subtree[1]] += stack
             run((*subtree, _BELOW | _SQUARE | _EXTRACT, 0, 1))
         finally:
             free.put(stack)
@@ -75,10 +78,11 @@ def invert(blocks: BlockPattern, updates: Updates, pattern: Entries, values: np.
 
 
 @kernel
-def _stack(parents: np.ndarray, sizes: np.ndarray, first: int, last: int, homes: np.ndarray) -> None:
+def _place_on_stack(parents: np.ndarray, sizes: np.ndarray, first: int, last: int, z_offsets: np.ndarray) -> None:
+    """Place each block of a subtree right after its parent. Siblings share that room, one after the other."""
     for b in range(last - 1, first - 1, -1):
         if 0 <= parents[b] < last:
-            homes[b] = homes[parents[b]] + sizes[parents[b]]
+            z_offsets[b] = z_offsets[parents[b]] + sizes[parents[b]]
 
 
 @kernel
@@ -86,22 +90,25 @@ def _invert_blocks(
     blocks: BlockPattern,
     values: np.ndarray,
     z: np.ndarray,
-    homes: np.ndarray,
+    z_offsets: np.ndarray,
     entries: tuple[np.ndarray, ...],
     counting: np.ndarray,
     scratch: tuple[np.ndarray, ...],
     task: tuple[int, ...],
 ) -> None:
-    """Do some stages for one part of each block in a range. Block b of Z has the layout of L, from `homes[b]` on."""
+    """Do some stages for one part of each block in a range.
+
+    Block b of Z has the layout of that block of L, and starts at `z[z_offsets[b]]`.
+    """
     first_block, last_block, stages, part, parts = task
     indptr, indices, data = at(entries[0], 0), at(entries[1], 0), at(entries[2], 0)
     place_of, table = at(scratch[0], 0), at(scratch[0], len(blocks.order))
-    starts, wanted, lines = at(scratch[1], 0), at(scratch[1], WIDTH), at(scratch[1], WIDTH + _DEPTH)
+    starts, wanted, lines = at(scratch[1], 0), at(scratch[1], WIDTH), at(scratch[1], WIDTH + _STRIP_ROWS)
     strip = at(scratch[2], TILE * LANES)
     columns, row_starts, count = at(blocks.columns, 0), at(blocks.row_starts, 0), at(counting, 0)
     for b in range(last_block - 1, first_block - 1, -1):
         column, width, height = columns[b], columns[b + 1] - columns[b], row_starts[b + 1] - row_starts[b]
-        factor, block = at(values, blocks.offsets[b]), at(z, homes[b])
+        factor, block = at(values, blocks.offsets[b]), at(z, z_offsets[b])
         rows = at(blocks.rows, row_starts[b])
         for j in range(width):
             starts[j] = j * height
@@ -121,19 +128,19 @@ def _invert_blocks(
                             )
                         table[entry + i] = place
                         place += 1
-                lines[2 * k] = homes[owner] + (rows[k] - columns[owner]) * stride
+                lines[2 * k] = z_offsets[owner] + (rows[k] - columns[owner]) * stride
                 lines[2 * k + 1] = entry
             low = width + (height - width) * part // parts
             high = width + (height - width) * (part + 1) // parts
             for j in range(width):
                 for i in range(low, high):
                     block[j * height + i] = 0
-            for k in range(width, height, _DEPTH):
-                depth = min(_DEPTH, height - k)
+            for k in range(width, height, _STRIP_ROWS):
+                depth = min(_STRIP_ROWS, height - k)
                 for i in range(low, high, LANES):
                     lanes = min(LANES, high - i)
                     _gather(at(z, 0), lines, table, k, k + depth, i, lanes, strip)
-                    waiting = depth if height > _CACHED and i + 2 * LANES <= high else 0
+                    waiting = depth if height > _CACHED_ROWS and i + 2 * LANES <= high else 0
                     for p in range(waiting):
                         near, far = k + p, i + 2 * LANES - 1
                         if near > far:
@@ -150,8 +157,8 @@ def _invert_blocks(
                 for i in range(low, high):
                     block[j * height + i] = i == j
             solve_triangle(factor, height, width, count, at(block, low), high - low)
-            for k in range(width, height, _DEPTH):
-                depth = min(_DEPTH, height - k)
+            for k in range(width, height, _STRIP_ROWS):
+                depth = min(_STRIP_ROWS, height - k)
                 for i in range(low, high, LANES):
                     lanes = min(LANES, high - i)
                     for j in range(lanes):

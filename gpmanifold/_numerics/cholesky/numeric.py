@@ -1,4 +1,9 @@
-"""The factorisation. It looks left: a block collects its descendants' updates, so L is all the memory it needs."""
+"""The numerical factorisation, by the left-looking method, which needs hardly any memory besides L.
+
+A block with the columns J and the further rows R is computed in two stages. The first collects the entries of A,
+subtracts L[:, K] L[J, K]ᵀ for each descendant K, and factors the triangle L[J, J]. The second divides the rows R by
+L[J, J]ᵀ.
+"""
 
 import math
 from typing import Any
@@ -14,6 +19,7 @@ from gpmanifold._numerics.cholesky.symbolic import WIDTH, BlockPattern, Entries,
 from gpmanifold._numerics.pointers import at
 from gpmanifold._numerics.threads import parallel_map, thread_count
 
+# The two stages of a block, as bits. Threads that share a block must all finish the first before the second.
 _COLLECT, _DIVIDE = 1, 2
 
 
@@ -22,13 +28,13 @@ class NotPositiveDefinite(ValueError):
 
 
 def aligned(size: int) -> np.ndarray:
-    """Uninitialised numbers that start on a cache line."""
+    """An uninitialised float64 array that starts on a cache line."""
     buffer = np.empty(size + 7)
     return buffer[-buffer.ctypes.data // 8 % 8 :][:size]
 
 
 def factorise(blocks: BlockPattern, updates: Updates, pattern: Entries, matrix: sp.csr_array) -> np.ndarray:
-    """The values of L."""
+    """The values of L, in the layout that `blocks` describes."""
     n = len(blocks.order)
     stored = pattern
     if not (np.array_equal(matrix.indptr, pattern.indptr) and np.array_equal(matrix.indices, pattern.indices)):
@@ -66,6 +72,7 @@ def factorise(blocks: BlockPattern, updates: Updates, pattern: Entries, matrix: 
 def _row_outside(
     allowed_indptr: np.ndarray, allowed: np.ndarray, indptr: np.ndarray, indices: np.ndarray, seen: np.ndarray
 ) -> int:
+    """The first row that has an entry outside the allowed pattern, or -1."""
     for i in range(len(seen)):
         for p in range(allowed_indptr[i], allowed_indptr[i + 1]):
             seen[allowed[p]] = i
@@ -165,6 +172,7 @@ def _update(
 
 @subroutine
 def _factor_triangle(block: Any, stride: int, width: int) -> int:
+    """Factor a block's top square in place, and return the column whose pivot failed, or -1."""
     for j in range(width):
         column = at(block, j * stride)
         if not 0 < column[j] < math.inf:

@@ -7,19 +7,27 @@ import numpy as np
 from gpmanifold._jit import kernel
 from gpmanifold._numerics.cholesky.symbolic import BlockPattern
 
-_SMALLEST_TASK = 2e7  # Flops that are worth starting a thread for.
+# The flops that are worth starting a thread for: about a millisecond's work.
+_SMALLEST_TASK = 2e7
+# A block's cost beyond its arithmetic: indexing is counted as so many more columns, and starting it as so many flops.
+_INDEXING_COLUMNS, _FLOPS_TO_START = 8, 1000
+# More subtrees share the work more evenly, but leave more blocks above them, where threads wait for each other.
+_SUBTREES_PER_THREAD = 6
 
 
 class Tasks(NamedTuple):
+    """The blocks of a factor, in groups that threads can work on at the same time."""
+
     subtrees: list[tuple[int, int]]  # Independent ranges of blocks, the most work first.
     waves: list[list[int]]  # The blocks above them. Those of one wave depend only on earlier waves.
 
 
 def plan(blocks: BlockPattern, threads: int) -> Tasks:
+    """The tasks for this many threads. A block whose subtree is too much work for one task goes into a wave."""
     parents = blocks.parents
     heights = np.diff(blocks.row_starts).astype(float)
-    work = (np.diff(blocks.columns) + 8) * heights**2 + 1000  # Indexing costs about as much as eight columns.
-    limit = max(work.sum() / (6 * threads), _SMALLEST_TASK)
+    work = (np.diff(blocks.columns) + _INDEXING_COLUMNS) * heights**2 + _FLOPS_TO_START
+    limit = max(work.sum() / (_SUBTREES_PER_THREAD * threads), _SMALLEST_TASK)
     if threads == 1 or work.sum() <= limit:
         return Tasks([(0, len(parents))], [])
     below = work.copy()
@@ -54,6 +62,7 @@ def share(wave: list[int], threads: int) -> list[tuple[int, int, int]]:
 
 @kernel
 def sum_subtrees(parents: np.ndarray, work: np.ndarray) -> None:
+    """Replace each block's `work` by the sum over its subtree. Children must come before their parents."""
     for block in range(len(parents)):
         if parents[block] >= 0:
             work[parents[block]] += work[block]

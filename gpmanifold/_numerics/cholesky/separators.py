@@ -14,12 +14,25 @@ import scipy.sparse as sp
 from gpmanifold._jit import jit, kernel
 
 SEPARATOR = 2  # The two sides are 0 and 1.
+# Merging stops at this many vertices: few enough for several tries, and enough to keep the graph's shape.
 _COARSEST = 100
-_LARGE = 20_000  # Vertices from which merging eight at once saves much time, and costs no fill.
+# Vertices merge in pairs. Above this many they merge in larger groups, which saves much time and costs no fill.
+_LARGE, _LARGE_GROUP = 20_000, 8
+# Merging also stops if it would leave more than this share of the vertices, as it does on a star.
+_STALLED = 0.9
+# The separators that are grown from random seeds. A large set gets more, since its separator causes most of the fill.
+_FEW_TRIES, _MANY_TRIES, _ROWS_FOR_MANY_TRIES = 2, 6, 1000
+# The share of the rows that one side may have. Uneven sides allow a smaller separator, but make a deeper tree.
 _LARGEST_SIDE = 0.72
+# A pass gives up after this many moves without a gain, and this many more for each vertex of the separator.
+_UPHILL_MOVES, _UPHILL_MOVES_PER_VERTEX = 40, 6
+# A pass must lower the cost to this share of what it was, or another is unlikely to repay its time.
+_PROGRESS = 0.995
 
 
 class Graph(NamedTuple):
+    """A graph in compressed rows, whose vertices may each stand for several rows of the pattern."""
+
     indptr: np.ndarray
     indices: np.ndarray
     weights: np.ndarray  # The edges of the pattern that each stands for. Empty if that is 1 for all.
@@ -37,28 +50,29 @@ class Bisector:
         self._generator = np.random.default_rng(0)
 
     def split(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Two sides with no entry between them, and the rest of `rows`. Without a useful split, all are the rest."""
+        """Two sides with no entry between them, and their separator. If no split helps, that has all the rows."""
         graph = self._graph
         if len(rows) < len(self._local):
             self._local[rows] = np.arange(len(rows))
             graph = _merge(graph, rows, np.arange(len(rows) + 1), self._local)
             self._local[rows] = -1
-        sides = self._separate(graph, 6 if len(rows) > 10 * _COARSEST else 2)
+        sides = self._separate(graph, _MANY_TRIES if len(rows) > _ROWS_FOR_MANY_TRIES else _FEW_TRIES)
         return [rows[sides == side] for side in range(3)]
 
     def count_border(self, rows: np.ndarray) -> int:
         """How many other rows have an entry in `rows`."""
-        reached = np.zeros(len(self._local), bool)
-        _mark_neighbours(self._graph.indptr, self._graph.indices, rows, reached)
-        reached[rows] = False
-        return int(np.count_nonzero(reached))
+        is_neighbour = np.zeros(len(self._local), bool)
+        _mark_neighbours(self._graph.indptr, self._graph.indices, rows, is_neighbour)
+        is_neighbour[rows] = False
+        return int(np.count_nonzero(is_neighbour))
 
     def _separate(self, graph: Graph, tries: int) -> np.ndarray:
+        """The side of each vertex: 0, 1 or SEPARATOR."""
         n = len(graph.sizes)
         if n > _COARSEST:
             group_of, members, starts = np.full(n, -1, np.int32), np.empty(n, np.int64), np.zeros(n + 1, np.int64)
-            groups = _group(*graph, 8 if n > _LARGE else 2, group_of, members, starts)
-            if groups < 0.9 * n:
+            groups = _group(*graph, _LARGE_GROUP if n > _LARGE else 2, group_of, members, starts)
+            if groups < _STALLED * n:
                 sides = self._separate(_merge(graph, members, starts[: groups + 1], group_of), tries)[group_of]
                 # Merging makes a graph with many shortcuts complete, and then there is nothing to improve.
                 if _improve(graph.indptr, graph.indices, graph.sizes, sides) < np.inf:
@@ -82,10 +96,10 @@ def _merge(graph: Graph, members: np.ndarray, starts: np.ndarray, group_of: np.n
 
 
 @kernel
-def _mark_neighbours(indptr: np.ndarray, indices: np.ndarray, rows: np.ndarray, reached: np.ndarray) -> None:
+def _mark_neighbours(indptr: np.ndarray, indices: np.ndarray, rows: np.ndarray, is_neighbour: np.ndarray) -> None:
     for v in rows:
         for p in range(indptr[v], indptr[v + 1]):
-            reached[indices[p]] = True
+            is_neighbour[indices[p]] = True
 
 
 @kernel
@@ -99,7 +113,7 @@ def _group(
     members: np.ndarray,
     starts: np.ndarray,
 ) -> int:
-    """Join each vertex to the free neighbours most strongly tied to it for their size. Returns the groups."""
+    """Join each vertex to the free neighbours most strongly tied to it for their size, and count the groups."""
     groups = placed = 0
     for v in range(len(sizes)):
         if group_of[v] >= 0:
@@ -134,6 +148,7 @@ def _collect_edges(
     new_weights: np.ndarray,
     new_sizes: np.ndarray,
 ) -> None:
+    """Fill the `new_` arrays of the merged graph. `slots` is where each group's edge was last stored."""
     end = 0
     for group in range(len(new_sizes)):
         first = end
@@ -152,31 +167,35 @@ def _collect_edges(
 
 @jit()
 def _improve(indptr: np.ndarray, indices: np.ndarray, sizes: np.ndarray, sides: np.ndarray) -> float:
-    """Push the separator each way in turn while that helps. Returns its size over the product of the sides'."""
+    """Move the separator towards each side in turn while that helps, and return its cost.
+
+    The cost is the separator's size over the product of the sides' sizes. It is infinite if no split was found.
+    """
     n = len(sides)
-    growth = np.empty(n, np.int64)  # Of the separator, if a vertex leaves it.
-    moves = np.empty(2 * n, np.int64)  # To undo: 4 × vertex + its former side.
+    growth = np.empty(n, np.int64)  # How much the separator grows if this vertex leaves it.
+    moves = np.empty(2 * n, np.int64)  # A log for undoing moves, as 4 × vertex + its former side.
     totals = [0, 0, 0]
     for v in range(n):
         totals[sides[v]] += sizes[v]
     largest = _LARGEST_SIDE * (totals[0] + totals[1] + totals[2])
     lowest, into, failures = np.inf, 0, 0
     while failures < 2:
-        heap = [0][:0]  # Growth in the high bits, and the vertex in the low ones.
+        # An empty list whose type numba can infer. An entry has the growth in its high bits, and the vertex below.
+        heap = [0][:0]
         for v in range(n):
             if sides[v] == SEPARATOR:
                 growth[v] = -sizes[v]
                 for p in range(indptr[v], indptr[v + 1]):
                     growth[v] += sizes[indices[p]] * (sides[indices[p]] == 1 - into)
                 heapq.heappush(heap, (growth[v] << 32) + v)
-        patience, before = 20 + 3 * len(heap), lowest
+        patience, before = _UPHILL_MOVES + _UPHILL_MOVES_PER_VERTEX * len(heap), lowest
         logged = kept = unseen = 0
         while totals[into] <= largest and totals[1 - into]:
             if totals[into] and totals[1 - into] <= largest:
                 cost = (totals[SEPARATOR] + 0.5) / totals[0] / totals[1]
                 if cost < lowest:
                     lowest, kept = cost, logged
-                elif logged - kept > 2 * patience:
+                elif logged - kept > patience:
                     break
             if heap:
                 v = heapq.heappop(heap) & 0xFFFFFFFF
@@ -212,6 +231,6 @@ def _improve(indptr: np.ndarray, indices: np.ndarray, sizes: np.ndarray, sides: 
             totals[sides[v]] -= sizes[v]
             sides[v] = moves[move] & 3
             totals[sides[v]] += sizes[v]
-        failures = 0 if lowest < 0.995 * before else failures + 1
+        failures = 0 if lowest < _PROGRESS * before else failures + 1
         into = 1 - into
     return lowest

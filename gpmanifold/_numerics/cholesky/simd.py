@@ -13,12 +13,16 @@ from numba.core import cgutils
 
 from gpmanifold._numerics.pointers import INT, emit_prefetch, intrinsic
 
-LANES = 8  # Columns of a strip.
-TILE = 6  # Rows of a product held at once: twelve of the sixteen AVX registers.
-PANEL = 4  # Columns of L that a triangular sweep takes at once.
+# The columns of a strip. A row of it is then one cache line.
+LANES = 8
+# The rows of a product that are held at once. They take twelve of the sixteen AVX registers.
+TILE = 6
+# The columns of L that a triangular sweep takes at once. Their rows of x must fit in the registers.
+PANEL = 4
 
-_ENTRIES_AHEAD = 256  # How far a sweep prefetches L,
-_ROWS_AHEAD = 12  # and the right-hand sides.
+# How far ahead a sweep prefetches L and the right-hand sides: in time to arrive, and not so early as to be evicted.
+_ENTRIES_AHEAD = 256
+_ROWS_AHEAD = 12
 _INDEX = ir.IntType(64)
 _DOUBLE = ir.DoubleType()
 _DOUBLES = types.CPointer(types.float64)
@@ -43,13 +47,13 @@ class _Code:
     def store(self, value: Any, pointer: Any) -> None:
         self.builder.store(value, self.builder.bitcast(pointer, self.vector.as_pointer()), align=8)
 
-    def spread(self, scalar: Any) -> Any:
+    def broadcast(self, scalar: Any) -> Any:
         first = self.builder.insert_element(self.vector(ir.Undefined), scalar, INT(0))
         return self.builder.shuffle_vector(first, first, ir.VectorType(INT, self.lanes)(None))
 
     def add_product(self, total: Any, scalar: Any, vector: Any, *, subtract: bool = False) -> Any:
         """`total ± *scalar * vector`, fused where the processor can."""
-        product = self.builder.fmul(self.spread(self.builder.load(scalar)), vector, flags=["contract"])
+        product = self.builder.fmul(self.broadcast(self.builder.load(scalar)), vector, flags=["contract"])
         return (self.builder.fsub if subtract else self.builder.fadd)(total, product, flags=["contract"])
 
     def variables(self, values: Sequence[Any]) -> list[Any]:
@@ -128,14 +132,15 @@ def _emit_panel(code: _Code, width: int, arguments: Sequence[Any], *, solve: boo
         return code.at(x, builder.sext(builder.load(code.at(rows, i)), _INDEX), x_stride)
 
     def triangle(values: Sequence[Any]) -> list[Any]:
+        """The panel's own rows of x, after its triangle has been applied or solved with."""
         result = list(values)
         for j in reversed(range(width)) if transposed else range(width):
             pivot = builder.load(code.at(columns[j], j))
-            total = values[j] if solve else builder.fmul(values[j], code.spread(pivot))
+            total = values[j] if solve else builder.fmul(values[j], code.broadcast(pivot))
             for i in range(j + 1, width) if transposed else range(j):
                 entry = code.at(columns[min(i, j)], max(i, j))
                 total = code.add_product(total, entry, (result if solve else values)[i], subtract=solve)
-            result[j] = builder.fmul(total, code.spread(builder.fdiv(_DOUBLE(1), pivot))) if solve else total
+            result[j] = builder.fmul(total, code.broadcast(builder.fdiv(_DOUBLE(1), pivot))) if solve else total
         return result
 
     # The processor cannot foresee short columns, least of all backwards: prefetch at the pace of the sweep.

@@ -1,4 +1,7 @@
-"""Solving and multiplying with L, in place, on row-major columns that are in elimination order."""
+"""Solving and multiplying with L, in place, on row-major columns that are in elimination order.
+
+A sweep goes through the `panels`, whose five columns `list_panels` describes.
+"""
 
 import numpy as np
 
@@ -12,7 +15,8 @@ from gpmanifold._numerics.cholesky.simd import (
 )
 from gpmanifold._numerics.pointers import at, prefetch
 
-_AHEAD = 16  # Rows.
+# The copies jump about in memory, so they prefetch a row this many rows before they need it.
+_ROWS_AHEAD = 16
 
 
 @kernel
@@ -47,7 +51,7 @@ def multiply(panels: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.nda
 def copy_in(b: np.ndarray, first: int, count: int, rank: np.ndarray, x: np.ndarray) -> None:
     """`x[rank] = b[:, first:first + count]`, padded with zeros. NumPy's indexing would take as long as a sweep."""
     for i in range(len(rank)):
-        prefetch(x, rank[min(i + _AHEAD, len(rank) - 1)] * x.shape[1])
+        prefetch(x, rank[min(i + _ROWS_AHEAD, len(rank) - 1)] * x.shape[1])
         row = at(x, rank[i] * x.shape[1])
         for j in range(count):
             row[j] = b[i, first + j]
@@ -57,9 +61,9 @@ def copy_in(b: np.ndarray, first: int, count: int, rank: np.ndarray, x: np.ndarr
 
 @kernel
 def copy_out(b: np.ndarray, first: int, count: int, rank: np.ndarray, x: np.ndarray) -> None:
-    """The reverse, into a C-contiguous b."""
+    """`b[:, first:first + count] = x[rank, :count]`, for a C-contiguous b."""
     for i in range(len(rank)):
-        prefetch(x, rank[min(i + _AHEAD, len(rank) - 1)] * x.shape[1])
+        prefetch(x, rank[min(i + _ROWS_AHEAD, len(rank) - 1)] * x.shape[1])
         row, target = at(x, rank[i] * x.shape[1]), at(b, i * b.shape[1] + first)
         for j in range(count):
             target[j] = row[j]

@@ -1,4 +1,9 @@
-"""The pattern of L: its columns in dense blocks, and the rows of each block."""
+"""The symbolic factorisation: the pattern of L, as dense blocks of columns and the rows of each block.
+
+In the elimination tree, the parent of column j is the first row below the diagonal in which column j of L has an entry.
+Row i of L has its entries on the paths from the entries of row i of A up to i. That gives the number of entries in each
+column. Neighbouring columns with the same rows, or nearly so, form a supernode, which is stored dense.
+"""
 
 from typing import NamedTuple
 
@@ -7,8 +12,11 @@ import scipy.sparse as sp
 
 from gpmanifold._jit import kernel
 
-WIDTH = 120  # Most columns in a block. Two squares of this size fit the second-level cache.
-_FREE_ZEROS = 6  # A block may always store this many zeros: they cost less than one more block.
+# The most columns in a block. Two squares of this size fit the second-level cache.
+WIDTH = 120
+# A block may always store this many zeros, since they cost less than one more block.
+_FREE_ZEROS = 6
+# Beyond those, this share of a block may be zeros. Larger blocks run faster, but the zeros take memory and flops.
 _ZERO_SHARE = 0.08
 
 
@@ -30,7 +38,10 @@ class BlockPattern(NamedTuple):
 
 
 class Updates(NamedTuple):
-    """For u in `starts[b]:starts[b + 1]`, the rows `firsts[u]:lasts[u]` of block `sources[u]` are columns of b."""
+    """The descendants that update each block b in the factorisation.
+
+    For u in `starts[b]:starts[b + 1]`, the rows `firsts[u]:lasts[u]` of block `sources[u]` are columns of b.
+    """
 
     starts: np.ndarray
     sources: np.ndarray
@@ -47,11 +58,13 @@ class Entries(NamedTuple):
 
 
 def list_entries(matrix: sp.csr_array, blocks: BlockPattern) -> Entries:
+    """The stored entries of a matrix, with the places of their columns in the blocks' order."""
     indices = matrix.indices.astype(np.int32, copy=False)
     return Entries(matrix.indptr.astype(np.int64), indices, blocks.rank[indices])
 
 
 def running_total(sizes: np.ndarray) -> np.ndarray:
+    """Where each of some consecutive ranges of these sizes starts, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
@@ -60,11 +73,13 @@ def find_blocks(pattern: sp.csr_array, order: np.ndarray) -> BlockPattern:
     n = len(order)
     indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
 
+    # Renumber the columns in a postorder of the elimination tree, so that each subtree is one range.
     parents, post = np.full(n, -1), np.empty(n, np.int64)
     _elimination_tree(indptr, _inverse(order)[indices], order, parents, post, np.full(n, -1), np.ones(n, np.int64))
     before = _inverse(post)
     order, parents = order[before], np.where(parents < 0, -1, post[parents])[before]
 
+    # A column continues a supernode if it is the parent of the one before, and has the same rows below.
     neighbours = _inverse(order)[indices]
     counts = np.zeros(n + 1, np.int64)
     _column_counts(indptr, neighbours, order, parents, counts, np.full(n, -1), np.arange(n))
@@ -80,6 +95,7 @@ def find_blocks(pattern: sp.csr_array, order: np.ndarray) -> BlockPattern:
     order = order[np.argsort(supernode_of * n + earliest, kind="stable")]
     rank = _inverse(order)
 
+    # Cut the supernodes into blocks of at most WIDTH columns, and find each block's parent.
     begins = (np.arange(n) - supernodes[supernode_of]) % WIDTH == 0
     columns = np.append(np.flatnonzero(begins), n)
     block_of = (np.cumsum(begins) - 1).astype(np.int32)
@@ -88,6 +104,7 @@ def find_blocks(pattern: sp.csr_array, order: np.ndarray) -> BlockPattern:
     above = np.where(last + 1 < supernodes[supernode_of[last] + 1], last + 1, above)
     block_parents = np.where(above < 0, -1, block_of[above]).astype(np.int64)
 
+    # The first pass counts each block's rows, and the second lists them.
     widths = np.diff(columns)
     graph = indptr, block_of[rank][indices], order, block_of, block_parents
     heights = np.zeros_like(widths)
@@ -101,7 +118,7 @@ def find_blocks(pattern: sp.csr_array, order: np.ndarray) -> BlockPattern:
 
 
 def find_updates(blocks: BlockPattern) -> Updates:
-    """Cut the rows of each block where they pass from one ancestor to the next, and sort the pieces by ancestor."""
+    """The updates that each block receives. A block's rows are cut where they pass from one ancestor to the next."""
     owners = blocks.block_of[blocks.rows]
     begins = np.ones(len(owners), bool)
     begins[1:] = owners[1:] != owners[:-1]
