@@ -1,4 +1,4 @@
-"""Running a public call as plain PyTorch on the host, whatever mode the caller is in."""
+"""Running a public call as plain PyTorch on the host, which is the CPU, whatever mode the caller is in."""
 
 import inspect
 import sys
@@ -13,8 +13,10 @@ Decorated = TypeVar("Decorated", bound=Callable)
 
 
 def eager(decorated: Decorated) -> Decorated:
-    """For a function, or all that is public in a class. `torch.compile` does not trace it, a tensor that is made
-    without a device lies on the CPU, and inference mode acts as `no_grad`, so that what is cached can train later.
+    """The function, or the class with all its public members, made to run as plain PyTorch.
+
+    `torch.compile` does not trace it, and a tensor that is made without a device lies on the CPU. Inference mode acts
+    as `no_grad`, so that what is cached can be used in training later.
 
     A module's constructor and setters are only `untraced`: its parameters belong on the caller's device.
     """
@@ -36,11 +38,13 @@ def eager(decorated: Decorated) -> Decorated:
 
 
 def untraced(function: Decorated) -> Decorated:
-    """`torch.compile` breaks its graph here, and does not look inside."""
+    """The function, made so that `torch.compile` breaks its graph there and does not look inside."""
     return _wrap(function, lambda function, args, kwargs: function(*args, **kwargs))
 
 
 def _wrap(function: Any, run: Callable) -> Any:
+    """A function that calls `run(function, args, kwargs)`, hidden from `torch.compile`."""
+
     @wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         if "torch._dynamo" not in sys.modules:  # Importing it takes seconds, and nothing is traced until someone has.
@@ -56,6 +60,7 @@ def _untraced_call(run: Callable, *arguments: Any) -> Any:
 
 
 def _on_host(function: Callable, args: tuple, kwargs: dict) -> Any:
+    """The function's result, computed outside inference mode and with the CPU as the default device."""
     if torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
             return _on_host(function, args, kwargs)
@@ -79,6 +84,7 @@ def is_transformed() -> bool:
 
 
 def has_float64(device: torch.device) -> bool:
+    """Whether the device can hold float64 tensors. Apple's GPUs cannot."""
     if device.type == "cpu":
         return True
     try:
@@ -89,10 +95,10 @@ def has_float64(device: torch.device) -> bool:
 
 
 def to_host(tensor: Tensor) -> Tensor:
-    """In float64 on the CPU. It moves first, because its device may have no float64."""
+    """The tensor in float64 on the CPU. It moves first, because its device may have no float64."""
     return tensor.cpu().double()
 
 
 def to_format(tensor: Tensor, like: Tensor) -> Tensor:
-    """Back from the host, to the dtype and device of `like`."""
+    """The tensor with the dtype and device of `like`. It converts first, since that device may have no float64."""
     return tensor.to(like.dtype).to(like.device)

@@ -29,12 +29,16 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
 
 
 class Allowance:
-    """The bytes that a file of `size` bytes may still expand to."""
+    """The bytes that a compressed file of `size` bytes may still expand to, which start at `least` or more.
+
+    A reader spends from it as it goes, so that a small file cannot fill the memory.
+    """
 
     def __init__(self, size: int, least: int) -> None:
         self.left = self._limit = max(least, _limits.EXPANSION * size)
 
     def spend(self, count: int) -> None:
+        """Count these bytes, and raise a ValueError once they pass the limit."""
         self.left -= count
         if self.left < 0:
             raise ValueError(
@@ -44,7 +48,10 @@ class Allowance:
 
 
 def require_modest_archive(archive: zipfile.ZipFile) -> None:
-    """Before any member is read. zipfile holds these two methods, and no others, to the sizes that it lists."""
+    """Raise a ValueError if the archive would expand past the limit. Call it before any member is read.
+
+    The sizes that the archive lists can be trusted only for stored and deflated members, which zipfile holds to them.
+    """
     members = archive.infolist()
     if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
         raise ValueError("It is compressed by another method than deflate. Pack it again with plain zip.")

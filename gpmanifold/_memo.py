@@ -1,4 +1,4 @@
-"""A small store for results that are dear to compute."""
+"""A small cache for results that are expensive to compute."""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -28,23 +28,21 @@ class Memo:
         self._lock = threading.Lock()
 
     def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """The result that is kept under `key`, or else that of `compute()`, which is then kept."""
         with self._lock:
             if key in self._entries:
                 entry = self._entries[key] = self._entries.pop(key)
                 return entry[0]
             self._trim(self._capacity - 1)  # First, so that old and new are never held together.
-        return self._publish(key, _lasting(compute), replace=False)
-
-    def peek(self, key: Hashable) -> Any:
-        """The result if it is kept, or None."""
-        return self._entries.get(key, (None,))[0]
+        return self._store(key, _outside_inference_mode(compute), replace=False)
 
     def put(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """Compute a result in place of the one that is kept. Whoever holds that one can go on using it."""
-        return self._publish(key, _lasting(compute), replace=True)
+        """The result of `compute()`, which replaces the one that is kept. Whoever holds that one can go on using it."""
+        return self._store(key, _outside_inference_mode(compute), replace=True)
 
-    def _publish(self, key: Hashable, value: Any, *, replace: bool) -> Any:
-        entry = value, _bytes(value, set())
+    def _store(self, key: Hashable, value: Any, *, replace: bool) -> Any:
+        """The value that is now kept. Without `replace`, one that another thread has stored meanwhile wins."""
+        entry = value, _count_bytes(value, set())
         with self._lock:
             earlier = self._entries.pop(key, entry)
             entry = self._entries[key] = entry if replace else earlier
@@ -54,6 +52,7 @@ class Memo:
         return entry[0]
 
     def _trim(self, count: int) -> None:
+        """Drop the least recently used results, until `count` are left."""
         while len(self._entries) > count:
             del self._entries[next(iter(self._entries))]
 
@@ -68,13 +67,16 @@ class Memo:
 
 
 @eager
-def _lasting(compute: Callable[[], Value]) -> Value:
-    """Tensors made in inference mode could never enter a training step."""
+def _outside_inference_mode(compute: Callable[[], Value]) -> Value:
+    """The result of `compute()`. Tensors that were made in inference mode could never enter a training step."""
     return compute()
 
 
-def _bytes(value: Any, seen: set[int]) -> int:
-    """The arrays within reach. An object that has a memo of its own is an owner, and not part of a result."""
+def _count_bytes(value: Any, seen: set[int]) -> int:
+    """The size of the arrays and tensors that `value` holds, however indirectly.
+
+    An object that has a memo of its own is not counted: it is the owner of results, and not part of one.
+    """
     if isinstance(value, int | float | str | bytes | None) or id(value) in seen:
         return 0
     seen.add(id(value))
@@ -83,7 +85,7 @@ def _bytes(value: Any, seen: set[int]) -> int:
     if isinstance(value, torch.Tensor):
         return value.nbytes if value.layout == torch.strided else 0
     if isinstance(value, MethodType | partial):
-        return _bytes(value.args if isinstance(value, partial) else value.__self__, seen)
+        return _count_bytes(value.args if isinstance(value, partial) else value.__self__, seen)
     parts = value if isinstance(value, tuple | list | dict) else getattr(value, "__dict__", ())
     parts = list(parts.values() if isinstance(parts, dict) else parts)
-    return 0 if any(isinstance(part, Memo) for part in parts) else sum(_bytes(part, seen) for part in parts)
+    return 0 if any(isinstance(part, Memo) for part in parts) else sum(_count_bytes(part, seen) for part in parts)

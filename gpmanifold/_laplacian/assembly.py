@@ -14,16 +14,23 @@ from gpmanifold._laplacian.elements import Elements, Frames, measure_elements, m
 from gpmanifold._laplacian.matrices import Matrix, find_entries
 from gpmanifold._numerics.patterns import on_pattern, pattern_places
 
+# Cells are measured in pieces: long enough for vector arithmetic, and short enough to keep the temporaries small.
 _CELLS_AT_ONCE = 2**16
 
 
 class Assembly:
-    """A mesh's matrices under any metric. What no metric changes is computed once, when it is first needed."""
+    """A mesh's matrices under any metric. What no metric changes is computed once, when it is first needed.
+
+    Args:
+        mesh: The mesh.
+        lumped: Whether the mass is lumped, or else consistent.
+        free: The vertices that are not held at 0, or None if that is all of them.
+        once: Whether it serves only one metric. The cells' frames are then never all held, which saves memory.
+    """
 
     def __init__(self, mesh: Mesh, lumped: bool, free: np.ndarray | None, *, once: bool = False) -> None:
-        """If it serves only `once`, the cells' frames are never all held."""
         self._mesh, self._lumped, self._free, self._once = mesh, lumped, free, once
-        self._picks: dict[int, Matrix] = {}
+        self._free_entries: dict[int, Matrix] = {}
 
     def _measure_frames(self) -> Iterator[Frames]:
         return (measure_frames(self._mesh.vertices.cpu(), cells) for cells in self._mesh.cells.split(_CELLS_AT_ONCE))
@@ -39,8 +46,8 @@ class Assembly:
         return Assembler(self._mesh.cells, len(self._mesh.vertices))
 
     def _elements(self, metric: Tensor | None) -> Elements:
-        anew = self._once or self._mesh.vertices.requires_grad
-        return measure_elements(self._measure_frames() if anew else self._frames, _CELLS_AT_ONCE, metric)
+        keeps_frames = not (self._once or self._mesh.vertices.requires_grad)
+        return measure_elements(self._frames if keeps_frames else self._measure_frames(), _CELLS_AT_ONCE, metric)
 
     def matrices(self, metric: Tensor | None) -> tuple[Matrix, Matrix, float]:
         """Mass and stiffness on all vertices, and a bound on the eigenvalues of the lumped problem."""
@@ -55,13 +62,15 @@ class Assembly:
         """The rows and columns of the free vertices."""
         if self._free is None:
             return matrix
-        if (count := len(matrix.columns)) not in self._picks:  # The count tells a diagonal from the whole pattern.
+        # Which entries to keep is found once for a diagonal and once for the full pattern, told apart by their counts.
+        if (count := len(matrix.columns)) not in self._free_entries:
             with torch.inference_mode(False):
-                self._picks[count] = matrix.with_values(torch.arange(count)).select(self._free, self._free)
-        return self._picks[count].with_values(matrix.values[self._picks[count].values])
+                self._free_entries[count] = matrix.with_values(torch.arange(count)).select(self._free, self._free)
+        return self._free_entries[count].with_values(matrix.values[self._free_entries[count].values])
 
     @torch.no_grad()
     def softened_stiffness(self, metric: Tensor | None, cap: float) -> sparse.csr_array:
+        """`Assembler.softened_stiffness` under this metric, on the free vertices."""
         return self.restrict(self._assembler.softened_stiffness(self._elements(metric), cap)).scipy
 
 
@@ -73,7 +82,8 @@ class Assembler:
         self._corner_pairs = np.array(list(combinations(range(cells.shape[1]), 2))).T
         first, second = (cells.numpy()[:, corner].ravel() for corner in self._corner_pairs)
         low, high = np.minimum(first, second), np.maximum(first, second)
-        upper = sparse.csr_array((np.ones(len(low), bool), (low, high)), shape=(size, size))  # A sort in linear time.
+        # The constructor merges repeated edges, in linear time.
+        upper = sparse.csr_array((np.ones(len(low), bool), (low, high)), shape=(size, size))
         self._edge = torch.from_numpy(find_entries(upper, low, high))
         self._ends = torch.from_numpy(np.stack(pattern_places(upper)))
         upper = on_pattern(upper, np.arange(1, upper.nnz + 1))
@@ -81,20 +91,24 @@ class Assembler:
         self._positions = sparse.csr_array(upper + upper.T + diagonal)
 
     def _on_edges(self, values: Tensor) -> Tensor:
+        """For each edge of the mesh, the sum of the values (cells, edges of a cell) that its cells give it."""
         return values.new_zeros(self._ends.shape[1]).index_add(0, self._edge, values.reshape(-1))
 
     def lumped_mass(self, volumes: Tensor) -> Tensor:
+        """Each vertex's mass: an equal share of the volume of each of its cells."""
         corners = self._cells.shape[1]
         shares = (volumes / corners).repeat_interleave(corners)
         return volumes.new_zeros(self._size).index_add(0, self._cells.reshape(-1), shares)
 
     def consistent_mass(self, volumes: Tensor) -> Matrix:
+        """The integrals of the products of two basis functions."""
         corners = self._cells.shape[1]
         shares = (volumes / (corners * (corners + 1)))[:, None].expand(-1, self._corner_pairs.shape[1])
         diagonal = self.lumped_mass(volumes) * 2 / (corners + 1)
         return Matrix.from_positions(self._positions, torch.cat([self._on_edges(shares), diagonal]))
 
     def stiffness(self, couplings: Tensor) -> Matrix:
+        """The matrix with the cells' couplings summed on the edges, and with rows that sum to 0."""
         edges = self._on_edges(couplings)
         diagonal = -edges.new_zeros(self._size).index_add(0, self._ends[0], edges).index_add(0, self._ends[1], edges)
         return Matrix.from_positions(self._positions, torch.cat([edges, diagonal]))

@@ -19,18 +19,23 @@ from gpmanifold._limits import extreme_parameters
 
 
 class Frames(NamedTuple):
+    """The shape of each cell, apart from any metric: orthonormal axes, and the basis functions' slopes along them."""
+
     axes: Tensor  # (d, D, cells)
     slopes: Tensor  # (d, d, cells): along each axis, the derivatives of all barycentric coordinates but the first
     volumes: Tensor
 
 
 class Elements(NamedTuple):
+    """What each cell adds to the mass and the stiffness, under one metric."""
+
     volumes: Tensor
     couplings: Tensor  # (cells, edges of a cell): the off-diagonal entries of each cell's stiffness
     bound: float  # No eigenvalue of the lumped problem is above the largest of any one cell.
 
 
 def measure_frames(vertices: Tensor, cells: Tensor) -> Frames:
+    """The frames of these cells, by Gram–Schmidt on the edges from each one's first corner."""
     corners = vertices[cells]
     edges = (corners[:, 1:] - corners[:, :1]).permute(1, 2, 0).contiguous()
     dim = len(edges)
@@ -49,9 +54,9 @@ def measure_frames(vertices: Tensor, cells: Tensor) -> Frames:
     return Frames(torch.stack(axes), torch.stack(slopes), volumes)
 
 
-def measure_elements(pieces: Iterable[Frames], run: int, metric: Tensor | None) -> Elements:
-    """The elements of consecutive pieces of `run` cells, under no metric, one matrix, or one for each cell."""
-    metrics = metric.split(run) if metric is not None and metric.ndim == 3 else repeat(metric)
+def measure_elements(pieces: Iterable[Frames], piece_size: int, metric: Tensor | None) -> Elements:
+    """The elements of consecutive pieces of `piece_size` cells, under no metric, one matrix, or one for each cell."""
+    metrics = metric.split(piece_size) if metric is not None and metric.ndim == 3 else repeat(metric)
     volumes, couplings, bounds = zip(*map(_measure, pieces, metrics), strict=True)
     elements = Elements(torch.cat(volumes), torch.cat(couplings), max(bounds))
     if metric is not None:
@@ -64,7 +69,7 @@ def measure_elements(pieces: Iterable[Frames], run: int, metric: Tensor | None) 
     return elements
 
 
-def _stretch(frames: Frames, metric: Tensor) -> tuple[list[Tensor], Tensor]:
+def _under_metric(frames: Frames, metric: Tensor) -> tuple[list[Tensor], Tensor]:
     """The slopes and volumes under a metric. L is found row by row, and L⁻¹ applied along the way."""
     volumes = frames.volumes
     columns = None if metric.ndim == 2 else metric.permute(1, 2, 0).contiguous()
@@ -87,7 +92,8 @@ def _stretch(frames: Frames, metric: Tensor) -> tuple[list[Tensor], Tensor]:
 
 
 def _measure(frames: Frames, metric: Tensor | None) -> tuple[Tensor, Tensor, float]:
-    slopes, volumes = (list(frames.slopes), frames.volumes) if metric is None else _stretch(frames, metric)
+    """The fields of `Elements`, for one piece of the cells."""
+    slopes, volumes = (list(frames.slopes), frames.volumes) if metric is None else _under_metric(frames, metric)
     dim, gradients = len(slopes), list(torch.stack(slopes, 1))
     gradients.insert(0, -sum(gradients[1:], gradients[0]))
     products = torch.stack([(first * second).sum(0) for first, second in combinations(gradients, 2)])

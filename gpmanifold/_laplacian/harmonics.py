@@ -1,4 +1,8 @@
-"""Real orthonormal spherical harmonics."""
+"""Real orthonormal spherical harmonics.
+
+Y(l, m) is a normalised Legendre function of z = cos θ, times cos mφ or sin |m|φ. The Legendre functions follow from
+their three-term recurrence in the degree l, for all orders m at once.
+"""
 
 import math
 from typing import Any
@@ -12,16 +16,21 @@ from gpmanifold._inputs import as_tensor, list_rows, require_finite
 
 # Above this degree, a Legendre function divided by sinᵐθ overflows near the poles.
 _LARGEST_DEGREE = 1400
+# How far a point may lie off the unit sphere by default. It allows rounded coordinates, but not another radius.
 _OFF_SPHERE = 1e-2
 
 
 def harmonic_eigenvalues(degree: int) -> Tensor:
+    """The eigenvalue l (l + 1) of each harmonic up to `degree`, in the order of `evaluate_harmonics`."""
     degrees = torch.arange(degree + 1)
     return (degrees * (degrees + 1)).repeat_interleave(2 * degrees + 1).double()
 
 
 def evaluate_harmonics(degree: int, points: Any, max_distance: float | None) -> Tensor:
-    """(m, (degree + 1)²), with Y(l, m) in column l² + l + m: sines for m < 0, and no Condon–Shortley sign."""
+    """The harmonics at the points, as (points, (degree + 1)²).
+
+    Y(l, m) is in column l² + l + m. Those with m < 0 are the sines, and none has the Condon–Shortley sign.
+    """
     if degree > _LARGEST_DEGREE:
         raise ValueError(f"Spherical harmonics can be evaluated up to `degree` {_LARGEST_DEGREE}, not {degree}.")
     x, y, z = _directions(points, max_distance).unsqueeze(-1).unbind(1)
@@ -33,6 +42,7 @@ def evaluate_harmonics(degree: int, points: Any, max_distance: float | None) -> 
         cosines.append(cosine * x - sine * y)
         sines.append(sine * x + cosine * y)
     azimuthal = torch.cat(sines[:0:-1] + [cosines[0] / math.sqrt(2)] + cosines[1:], 1) * math.sqrt(2)
+    # `current` holds one degree's Legendre functions over sinᵐθ, for m from 0 up. The last, m = l, is `sectoral`.
     sectoral = 1 / math.sqrt(4 * math.pi)
     current, previous = torch.full_like(z, sectoral), z[:, :0]
     bands = [current]
@@ -50,6 +60,7 @@ def evaluate_harmonics(degree: int, points: Any, max_distance: float | None) -> 
 
 
 def _directions(points: Any, max_distance: float | None) -> Tensor:
+    """The points as unit vectors. It raises if any lies too far off the sphere."""
     allowed = _OFF_SPHERE if max_distance is None else as_length(max_distance, "max_distance", zero=True, infinite=True)
     points = as_tensor(points, "points").to("cpu", torch.float64)
     if points.ndim != 2 or points.shape[1] != 3:

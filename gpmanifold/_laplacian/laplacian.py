@@ -33,8 +33,10 @@ class Laplacian:
     _metric: Metric | None
 
     def __init__(self, mass: Any, stiffness: Any, dim: int) -> None:
-        made = isinstance(mass, Domain)  # The other constructors pass a domain and its metric module instead.
-        self._domain, self._metric = (mass, stiffness) if made else (MatrixDomain(mass, stiffness, dim), None)
+        if isinstance(mass, Domain):  # The other constructors pass a domain and its metric module instead.
+            self._domain, self._metric = mass, stiffness
+        else:
+            self._domain, self._metric = MatrixDomain(mass, stiffness, dim), None
 
     @classmethod
     def from_mesh(
@@ -121,10 +123,12 @@ def _softened_stiffness() -> None:
 
 
 def laplacian_on(domain: Domain, metric: Metric | None = None) -> Laplacian:
+    """The public Laplacian for a domain, and for a metric module that it is to follow."""
     return Laplacian(domain, metric, domain.dim)
 
 
 def as_laplacian(domain: Any) -> Laplacian:
+    """A Laplacian as it is, or that of a Mesh with lumped mass and a Neumann boundary."""
     if isinstance(domain, Laplacian):
         return domain
     if isinstance(domain, Mesh):
@@ -138,4 +142,5 @@ def domain_of(laplacian: Laplacian | Mesh) -> Domain:
 
 
 def metric_of(laplacian: Laplacian | Mesh) -> Metric | None:
+    """The metric module that a Laplacian follows, or None."""
     return laplacian._metric if isinstance(laplacian, Laplacian) else None

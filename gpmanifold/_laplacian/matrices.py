@@ -1,4 +1,4 @@
-"""Sparse matrices whose values may carry gradients, from whatever users hold them in."""
+"""Sparse matrices whose values may carry gradients, and how they are read from users' formats and saved."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,11 +12,16 @@ from torch import Tensor
 from gpmanifold._inputs import as_tensor, is_sparse, list_rows
 
 _PARTS = "data", "indices", "indptr", "shape"
+# The relative difference between a matrix and its transpose that is put down to sums in single precision.
+ASYMMETRY = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Compressed rows with sorted, distinct columns. `values` is float64, on the CPU, and keeps its graph."""
+    """A sparse matrix in compressed rows, with sorted and distinct columns.
+
+    `values` is float64, lies on the CPU, and keeps its autograd graph.
+    """
 
     indptr: np.ndarray
     columns: np.ndarray
@@ -25,7 +30,7 @@ class Matrix:
 
     @classmethod
     def from_entries(cls, rows: np.ndarray, columns: np.ndarray, values: Tensor, shape: tuple[int, int]) -> "Matrix":
-        """Repeated entries add up."""
+        """The matrix with these entries. Those at the same place add up."""
         keys, position = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
         values = values.to("cpu", torch.float64)
         summed = values.new_zeros(len(keys)).index_add(0, torch.from_numpy(position), values)
@@ -59,29 +64,29 @@ class Matrix:
 
     @property
     def rows(self) -> np.ndarray:
+        """The row of each stored entry."""
         return np.repeat(np.arange(self.shape[0]), np.diff(self.indptr))
 
     @cached_property
     def scipy(self) -> sparse.csr_array:
+        """The same matrix for SciPy. It shares the values, without their graph."""
         return sparse.csr_array((self.values.detach().numpy(), self.columns, self.indptr), shape=self.shape)
 
     def with_values(self, values: Tensor) -> "Matrix":
         return Matrix(self.indptr, self.columns, values, self.shape)
 
     def to_torch(self) -> Tensor:
+        """A sparse COO tensor with a copy of the values, which keeps their graph."""
         indices = torch.from_numpy(np.stack([self.rows, self.columns]))
         return torch.sparse_coo_tensor(
             indices, self.values.clone(), self.shape, is_coalesced=True, check_invariants=False
         )
 
     def select(self, rows: Any = slice(None), columns: Any = None) -> "Matrix":
+        """The submatrix of these rows and columns, which keeps the values' graph."""
         positions = sparse.csr_array((np.arange(1, len(self.columns) + 1), self.columns, self.indptr), shape=self.shape)
         positions = positions[rows]
         return Matrix.from_positions(positions if columns is None else positions[:, columns], self.values)
-
-    def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The position of each listed entry among the values, or −1."""
-        return find_entries(self.scipy, rows, columns)
 
 
 def find_entries(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -96,9 +101,9 @@ def find_entries(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray
 def read_matrix(value: Any, name: str) -> Matrix:
     """A finite matrix from torch (any layout), SciPy, torch_sparse or an array. A vector is a diagonal."""
     matrix = _convert(value, name)
-    broken = ~np.isfinite(matrix.scipy.data)
-    if broken.any():
-        rows = list_rows(np.unique(matrix.rows[broken]))
+    not_finite = ~np.isfinite(matrix.scipy.data)
+    if not_finite.any():
+        rows = list_rows(np.unique(matrix.rows[not_finite]))
         raise ValueError(f"`{name}` has NaN or infinite entries in {rows}. Remove or correct them.")
     return matrix
 
@@ -142,9 +147,9 @@ def read_symmetric(value: Any, name: str) -> Matrix:
         raise ValueError(f"`{name}` must be square and not empty, but has shape {matrix.shape}.")
     scale = np.sqrt(abs(matrix.scipy).max(axis=1).toarray().ravel())
     difference = (matrix.scipy - matrix.scipy.T).tocoo()
-    uneven = np.abs(difference.data) > 1e-4 * scale[difference.row] * scale[difference.col]
-    if uneven.any():
-        where = list_rows(np.unique(difference.row[uneven]))
+    asymmetric = np.abs(difference.data) > ASYMMETRY * scale[difference.row] * scale[difference.col]
+    if asymmetric.any():
+        where = list_rows(np.unique(difference.row[asymmetric]))
         raise ValueError(f"`{name}` is not symmetric in {where}. Pass both triangles, or (A + Aᵀ) / 2.")
     rows, columns, diagonal, half = matrix.rows, matrix.columns, np.arange(size), matrix.values / 2
     return Matrix.from_entries(
@@ -156,11 +161,12 @@ def read_symmetric(value: Any, name: str) -> Matrix:
 
 
 def pack_matrix(name: str, matrix: sparse.csr_array) -> dict[str, np.ndarray]:
-    """Plain arrays, for a file."""
+    """The matrix as plain arrays for a file, under keys that start with `name` and a slash."""
     return {f"{name}/{part}": np.asarray(getattr(matrix, part)) for part in _PARTS}
 
 
 def unpack_matrix(name: str, arrays: dict[str, np.ndarray]) -> sparse.csr_array:
+    """The matrix that `pack_matrix` stored. Its indices are checked, since the file may be damaged."""
     *parts, shape = (arrays[f"{name}/{part}"] for part in _PARTS)
     matrix = sparse.csr_array(tuple(parts), shape=tuple(shape))
     matrix.check_format(full_check=True)

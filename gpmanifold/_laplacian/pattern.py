@@ -14,22 +14,34 @@ from gpmanifold._laplacian.sites import Sites
 from gpmanifold._memo import Memo
 from gpmanifold._numerics.cholesky import Analysis, NotPositiveDefinite, estimate_entries
 
-_QUICKLY_ORDERED = 5 * 10**6  # Stored entries.
-# A prior precision and its posterior's mostly have one pattern, and ordering it costs several factors.
+# A pattern with up to this many stored entries is quick enough to order, so its fill needs no forecast.
+_ORDERED_AT_ONCE = 10**6
+# Above this many, ordering is slow enough that a factor which would be too large should be refused beforehand.
+_SLOW_TO_ORDER = 5 * 10**6
+# The forecast is divided by this, to allow for its error.
+_FORECAST_ERROR = 1.5
+# A generous c for a factor of c n^1.5 entries. If even that is within the limit, no forecast is made.
+_GENEROUS_FILL = 20
+# This many factors are held at once, so each may have only its share of the limit.
+_FACTORS_AT_ONCE = 4
+# The analyses in use, by a hash of their pattern. A prior precision and its posterior's mostly have the same pattern,
+# and ordering it costs as much as several factorisations.
 _ANALYSES: WeakValueDictionary[bytes, Analysis] = WeakValueDictionary()
 
 
 def least_entries(pattern: sparse.csr_array) -> float:
-    """What a factor will hold at least, in far less time than a large pattern takes to order."""
-    return Analysis(pattern).entries if pattern.nnz < _QUICKLY_ORDERED / 5 else estimate_entries(pattern)[0] / 1.5
+    """A low estimate of the entries in a factor, in far less time than a large pattern takes to order."""
+    if pattern.nnz < _ORDERED_AT_ONCE:
+        return Analysis(pattern).entries
+    return estimate_entries(pattern)[0] / _FORECAST_ERROR
 
 
 def analyse(pattern: sparse.csr_array) -> Analysis:
-    """An equal pattern's analysis serves, for as long as anything holds it."""
+    """The Cholesky analysis of a pattern, shared with equal patterns. It raises if a factor would be too large."""
     digest = hashlib.sha256(pattern.indptr.astype(np.int64).data)
     digest.update(np.ascontiguousarray(pattern.indices, np.int32).data)
     if (analysis := _ANALYSES.get(digest.digest())) is None:
-        if pattern.nnz > _QUICKLY_ORDERED and pattern.shape[0] ** 1.5 > _limits.FACTOR_ENTRIES / 20:
+        if pattern.nnz > _SLOW_TO_ORDER and pattern.shape[0] ** 1.5 > _limits.FACTOR_ENTRIES / _GENEROUS_FILL:
             _limits.require_factor(least_entries(pattern))
         analysis = _ANALYSES[digest.digest()] = Analysis(pattern)
     _limits.require_factor(analysis.entries)
@@ -37,7 +49,10 @@ def analyse(pattern: sparse.csr_array) -> Analysis:
 
 
 class Pattern:
-    """The stiffness R stores every entry that the mass C does, so its pattern serves every R + sC."""
+    """The places of the entries of C and R, and their analysis for sparse Cholesky factors.
+
+    The stiffness R stores every entry that the mass C does, so its pattern serves every R + sC.
+    """
 
     def __init__(self, mass: Matrix, stiffness: Matrix) -> None:
         self._mass, self._stiffness = mass.scipy, stiffness.scipy
@@ -54,8 +69,9 @@ class Pattern:
 
     @cached_property
     def can_factor(self) -> bool:
+        """Whether Cholesky factors on this pattern are small enough to work with."""
         try:
-            return self.analysis.entries <= _limits.FACTOR_ENTRIES // 4  # Several factors are held at once.
+            return self.analysis.entries <= _limits.FACTOR_ENTRIES // _FACTORS_AT_ONCE
         except _limits.AccuracyError:
             return False
 
@@ -72,6 +88,7 @@ class Pattern:
 
     @cached_property
     def everywhere(self) -> Sites:
+        """The sites at every free vertex, in order."""
         size = self._mass.shape[0]
         return Sites.at_vertices(np.arange(size), size)
 
@@ -82,6 +99,7 @@ class Pattern:
         return matrix
 
     def is_definite(self, matrix: sparse.csr_array) -> bool:
+        """Whether a matrix on this pattern is positive definite. It takes a factorisation."""
         try:
             self.analysis.factor(matrix)
         except NotPositiveDefinite:

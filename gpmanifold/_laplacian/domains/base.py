@@ -19,7 +19,7 @@ Description = tuple[dict[str, Any], dict[str, np.ndarray]]  # What JSON can hold
 
 
 class Domain(ABC):
-    """It never changes, so copies of its owners share it.
+    """A basis of functions, with its mass and stiffness. It never changes, so copies of its owners share it.
 
     Attributes:
         size: The number of basis functions, free or not.
@@ -41,25 +41,26 @@ class Domain(ABC):
 
     @abstractmethod
     def evaluate(self, points: Any, max_distance: float | None) -> Matrix:
-        """Every basis function at `points`."""
+        """The values (points, size) of every basis function at `points`."""
 
     def discretise(self, metric: Metric | None = None) -> Discretisation:
         """The matrices on the free basis functions, for the parameters that `metric` has now."""
-        _refuse(metric)
+        _refuse_metric(metric)
         return self._discretisation
 
     def matrices(self, metric: Metric | None = None) -> tuple[Matrix, Matrix]:
         """Mass and stiffness on all basis functions."""
-        _refuse(metric)
+        _refuse_metric(metric)
         return self._matrices
 
     def projector(self, points: Any, max_distance: float | None) -> Tensor:
+        """`evaluate` as a sparse tensor, on the points' device and in their dtype if that is a real one."""
         points = as_tensor(points, "points")
         projector = self.evaluate(points, max_distance).to_torch()
         return projector.to(points.device, points.dtype if points.is_floating_point() else torch.float64)
 
     def sites(self, x: Any, inputs: str, max_distance: float | None) -> Sites:
-        """The functionals that `x` stands for: points, vertex numbers, or the rows of a sparse matrix."""
+        """The sites that `x` stands for, on the free vertices. It holds points, vertex numbers or a sparse matrix."""
         if is_sparse(x):
             matrix = read_matrix(x, "x")
             if matrix.shape[1] != self.size:
@@ -71,6 +72,7 @@ class Domain(ABC):
         return Sites(matrix if self.free is None else matrix.select(columns=self.free))
 
     def _read_indices(self, x: Any) -> np.ndarray:
+        """`x` as checked vertex numbers, (m,)."""
         numbers = as_array(x, "x")
         remedy = 'For points, pass `inputs="coordinates"`.'
         if numbers.ndim == 0 or numbers.shape[1:] not in ((), (1,)) or numbers.dtype == bool:
@@ -88,11 +90,11 @@ class Domain(ABC):
         return numbers.astype(np.int64)
 
     def restrict(self, fields: Tensor) -> Tensor:
-        """(..., n) to the free vertices."""
+        """The entries of fields (..., n) at the free vertices."""
         return fields if self.free is None else fields[..., torch.from_numpy(self.free).to(fields.device)]
 
     def extend(self, fields: Tensor) -> Tensor:
-        """From the free vertices to (..., n), with zeros."""
+        """Fields (..., n) that have these values at the free vertices, and 0 at the others."""
         if self.free is None:
             return fields
         free = torch.from_numpy(self.free).to(fields.device)
@@ -104,17 +106,19 @@ class Domain(ABC):
 
 def basis_values(columns: Tensor, weights: Tensor, size: int) -> Matrix:
     """The matrix with `weights` in `columns`, both (m, k), where the columns rise along each row."""
-    kept = torch.ones_like(columns, dtype=torch.bool) if weights.requires_grad else weights != 0  # A 0 has a slope.
+    # Zeros are dropped, unless gradients are wanted: a weight of 0 still changes as its point moves.
+    kept = torch.ones_like(columns, dtype=torch.bool) if weights.requires_grad else weights != 0
     indptr = np.concatenate([[0], kept.sum(1).cumsum(0).numpy()])
     return Matrix(indptr, columns[kept].numpy(), weights[kept], (len(weights), size))
 
 
 def whole_number(value: Any, name: str) -> int:
+    """The argument `name` as an int. It raises unless that is a whole number, 0 or more."""
     if not isinstance(value, Integral) or int(value) < 0:
         raise ValueError(f"`{name}` must be a whole number, 0 or more, not {value!r}.")
     return int(value)
 
 
-def _refuse(metric: Metric | None) -> None:
+def _refuse_metric(metric: Metric | None) -> None:
     if metric is not None:
         raise ValueError("Only a Laplacian from a mesh can have a `metric`. Use `Laplacian.from_mesh`.")

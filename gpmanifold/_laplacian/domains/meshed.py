@@ -21,6 +21,8 @@ from gpmanifold._laplacian.pattern import Pattern
 
 
 class MeshDomain(Domain):
+    """The functions that are linear in each cell of a mesh, with one basis function for each vertex."""
+
     mesh: Mesh
 
     def __init__(self, mesh: Mesh, mass: str, boundary: str, metric: Any = None) -> None:
@@ -37,10 +39,11 @@ class MeshDomain(Domain):
         self._metric = None if metric is None else read_metric(metric, mesh)
         self.stretched = metric is not None
         # Most domains never meet a metric module, so the first assembly's frames and indices are not kept.
-        self._assembly, first = (Assembly(mesh, mass == "lumped", self.free, once=once) for once in (False, True))
-        whole_mass, whole_stiffness, bound = first.matrices(self._metric)
-        matrices = first.restrict(whole_mass), first.restrict(whole_stiffness)
-        super().__init__(whole_mass, whole_stiffness, self._discretised(*matrices, bound, self._metric))
+        first = Assembly(mesh, mass == "lumped", self.free, once=True)
+        self._assembly = Assembly(mesh, mass == "lumped", self.free)
+        full_mass, full_stiffness, bound = first.matrices(self._metric)
+        matrices = first.restrict(full_mass), first.restrict(full_stiffness)
+        super().__init__(full_mass, full_stiffness, self._discretised(*matrices, bound, self._metric))
         # Each module keeps its latest discretisation alive, and any that is alive is found by its metric's values.
         self._latest: WeakKeyDictionary[Metric, Discretisation] = WeakKeyDictionary()
         self._alive: WeakValueDictionary[bytes, Discretisation] = WeakValueDictionary()
@@ -48,6 +51,7 @@ class MeshDomain(Domain):
     def _discretised(
         self, mass: Matrix, stiffness: Matrix, bound: float, metric: Tensor | None, pattern: Pattern | None = None
     ) -> Discretisation:
+        """The discretisation with these matrices. A `pattern` is given if they come from a metric module."""
         soften = partial(self._assembly.softened_stiffness, None if metric is None else metric.detach())
         return Discretisation(mass, stiffness, self.mesh.dim, bound, soften, pattern=pattern, moves=pattern is not None)
 
@@ -61,8 +65,8 @@ class MeshDomain(Domain):
             constant = self._alive.get(key)
             tracked = tracked and (values.requires_grad or self.mesh.vertices.requires_grad)
             if constant is None or tracked:
-                *whole, bound = self._assembly.matrices(values)
-                mass, stiffness = map(self._assembly.restrict, whole)
+                *full, bound = self._assembly.matrices(values)
+                mass, stiffness = map(self._assembly.restrict, full)
             if constant is None:
                 made = self._discretised(mass, stiffness, bound, values, self._discretisation.pattern)
                 constant = self._alive.setdefault(key, made.detached)
@@ -73,7 +77,7 @@ class MeshDomain(Domain):
         return self._matrices if metric is None else self._assembly.matrices(self._evaluate_metric(metric))[:2]
 
     def cell_metrics(self, metric: Metric | None = None) -> Tensor:
-        """(cells, D, D): the module's values, the constant ones, or the identity."""
+        """The metric in each cell, (cells, D, D): the module's values, the constant ones, or the identity."""
         values = self._metric if metric is None else self._evaluate_metric(metric)
         values = torch.eye(self.mesh.vertices.shape[1], dtype=torch.float64) if values is None else values.detach()
         return values.expand(len(self.mesh.cells), -1, -1)
@@ -84,14 +88,14 @@ class MeshDomain(Domain):
         return evaluate_metric(metric, self.mesh)
 
     def refined(self, mesh: Mesh, parents: np.ndarray) -> "MeshDomain":
-        """The same options on a finer mesh, whose cell c lies in the present cell `parents[c]`."""
+        """The domain with the same options on a finer mesh, whose cell c lies in the present cell `parents[c]`."""
         metric = self._metric
         if metric is not None and metric.ndim == 3:
             metric = metric[torch.tensor(parents)]
         return MeshDomain(mesh, self._mass, self._boundary, metric)
 
     def part(self, inside: np.ndarray) -> tuple["MeshDomain", np.ndarray]:
-        """The cells whose corners are all in this mask, with a free boundary; and the vertices that they have."""
+        """The Neumann domain of the cells whose corners are all `inside`, and the numbers of its vertices."""
         cells, metric = self.mesh.cells.numpy(), self._metric
         kept = inside[cells].all(1)
         vertices, corners = np.unique(cells[kept], return_inverse=True)

@@ -14,6 +14,8 @@ from gpmanifold._laplacian.metrics import Metric
 
 
 class MatrixDomain(Domain):
+    """A basis that is known only by the user's mass and stiffness, so it cannot be evaluated at points."""
+
     def __init__(self, mass: Any, stiffness: Any, dim: int) -> None:
         mass, stiffness = read_symmetric(mass, "mass"), read_symmetric(stiffness, "stiffness")
         if mass.shape != stiffness.shape:
@@ -35,6 +37,7 @@ class MatrixDomain(Domain):
 
     @classmethod
     def from_graph(cls, adjacency: Any) -> "MatrixDomain":
+        """The domain of a graph: unit masses, and the degrees minus the edge weights as its stiffness."""
         if not is_sparse(adjacency) and (adjacency := as_tensor(adjacency, "adjacency")).ndim == 1:
             raise ValueError("`adjacency` must be a matrix of edge weights, (n, n), not a vector.")
         weights = read_symmetric(adjacency, "adjacency")
@@ -64,6 +67,8 @@ class MatrixDomain(Domain):
 
 
 class HarmonicDomain(Domain):
+    """The spherical harmonics up to a degree. They are orthonormal eigenfunctions, so both matrices are diagonal."""
+
     def __init__(self, degree: int) -> None:
         self._degree = whole_number(degree, "degree")
         eigenvalues = harmonic_eigenvalues(self._degree)

@@ -6,17 +6,25 @@ from scipy import sparse
 from gpmanifold._laplacian.domains.meshed import MeshDomain
 from gpmanifold._laplacian.sites import Sites
 
-_ROUNDING = 1e-5  # Weights may have been float32.
+# The error that is allowed in a weight, which may have been computed in single precision.
+_ROUNDING = 1e-5
+# That allowed in a row after it has been turned into a point and located again, which adds to the error.
+_ROUND_TRIP = 10 * _ROUNDING
 
 
 def on_all_vertices(sites: Sites, domain: MeshDomain, size: int) -> sparse.csr_array:
+    """The sites' matrix with `size` columns, numbered by all the mesh's vertices and not only the free ones."""
     matrix = sites.matrix.scipy
     columns = matrix.indices if domain.free is None else domain.free[matrix.indices]
     return sparse.csr_array((matrix.data, columns, matrix.indptr), (len(sites), size))
 
 
 def _with_held_corners(weights: sparse.csr_array, domain: MeshDomain) -> sparse.csr_array:
-    """What a row lacks of 1 goes to the held vertices next to all of its own: exactly so, if there is only one."""
+    """The weights, with those of vertices that are held at 0 put back.
+
+    What a row lacks of a sum of 1 is shared among the held vertices that neighbour all of the row's own. That is exact
+    if there is only one.
+    """
     cells, lacking = domain.mesh.cells.numpy(), 1 - weights.sum(axis=1)
     held = np.ones(domain.size, bool)
     held[domain.free] = False
@@ -30,7 +38,7 @@ def _with_held_corners(weights: sparse.csr_array, domain: MeshDomain) -> sparse.
 
 
 def point_weights(sites: Sites, domain: MeshDomain) -> tuple[np.ndarray, sparse.csr_array]:
-    """The rows that are means of at most a cell's number of vertices, and their weights on all the vertices."""
+    """The rows that may be points, and their weights on all vertices. Such a row averages at most d + 1 vertices."""
     weights = on_all_vertices(sites, domain, domain.size)
     rows = np.flatnonzero(np.diff(weights.indptr) <= domain.dim + 1)
     weights = weights[rows] if domain.free is None else _with_held_corners(weights[rows], domain)
@@ -40,14 +48,14 @@ def point_weights(sites: Sites, domain: MeshDomain) -> tuple[np.ndarray, sparse.
 
 
 def refined_sites(sites: Sites, domain: MeshDomain, fine: MeshDomain, prolongation: sparse.csr_matrix) -> Sites:
-    """Rows that interpolate at a point do so on the `fine` mesh. All others keep to the old vertices."""
+    """The sites on the `fine` mesh. Rows that are points are located anew, and all others keep to the old vertices."""
     matrix, (rows, weights) = on_all_vertices(sites, domain, fine.size), point_weights(sites, domain)
     between = np.diff(weights.indptr) > 1
     if len(rows := rows[between]):
         located = fine.evaluate(weights[between] @ domain.mesh.vertices.detach().numpy(), np.inf).scipy
         # Only a row that was a point comes back when the new vertices are interpolated from the old.
         back = sparse.csr_array(located @ prolongation)[:, slice(None) if domain.free is None else domain.free]
-        points = abs(back - sites.matrix.scipy[rows]).sum(axis=1) < 10 * _ROUNDING
+        points = abs(back - sites.matrix.scipy[rows]).sum(axis=1) < _ROUND_TRIP
         order = np.arange(len(sites))
         order[rows[points]] = len(sites) + np.flatnonzero(points)
         matrix = sparse.csr_array(sparse.vstack([matrix, located], format="csr"))[order]

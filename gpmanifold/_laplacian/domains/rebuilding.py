@@ -13,6 +13,7 @@ from gpmanifold._laplacian.matrices import unpack_folder, unpack_matrix
 
 
 def rebuild_domain(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Domain:
+    """The domain that `Domain.describe` described."""
     if description["kind"] == "harmonics":
         return HarmonicDomain(description["degree"])
     if description["kind"] == "matrices":

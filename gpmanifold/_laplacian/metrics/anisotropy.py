@@ -36,8 +36,8 @@ class Anisotropy(Metric):
         super().__init__()
         self._rows = None if directions is None else Directions(directions)
         self.register_parameter("raw_stretch", torch.nn.Parameter(torch.zeros(2 if directions is None else 1)))
-        self._angle = 0.0  # As it was set: a ratio of 1 would forget it.
-        self._given = to_host(self.raw_stretch.detach())
+        self._angle = 0.0  # The angle as it was set, since a ratio of 1 would forget it.
+        self._given = to_host(self.raw_stretch.detach())  # The stretch as it was set, before any rounding.
         if angle is not None:
             self.angle = angle
         if ratio is not None:
@@ -80,10 +80,12 @@ class Anisotropy(Metric):
         self._set_polar(self._exact().norm(), angle)
 
     def _angle_of(self, stretch: Tensor) -> Tensor:
+        """The long axis of the pair (a, b), in degrees."""
         angle = torch.atan2(stretch[1], stretch[0]).rad2deg() / 2 if stretch.any() else stretch.new_tensor(self._angle)
         return angle.cpu() % 180 % 180  # The first remainder can round up to 180.
 
     def _set_polar(self, size: Tensor, angle: Tensor) -> None:
+        """Set (a, b) from the log of the ratio and the angle in degrees."""
         self._set(size * torch.stack([(angle * math.pi / 90).cos(), (angle * math.pi / 90).sin()]))
 
     def _set(self, stretch: Tensor) -> None:
@@ -111,7 +113,7 @@ class Anisotropy(Metric):
         super().__setstate__(state | {"_rows": None if state["_rows"] is None else Directions(state["_rows"])})
 
     def forward(self, mesh: Mesh) -> Tensor:
-        """(D, D) in the plane, and (cells, D, D) with directions."""
+        """The metric: (D, D) in the plane, and (cells, D, D) with directions."""
         stretch, space = to_host(self.raw_stretch), mesh.vertices.shape[1]
         if mesh.dim == 1:
             raise ValueError("An Anisotropy needs a surface or a volume, and `mesh` is a curve. Use `LocalRange`.")
@@ -125,6 +127,7 @@ class Anisotropy(Metric):
                 "An Anisotropy with an `angle` needs triangles in the plane of the first two coordinates. On this "
                 "`mesh`, pass `directions`, a vector for each vertex or cell."
             )
+        # exp(−S) = cosh|S| − sinh|S| S / |S|. The tiny addend keeps the gradient finite at isotropy.
         (a, b), size = stretch, (stretch.square().sum() + 1e-30).sqrt()
         traceless = torch.stack([a, b, b, -a]).reshape(2, 2)
         planar = size.cosh() * torch.eye(2, dtype=torch.float64) - size.sinh() / size * traceless

@@ -9,6 +9,7 @@ from gpmanifold._copying import Untied, copy_module, substitute
 from gpmanifold._eager import to_host
 from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._inputs import as_tensor, list_rows, require_finite
+from gpmanifold._laplacian.matrices import ASYMMETRY
 from gpmanifold._limits import extreme_parameters
 
 
@@ -34,7 +35,7 @@ def read_metric(metric: Any, mesh: Mesh) -> Tensor:
     metric = _shaped(metric, mesh)
     stack = metric.detach().reshape(-1, *metric.shape[-2:])
     require_finite(stack.numpy(), "metric")
-    _require_none(_is_uneven(stack) | (torch.linalg.cholesky_ex(stack).info > 0))
+    _refuse_cells(_is_asymmetric(stack) | (torch.linalg.cholesky_ex(stack).info > 0))
     return (metric + metric.mT) / 2
 
 
@@ -47,11 +48,12 @@ def evaluate_metric(metric: Metric, mesh: Mesh) -> Tensor:
             "high can also cause this."
         )
     if not torch.equal(values, values.mT):
-        _require_none(_is_uneven(values.detach().reshape(-1, *values.shape[-2:])))
+        _refuse_cells(_is_asymmetric(values.detach().reshape(-1, *values.shape[-2:])))
     return (values + values.mT) / 2
 
 
 def _shaped(metric: Any, mesh: Mesh) -> Tensor:
+    """The metric in float64 on the CPU, as (D, D) or (cells, D, D). Any other shape raises."""
     metric = as_tensor(metric, "metric")
     if metric.is_complex():
         raise ValueError(f"`metric` must hold real numbers, not {metric.dtype}.")
@@ -67,13 +69,14 @@ def _shaped(metric: Any, mesh: Mesh) -> Tensor:
     return metric
 
 
-def _is_uneven(stack: Tensor) -> Tensor:
-    return (stack - stack.mT).abs().amax((1, 2)) > 1e-4 * stack.abs().amax((1, 2))
+def _is_asymmetric(stack: Tensor) -> Tensor:
+    return (stack - stack.mT).abs().amax((1, 2)) > ASYMMETRY * stack.abs().amax((1, 2))
 
 
-def _require_none(broken: Tensor) -> None:
-    if broken.any():
-        where = f" in {list_rows(broken.nonzero())}" if len(broken) > 1 else ""
+def _refuse_cells(faulty: Tensor) -> None:
+    """Raise if any of the matrices is marked as not symmetric positive definite."""
+    if faulty.any():
+        where = f" in {list_rows(faulty.nonzero())}" if len(faulty) > 1 else ""
         raise ValueError(f"`metric` is not symmetric positive definite{where}. Build it as A Aᵀ with A invertible.")
 
 

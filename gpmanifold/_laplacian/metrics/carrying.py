@@ -30,7 +30,7 @@ def describe_metric(metric: Metric) -> tuple[dict[str, Any], Arrays] | None:
 
 
 def rebuild_metric(description: dict[str, Any], arrays: Arrays) -> Metric:
-    """The module, in float64."""
+    """The module that `describe_metric` described, in float64."""
     if description["class"] == "Anisotropy":
         stretch = torch.tensor(description["stretch"], dtype=torch.float64)
         return Anisotropy(directions=arrays.get("directions")).double().initialize(raw_stretch=stretch)

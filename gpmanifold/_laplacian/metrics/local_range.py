@@ -54,7 +54,7 @@ class LocalRange(Metric):
         super().__setstate__(state | {"_rows": Covariates(state["_rows"])})
 
     def forward(self, mesh: Mesh) -> Tensor:
-        """(cells, D, D)."""
+        """The metric in each cell, (cells, D, D)."""
         scales = (-2 * (self._rows.on_cells(mesh) @ to_host(self.slopes))).exp()
         base = torch.eye(mesh.vertices.shape[1]) if self.base is None else evaluate_metric(self.base, mesh)
         return scales[:, None, None] * base

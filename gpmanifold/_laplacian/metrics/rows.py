@@ -12,11 +12,17 @@ from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._inputs import as_array, require_finite
 from gpmanifold._laplacian.elements import measure_frames
 
+# A direction that is shorter than this, relative to the others, may be rounding in single precision, and counts as 0.
 _VANISHING = 1e-6
+# A mesh is planar if its other coordinates vary by less than this share of its width, which allows for rounding.
+_FLAT = 1e-9
 
 
 class Rows(ABC):
-    """Not a buffer, so that `.float()` cannot round it. It never changes, so copies of a metric share it."""
+    """A metric's data, with a row for each vertex or each cell, and their values on the cells of a mesh.
+
+    It is not a torch buffer, so that `.float()` cannot round it. It never changes, so copies of a metric share it.
+    """
 
     name: str
 
@@ -29,9 +35,10 @@ class Rows(ABC):
 
     @abstractmethod
     def _average(self, groups: np.ndarray) -> np.ndarray:
-        """One row for each row of vertex numbers."""
+        """The average of the data over each row of `groups`, which holds vertex numbers."""
 
     def _per_cell(self, mesh: Mesh) -> np.ndarray:
+        """A row for each cell, whether the data are by vertex, by cell, or by cell before some were left out."""
         if len(self.values) == len(mesh.vertices):
             return self._average(mesh.cells.numpy())
         if len(self.values) == len(mesh.cells):
@@ -44,9 +51,11 @@ class Rows(ABC):
         )
 
     def _compute(self, mesh: Mesh) -> Tensor:
+        """What `on_cells` returns, without its cache."""
         return torch.from_numpy(self._per_cell(mesh))
 
     def on_cells(self, mesh: Mesh) -> Tensor:
+        """A row for each cell of the mesh. It is cached, unless gradients must flow to the vertices."""
         if mesh.vertices.requires_grad:
             return self._compute(mesh)
         if mesh not in self._on_cells:
@@ -55,11 +64,12 @@ class Rows(ABC):
         return self._on_cells[mesh]
 
     def refined(self, mesh: Mesh, fine: Mesh, parents: np.ndarray) -> Self:
-        """On a mesh with every edge halved, where a new vertex's only old neighbours are the ends of its edge."""
+        """The data on `fine`, which has every edge halved. A new vertex takes the average of its edge's ends."""
         if len(self.values) == 1 < len(mesh.cells):  # One direction for all cells, of any mesh.
             return self
         if len(self.values) != (count := len(mesh.vertices)):
             return type(self)(self._per_cell(mesh)[parents])
+        # The only old vertices that a new one shares a cell with are the ends of its edge.
         cells = np.sort(fine.cells.numpy(), axis=1)
         cells = cells[cells[:, 0] < count]
         ends = np.full((2, len(fine.vertices)), [[count], [-1]])
@@ -72,6 +82,8 @@ class Rows(ABC):
 
 
 class Covariates(Rows):
+    """The covariates of a `LocalRange`. A cell takes the mean of its vertices' rows."""
+
     name = "covariates"
 
     def __init__(self, values: Any) -> None:
@@ -83,7 +95,10 @@ class Covariates(Rows):
 
 
 class Directions(Rows):
-    """Lengths and signs mean nothing. On the cells they are unit tangents, or 0 where there is no direction."""
+    """The directions of an `Anisotropy`, whose lengths and signs mean nothing.
+
+    On the cells they are unit tangents, or 0 where there is no direction.
+    """
 
     name = "directions"
 
@@ -96,7 +111,7 @@ class Directions(Rows):
         self.values /= np.where(lengths > _VANISHING * np.median(lengths[lengths > 0]), lengths, np.inf)
 
     def _average(self, groups: np.ndarray) -> np.ndarray:
-        """The principal axis, where there is one."""
+        """The principal axis of each group's vectors, or 0 where no axis stands out."""
         vectors = self.values[groups]
         weights, axes = np.linalg.eigh(vectors.swapaxes(1, 2) @ vectors)
         return axes[:, :, -1] * (weights[:, -1:] - weights[:, -2:-1] > _VANISHING)
@@ -120,4 +135,4 @@ class Directions(Rows):
 def is_planar(mesh: Mesh) -> bool:
     """Whether it is a surface in the plane of the first two coordinates, or parallel to that."""
     points = mesh.vertices.detach().numpy()
-    return mesh.dim == 2 and (points.shape[1] == 2 or np.ptp(points[:, 2:], axis=0).max() <= 1e-9 * mesh.measure**0.5)
+    return mesh.dim == 2 and (points.shape[1] == 2 or np.ptp(points[:, 2:], axis=0).max() <= _FLAT * mesh.measure**0.5)
