@@ -1,4 +1,8 @@
-"""The two halves of a field's log-density: its squared norm in the precision, and the log-determinant."""
+"""A field's log-density, −(‖γ⁻¹(S) √Cᵀ z‖² + log det Σ + n log 2π) / 2, with log det Σ = tr log γ²(S) − log det C.
+
+The norm comes from a series. The trace comes from sparse log-determinants, because tr log(1 + S / s) is
+log det(C + R / s) − log det C. For a Matérn that is all, and any other log γ² is fitted by a sum of such terms.
+"""
 
 import math
 
@@ -29,7 +33,7 @@ _LOGDET_ROUNDING = 1e-13  # The relative error of a sparse log-determinant, whic
 def log_density(
     discretisation: Discretisation, gamma: Function, fields: Tensor, tol: float, matern: tuple[Tensor, Tensor] | None
 ) -> Tensor:
-    """For float64 fields (..., n). `matern` holds κ and β if γ is a multiple of that density."""
+    """The log-density of float64 fields (..., n). `matern` holds κ and β if γ is a multiple of that density."""
     goal = Goal(gamma, discretisation.spectrum, tol, "sample")
     if not (np.all(goal.profile > 0) or np.all(goal.profile < 0)) or np.abs(goal.profile).min() < 1e-150:
         raise _limits.extreme_parameters(
@@ -67,8 +71,12 @@ def _with_relative_neighbours(gamma: WithNeighbours, goal: Goal) -> WithNeighbou
 
 
 def _squared_norm(discretisation: Discretisation, goal: Goal, loads: Tensor) -> Tensor:
-    """‖γ⁻¹ z‖². A series for 1/γ would lose its small values beside its large ones, so whole powers of 1 + λ/s are
-    applied as sparse products, and a series only has to supply the rest."""
+    """‖γ⁻¹ z‖², from the loads C z.
+
+    A series for 1/γ would lose its small values beside its large ones. So whole powers of 1 + λ/s are applied as sparse
+    products, and a series only has to supply the rest.
+    """
+    # The shift is about a Matérn's κ², and the number of powers is the rate at which γ falls at the top.
     shift, top = 2 * goal.first_change(0.3), np.abs(goal.profile[:, -2:])
     slope = np.log(top[:, 0] / top[:, 1]).max() / np.log(discretisation.bound / discretisation.spectrum.nodes[-2])
     powers = int(np.clip(math.ceil(slope - 1e-3), 0, _MOST_FACTORS))
@@ -90,13 +98,14 @@ def _squared_norm(discretisation: Discretisation, goal: Goal, loads: Tensor) -> 
 
 
 def _matern_logdet(discretisation: Discretisation, gamma: Function, kappa: Tensor, beta: Tensor) -> Tensor:
+    """log det Σ for γ = γ(0) (1 + λ/κ²)^−β, which takes one factor for each κ."""
     of_mass = discretisation.logdet(torch.tensor(math.inf))
     shifted = torch.stack([discretisation.logdet(shift) for shift in kappa.square().flatten()]).reshape(kappa.shape)
     return 2 * discretisation.size * gamma(np.zeros(1))[..., 0].log() - 2 * beta * (shifted - of_mass) - of_mass
 
 
 def _fitted_logdet(discretisation: Discretisation, goal: Goal) -> Tensor:
-    """log γ² as a constant plus a sum of log(1 + λ/s), each of whose traces is a log-determinant."""
+    """log det Σ, with log γ² fitted by a constant plus a sum of log(1 + λ/s), each of which takes one factor."""
     nodes, ladder = goal.family.log_nodes(), shift_ladder(discretisation, goal.family)
     terms = np.vstack([np.ones(len(nodes)), np.log1p(nodes / ladder[:, None])])
     logs = np.log(goal.family.values(nodes) ** 2)

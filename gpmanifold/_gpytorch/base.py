@@ -1,4 +1,8 @@
-"""What our kernels share: each gives a formula, and these hooks lead GPyTorch from that to our routes."""
+"""The base of `ManifoldKernel` and `CompositeKernel`.
+
+Each describes itself as a `Formula`. From that, the base class makes the lazy matrix and the prediction strategy
+through which GPyTorch reaches this library's solvers, the *routes*. "Stock" means GPyTorch's own, here and throughout.
+"""
 
 from abc import abstractmethod
 from functools import partial
@@ -14,13 +18,17 @@ from gpmanifold._copying import Untied, copy_module
 from gpmanifold._eager import eager, to_host, untraced
 from gpmanifold._gpytorch.formula import Formula
 from gpmanifold._gpytorch.matrix import KernelMatrix
-from gpmanifold._gpytorch.stock import Watched
+from gpmanifold._gpytorch.stock import StockSolverGuard
 from gpmanifold._gpytorch.strategy import PredictionStrategy
 from gpmanifold._inputs import as_tensor
 
 
-class _LazyMatrix(Watched, LazyEvaluatedKernelTensor):
-    """The stock class adds the noise by itself, and then hands batched targets to the stock solvers."""
+class _LazyMatrix(StockSolverGuard, LazyEvaluatedKernelTensor):
+    """A kernel's matrix before it is evaluated.
+
+    The stock class adds the noise by itself, and then hands batched targets to the stock solvers. This one leaves the
+    addition to `KernelMatrix`.
+    """
 
     def __add__(self, other: Any) -> LinearOperator:
         return self.evaluate_kernel() + other if isinstance(other, DiagLinearOperator) else super().__add__(other)
@@ -35,9 +43,11 @@ class _LazyMatrix(Watched, LazyEvaluatedKernelTensor):
 
 
 class FormulaKernel(gpytorch.kernels.Kernel, Untied):
+    """A kernel whose matrices are those of a `Formula`."""
+
     @abstractmethod
     def _formula(self, columns: tuple[int, ...]) -> Formula:
-        """At the present parameters, for inputs in these columns. If it has several tasks, they are in the next."""
+        """The kernel at its present parameters, for inputs in these columns. Any tasks are in the next column."""
 
     def _result_dtype(self, x: Tensor) -> torch.dtype:
         return x.dtype if x.is_floating_point() else self.dtype

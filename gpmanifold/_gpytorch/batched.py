@@ -35,13 +35,18 @@ def columns_by_member(batch_shape: torch.Size, rhs: Tensor, compute: Callable[[t
 
 
 def host_index(index: Any) -> Any:
+    """The index, moved to the CPU if it is a tensor."""
     return index.cpu() if isinstance(index, Tensor) else index
 
 
 class BatchedOperator(LinearOperator):
-    """The first argument has exactly the batch's shape, and sets the dtype and device. The others lie on the host."""
+    """An operator that is indexed and expanded along its batch by doing that to each of its arguments.
+
+    The first argument has exactly the batch's shape, and sets the dtype and device. The others lie on the host.
+    """
 
     def _rebuilt(self, *args: Tensor) -> Any:
+        """The same kind of operator with these tensors."""
         return type(self)(*args, **self._kwargs)
 
     def _expand_batch(self, batch_shape: Any) -> Any:

@@ -45,7 +45,7 @@ class CompositeKernel(FormulaKernel):
         return self.kernel.num_outputs_per_input(x1, x2)
 
     def _formula(self, columns: tuple[int, ...]) -> Formula:
-        return _Reader(len(columns)).called(self.kernel, columns)
+        return _FormulaReader(len(columns)).called(self.kernel, columns)
 
     def to_random_module(self) -> gpytorch.Module:
         # The stock method stops at the lists in sums and products, and their parameters lose their gradients.
@@ -58,20 +58,21 @@ class CompositeKernel(FormulaKernel):
 
 
 def _randomise_lists(module: torch.nn.Module) -> None:
+    """Convert the kernels in the module's lists for Pyro, in place."""
     for name, child in list(module.named_children()):
         if isinstance(module, torch.nn.ModuleList) and isinstance(child, gpytorch.Module):
             setattr(module, name, child := child.to_random_module())
         _randomise_lists(child)
 
 
-class _Reader:
-    """Follows GPyTorch's own calls through a tree of kernels, and notes the columns that reach each leaf."""
+class _FormulaReader:
+    """Turns a tree of kernels into a `Formula`. It follows GPyTorch's own calls, to see which columns reach a leaf."""
 
     def __init__(self, task_column: int) -> None:
         self._task_column, self._leaves = task_column, dict[tuple, Formula]()
 
     def called(self, kernel: Kernel, columns: tuple[int, ...]) -> Formula:
-        """A call picks the kernel's `active_dims`, which `forward` alone does not."""
+        """The formula of `kernel(x)`. A call picks the kernel's `active_dims`, which `forward` alone does not."""
         if kernel.active_dims is not None:
             if max(chosen := kernel.active_dims.flatten().tolist()) >= len(columns):
                 raise ValueError(
@@ -82,6 +83,7 @@ class _Reader:
         return self._forward(kernel, columns)
 
     def _forward(self, kernel: Any, columns: tuple[int, ...]) -> Formula:
+        """The formula of `kernel.forward(x)`."""
         forward = type(kernel).forward
         if forward is kernels.ScaleKernel.forward:
             return self._forward(kernel.base_kernel, columns).scaled(to_host(kernel.outputscale))
@@ -102,6 +104,7 @@ class _Reader:
 
 
 def _leaf(kernel: Any, columns: tuple[int, ...]) -> Formula:
+    """The formula of a kernel that is no sum or product."""
     forward = type(kernel).forward
     if forward is FormulaKernel.forward:
         return kernel._formula(columns)

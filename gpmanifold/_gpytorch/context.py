@@ -1,4 +1,4 @@
-"""What a kernel's operators share with it, and with each other."""
+"""A `ManifoldKernel`'s set-up and caches, which its copies and its matrices all share."""
 
 from typing import Any
 
@@ -13,12 +13,20 @@ from gpmanifold._inputs import require_choice
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._memo import Memo
 
-# Under a changing metric, dense blocks take a pass per observation in every step. Only tiny problems may pay that.
+# Under a changing metric, dense blocks take a pass per observation in every step. They may take this many seconds,
+# which keeps a training loop of some hundreds of steps to a minute or so.
 _PATIENCE = 0.25
 
 
 class Context:
-    """Not a module and not a tensor, so GPyTorch's casts, copies and batch indexing leave it alone."""
+    """The field, the router and the located points of one kernel.
+
+    It is neither a module nor a tensor, so GPyTorch's casts, copies and batch indexing leave it alone.
+
+    Attributes:
+        key: Stands for it in the keys of caches.
+        stacked: Keeps the sites of training inputs, for all the terms of a formula.
+    """
 
     def __init__(self, field: Field, inputs: str, max_distance: float | None, solver: str) -> None:
         require_choice(inputs, "inputs", ("coordinates", "indices"))
@@ -36,7 +44,7 @@ class Context:
         return self
 
     def constant_store(self, field: Field) -> BlockStore:
-        """For the values of the field's matrices, without their graph."""
+        """A store for the present values of the field's matrices, without their graph."""
         values = field.discretisation.detached
         return field.store if values is field.discretisation else self._stores.get(values, lambda: BlockStore(values))
 
@@ -47,7 +55,7 @@ class Context:
         return mesh is not None and self.inputs == "coordinates" and is_tracked(mesh.vertices)
 
     def sites(self, x: Tensor) -> Sites:
-        """For unbatched inputs (m, D)."""
+        """Unbatched inputs (m, D) as a map of the vertices. They are located once, unless they carry gradients."""
 
         def locate() -> Sites:
             return self.field.domain.sites(x, self.inputs, self._max_distance)
@@ -56,4 +64,5 @@ class Context:
 
 
 def is_tracked(tensor: Tensor) -> bool:
+    """Whether autograd is recording what is done with it."""
     return tensor.requires_grad and torch.is_grad_enabled()

@@ -32,11 +32,18 @@ from gpmanifold._latent.changes import Freedom
 
 @dataclass(frozen=True, eq=False)
 class KernelFactor(ABC):
-    """Its methods are for one member of a batch, and take all columns of the inputs, in float64 on the host."""
+    """One kernel in a product, on some `columns` of the inputs.
+
+    Its methods are for one member of a batch, and take all columns of the inputs, in float64 on the host.
+
+    Attributes:
+        own: The numbers in which the members of a batch differ, (*batch, k).
+        shared: Those that are the same for all members, as one flat tensor.
+    """
 
     columns: tuple[int, ...]
-    own: Tensor  # (*batch, k)
-    shared: Tensor | None  # Flat, and the same for the whole batch.
+    own: Tensor
+    shared: Tensor | None
 
     @property
     def key(self) -> Hashable:
@@ -48,10 +55,12 @@ class KernelFactor(ABC):
         return x if self.columns == tuple(range(x.shape[-1])) else x[..., list(self.columns)]
 
     @abstractmethod
-    def block(self, x1: Tensor, x2: Tensor) -> Tensor: ...
+    def block(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """The covariance of each row of x1 with each row of x2."""
 
     @abstractmethod
-    def diagonal(self, x1: Tensor, x2: Tensor) -> Tensor: ...
+    def diagonal(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """The covariance of each row of x1 with the same row of x2."""
 
 
 class Covariate(KernelFactor):
@@ -104,6 +113,7 @@ class FieldFactor(KernelFactor):
 
     @cached_property
     def tracked_store(self) -> BlockStore:
+        """The store, with the graph of any mass and stiffness that carry gradients."""
         if self.shared is None or not is_tracked(self.shared):
             return self.store
         values = self.store.discretisation
@@ -123,6 +133,7 @@ class FieldFactor(KernelFactor):
         return diagonal_by_passes(expand(store.discretisation, self._goal(), len(x1)), *self._scaled_sites(x1, x2))
 
     def product(self, x1: Tensor, x2: Tensor, vectors: Tensor) -> Tensor:
+        """The block times vectors, without forming it."""
         expansion = expand(self.tracked_store.discretisation, self._goal(), vectors.shape[1])
         rows, columns = self._scaled_sites(x1, x2)
         return rows.gather(expansion.multiply(columns.scatter(vectors)))
@@ -164,4 +175,5 @@ class StockFactor(KernelFactor):
 
 
 def _real(kernel: Kernel) -> list[Tensor]:
+    """The kernel's floating-point tensors, always in the same order."""
     return [tensor for tensor in tensors_of(kernel) if tensor.is_floating_point()]

@@ -11,22 +11,24 @@ from torch import Tensor
 from gpmanifold import _limits
 from gpmanifold._gpytorch.factors import Covariate, FieldFactor, KernelFactor
 
-ENTRIES_AT_ONCE = 2**24
+ENTRIES_AT_ONCE = 2**24  # A block that is only needed piece by piece is formed 128 MiB at a time.
 
 
 class Monomial(NamedTuple):
+    """A weight times a product of factors."""
+
     weight: Tensor  # (*batch,), in float64 on the host.
     factors: tuple[KernelFactor, ...]
 
     @property
     def field(self) -> FieldFactor | None:
-        """The one on the largest domain."""
+        """The factor that is a field, if any. Of several, it is the one on the largest domain."""
         fields = [factor for factor in self.factors if isinstance(factor, FieldFactor)]
         return max(fields, key=lambda field: field.store.discretisation.size, default=None)
 
     @property
     def rest(self) -> "Monomial":
-        """Without the field."""
+        """The same monomial without that field."""
         place = len(self.factors) if self.field is None else self.factors.index(self.field)
         return Monomial(self.weight, self.factors[:place] + self.factors[place + 1 :])
 
@@ -42,7 +44,7 @@ class Monomial(NamedTuple):
 
 
 class Formula:
-    """Its values are for one member of a batch."""
+    """A sum of monomials. It can be added and multiplied as a batch, but is evaluated for one member at a time."""
 
     def __init__(self, monomials: Sequence[Monomial]) -> None:
         self.monomials = tuple(monomials)
@@ -50,6 +52,7 @@ class Formula:
 
     @classmethod
     def of(cls, *factors: KernelFactor) -> "Formula":
+        """The product of these factors, with a weight of 1."""
         return cls([Monomial(torch.ones((), dtype=torch.float64), factors)])
 
     @property
@@ -74,16 +77,18 @@ class Formula:
         return Formula([Monomial(weight * scale, factors) for weight, factors in self.monomials])
 
     def rebuilt(self, weights: Sequence[Tensor], factors: Sequence[KernelFactor]) -> "Formula":
+        """A formula of the same structure, with these weights and factors."""
         twins = dict(zip(self.factors, factors, strict=True))
         pairs = zip(weights, self.monomials, strict=True)
         return Formula([Monomial(weight, tuple(twins[factor] for factor in old.factors)) for weight, old in pairs])
 
     def shifted(self, count: int) -> "Formula":
-        """For inputs with this many more columns in front."""
+        """The same formula for inputs with this many more columns in front."""
         factors = [replace(factor, columns=tuple(c + count for c in factor.columns)) for factor in self.factors]
         return self.rebuilt([weight for weight, _ in self.monomials], factors)
 
     def _combine(self, evaluate: Callable[[KernelFactor], Tensor], shape: tuple[int, ...]) -> Tensor:
+        """The weighted sum of products of each factor's values. A factor that stands twice is evaluated once."""
         values = {factor: evaluate(factor) for factor in self.factors}
         first, *others = (
             math.prod(map(values.__getitem__, factors), start=weight) for weight, factors in self.monomials
@@ -99,6 +104,7 @@ class Formula:
         return self._combine(lambda factor: factor.diagonal(x1, x2), (len(x1),))
 
     def product(self, x1: Tensor, x2: Tensor, vectors: Tensor) -> Tensor:
+        """The block times vectors. Only monomials that are not plain need their block, which is formed in pieces."""
         total = vectors.new_zeros(len(x1), vectors.shape[1])
         for monomial in (monomial for monomial in self.monomials if monomial.is_plain):
             field, loads = monomial.field, monomial.multiplier(x2)[:, None] * vectors

@@ -167,7 +167,7 @@ class ManifoldKernel(FormulaKernel):
 
 
 def _keeps_exponent(density: SpectralDensity) -> bool:
-    is_matern = type(density).forward is Matern.forward and not needs_rules()  # A tangent sets no flag.
-    return (
-        is_matern and not getattr(density, "given_beta" if hasattr(density, "given_beta") else "raw_beta").requires_grad
-    )
+    """Whether it is a Matérn whose β is not being trained, so that a whole 2β allows the sparse route."""
+    if type(density).forward is not Matern.forward or needs_rules():  # A tangent does not set `requires_grad`.
+        return False
+    return not getattr(density, "given_beta" if hasattr(density, "given_beta") else "raw_beta").requires_grad

@@ -1,4 +1,4 @@
-"""A kernel's lazy matrix."""
+"""A kernel's matrix between two sets of inputs, as a linear operator that is formed only on demand."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,13 +20,17 @@ from gpmanifold._eager import eager, to_format, to_host, untraced
 from gpmanifold._gpytorch.batched import BatchedOperator, columns_by_member, each_member, host_index
 from gpmanifold._gpytorch.formula import Formula
 from gpmanifold._gpytorch.noisy import NoisyMatrix
-from gpmanifold._gpytorch.stock import MixedSum, Watched, is_large, mixed_product, warn_of_stock_solvers
-from gpmanifold._gpytorch.transformed import run
+from gpmanifold._gpytorch.stock import MixedSum, StockSolverGuard, is_large, mixed_product, warn_of_stock_solvers
+from gpmanifold._gpytorch.transformed import run_in_any_mode
 
 
-class KernelMatrix(Watched, BatchedOperator):
-    """scale × formula(x1, x2). The `outline` is the formula without its tensors: the monomials' `weights`, each
-    factor's `own`, and as keywords, which GPyTorch does not batch, what the members share."""
+class KernelMatrix(StockSolverGuard, BatchedOperator):
+    """The matrix scale × formula(x1, x2).
+
+    GPyTorch takes an operator apart into its tensors, so the formula comes in pieces. The `outline` is its structure.
+    The `weights` of its monomials and each factor's `own` tensor are positional and batched. Each factor's `shared`
+    tensor is a keyword, which GPyTorch does not batch.
+    """
 
     def __init__(
         self, scale: Tensor, x1: Tensor, x2: Tensor, weights: Tensor, *own: Tensor, outline: Formula, **shared: Tensor
@@ -37,7 +41,7 @@ class KernelMatrix(Watched, BatchedOperator):
 
     @classmethod
     def of(cls, formula: Formula, x1: Tensor, x2: Tensor, like: Tensor) -> "KernelMatrix":
-        """From inputs on the host. It has the dtype and device of `like`, and at least its shape as a batch."""
+        """The matrix for inputs on the host. It has the dtype and device of `like`, and at least that batch shape."""
         weights, own = [weight for weight, _ in formula.monomials], [factor.own for factor in formula.factors]
         shapes = [like.shape, x1.shape[:-2], x2.shape[:-2], *(w.shape for w in weights), *(t.shape[:-1] for t in own)]
         batch, nothing = np.broadcast_shapes(*shapes), torch.zeros(0)
@@ -53,7 +57,7 @@ class KernelMatrix(Watched, BatchedOperator):
         )
 
     def formula(self, member: tuple = ()) -> Formula:
-        """Of one member, or of the whole batch."""
+        """The formula of one member, or of the whole batch, with the scale in its weights."""
         weights = self._weights[member].double() * to_host(self.scale[member])[..., None]
         factors = [
             replace(factor, own=own[member], shared=self._shared.get(f"shared_{k}"))
@@ -62,11 +66,12 @@ class KernelMatrix(Watched, BatchedOperator):
         return self.outline.rebuilt(weights.unbind(-1), factors)
 
     def inputs(self, member: tuple = ()) -> tuple[Tensor, Tensor]:
+        """x1 and x2 of one member, or of the whole batch, on the host."""
         rows = to_host(self.x1[member])
         return rows, rows if self.x1 is self.x2 else to_host(self.x2[member])
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """GPyTorch's caches put this in a model's pickle. Where its solvers are exact, plain numbers serve as well."""
+        """A small matrix is pickled as its numbers. GPyTorch's caches put one in a model's pickle."""
         if max(self.shape[-2:]) > settings.max_cholesky_size.value():
             return super().__reduce_ex__(protocol)
         with torch.no_grad():
@@ -76,6 +81,7 @@ class KernelMatrix(Watched, BatchedOperator):
         return torch.Size([*self.scale.shape, self.x1.shape[-2], self.x2.shape[-2]])
 
     def between(self, x1: Tensor, x2: Tensor) -> "KernelMatrix":
+        """The same kernel between other inputs."""
         return self._rebuilt(self.scale, x1, x2, *self._args[3:])
 
     def among_columns(self) -> "KernelMatrix":
@@ -121,7 +127,7 @@ class KernelMatrix(Watched, BatchedOperator):
         return mixed_product(self, other)
 
     def evaluate_kernel(self) -> "KernelMatrix":
-        # This is all that it sees of being the second factor of a stock product.
+        # A stock product evaluates its second factor and calls nothing else on it, so this is the place to warn.
         if is_large(self) and self.is_symmetric:
             warn_of_stock_solvers()
         return self
@@ -133,9 +139,9 @@ class KernelMatrix(Watched, BatchedOperator):
     @eager
     def __add__(self, other: Any) -> LinearOperator:
         if isinstance(other, DiagLinearOperator) and self.is_symmetric:
-            is_tidy = not isinstance(other, KroneckerProductLinearOperator)
-            return NoisyMatrix(self, other if is_tidy else DiagLinearOperator(other.diagonal()))
-        if isinstance(other, KernelMatrix):
+            is_kronecker = isinstance(other, KroneckerProductLinearOperator)  # The noise of several tasks.
+            return NoisyMatrix(self, DiagLinearOperator(other.diagonal()) if is_kronecker else other)
+        if isinstance(other, KernelMatrix):  # One formula, on both matrices' inputs side by side.
             batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
             pairs = zip(self._expand_batch(batch).inputs(), other._expand_batch(batch).inputs(), strict=True)
             x1, x2 = (torch.cat(pair, -1) for pair in pairs)
@@ -153,7 +159,7 @@ class KernelMatrix(Watched, BatchedOperator):
 
     @eager
     def dense_on_host(self) -> Tensor:
-        return run(lambda matrix: matrix._each(Formula.block), self)
+        return run_in_any_mode(lambda matrix: matrix._each(Formula.block), self)
 
     @eager
     def to_dense(self) -> Tensor:
@@ -161,14 +167,14 @@ class KernelMatrix(Watched, BatchedOperator):
 
     @eager
     def _diagonal(self) -> Tensor:
-        return to_format(run(lambda matrix: matrix._each(Formula.diagonal), self), self.scale)
+        return to_format(run_in_any_mode(lambda matrix: matrix._each(Formula.diagonal), self), self.scale)
 
     @eager
     def _product(self, rhs: Tensor) -> Tensor:
         def multiply(own: KernelMatrix, rhs: Tensor) -> Tensor:
             return columns_by_member(own.batch_shape, rhs, lambda at, v: own.formula(at).product(*own.inputs(at), v))
 
-        return run(multiply, self, rhs)
+        return run_in_any_mode(multiply, self, rhs)
 
     def matmul(self, other: Any) -> Any:
         if isinstance(other, Tensor) and other.shape[-min(other.ndim, 2)] == self.shape[-1]:

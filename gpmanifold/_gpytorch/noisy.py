@@ -16,7 +16,7 @@ from gpmanifold._gpytorch.context import is_tracked
 from gpmanifold._gpytorch.keys import fingerprint
 from gpmanifold._gpytorch.problems import Problem, RoutedProblem, problem_for, quadratics_and_logdet
 from gpmanifold._gpytorch.stock import is_large
-from gpmanifold._gpytorch.transformed import run
+from gpmanifold._gpytorch.transformed import run_in_any_mode
 from gpmanifold._inference.router import DENSE_OBSERVATIONS
 from gpmanifold._inputs import warn
 from gpmanifold._numerics.autograd import differentiable_once
@@ -25,12 +25,13 @@ _PAST_DENSE = 'the likelihood or a solve, except on the dense route (solver="den
 
 
 class NoisyMatrix(AddedDiagLinearOperator):
-    """The public solves are overridden, because GPyTorch skips the private ones for small matrices."""
+    """A `KernelMatrix` plus diagonal noise. It overrides the public solves, since small matrices skip the others."""
 
     def _size(self) -> torch.Size:
         return self._linear_op.shape
 
     def _parts(self) -> tuple[Any, Tensor]:
+        """The kernel's matrix, and the noise's variances (*batch, m) on the host."""
         return self._linear_op, to_host(self._diag_tensor._diag).expand(self.shape[:-1])
 
     def __add__(self, other: Any) -> Any:
@@ -46,12 +47,13 @@ class NoisyMatrix(AddedDiagLinearOperator):
         return fingerprint(*(arg[member] for arg in matrix._args), noise[member])
 
     def problem(self, member: tuple, rows: Any = slice(None), *, is_fixed: bool = False) -> Problem:
+        """The problem of one member's observations in these rows."""
         matrix, noise = self._parts()
         x = matrix.inputs(member)[0][rows]
         return problem_for(matrix.formula(member), x, noise[member][rows], is_fixed=is_fixed)
 
     def _routed_problems(self) -> dict[tuple, Any] | None:
-        """One for each member. The routes hold the points fixed, so gradients in those go through dense algebra."""
+        """A routed problem for each member, or None if dense algebra must serve, as for gradients in the points."""
         matrix = self._linear_op
         moves = any(field.context.vertices_move for field in matrix.outline.fields)
         if moves or is_tracked(matrix.x1) or is_tracked(matrix.x2) or not matrix.is_symmetric:
@@ -61,13 +63,13 @@ class NoisyMatrix(AddedDiagLinearOperator):
             problems[member] = problem = self.problem(member)
             if not isinstance(problem, RoutedProblem):
                 return None
-            if self.batch_shape:  # Equal members, such as replicates, share a system. Their gradients part ways.
+            if self.batch_shape:  # Equal members, such as replicates, share a system. Each keeps its own graph.
                 problem.system = first.setdefault(self.key(member), problem).system
         return problems
 
     def _by_columns(self, rhs: Tensor, by_route: Callable, by_factor: Callable) -> Tensor:
         """A result for each column, from each member's route or else its Cholesky factor."""
-        return run(lambda noisy, plain: noisy._compute(plain, by_route, by_factor), self, rhs)
+        return run_in_any_mode(lambda noisy, plain: noisy._compute(plain, by_route, by_factor), self, rhs)
 
     def _compute(self, rhs: Tensor, by_route: Callable, by_factor: Callable) -> Tensor:
         problems = self._routed_problems()
@@ -84,6 +86,7 @@ class NoisyMatrix(AddedDiagLinearOperator):
         return differentiable_once(result, _PAST_DENSE)
 
     def _factors(self) -> Tensor:
+        """Each member's dense Cholesky factor, differentiable in everything."""
         matrix, noise = self._parts()
         _limits.require_dense_block(
             2 * self.shape[-1] ** 2,
@@ -124,6 +127,7 @@ class NoisyMatrix(AddedDiagLinearOperator):
 
     @torch.no_grad()
     def _has_quicker_route(self) -> bool:
+        """Whether a route would be much quicker than the dense matrix, so that forming it deserves a warning."""
         try:
             problem = self.problem((0,) * len(self.batch_shape))
         except _limits.AccuracyError:
@@ -133,8 +137,10 @@ class NoisyMatrix(AddedDiagLinearOperator):
 
 
 class _ExactToAnyOrder(torch.autograd.Function):
-    """`result` has a quick graph that is right to first order. If a gradient is itself to be differentiated, it comes
-    from `exactly(*tensors)` instead."""
+    """Passes on a `result` whose own graph is quick, but right only to first order.
+
+    If a gradient is itself to be differentiated, it comes from `exactly(*tensors)` instead.
+    """
 
     @staticmethod
     def forward(ctx: Any, result: Tensor, exactly: Callable[..., Tensor], *tensors: Tensor) -> Tensor:

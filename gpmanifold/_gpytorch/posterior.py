@@ -21,6 +21,7 @@ from gpmanifold._gpytorch.context import is_tracked
 from gpmanifold._gpytorch.problems import Problem
 from gpmanifold._numerics.autograd import differentiable_once
 
+# Small members of a batch share one covariance of this many points. Most of it is thrown away, but calls are saved.
 _POINTS_AT_ONCE = 512
 
 
@@ -36,13 +37,13 @@ def by_group(which: Tensor, x: Tensor, compute: Callable[[int, np.ndarray, Tenso
     return differentiable_once(results.reshape(which.shape + results.shape[1:]), "a posterior")
 
 
-def are_alike(points: Tensor) -> bool:
+def have_same_points(points: Tensor) -> bool:
     """Whether the first member's points serve for all."""
     return len(points) == 1 or (not is_tracked(points) and bool((points == points[0]).all()))
 
 
-class ByCholesky(LinearOperator):
-    """Roots and densities are exact at any size, where GPyTorch would turn to rough iterations."""
+class ExactlyFactored(LinearOperator):
+    """An operator whose roots and densities are exact at any size, where GPyTorch would approximate them."""
 
     def _choose_root_method(self) -> str:
         return "cholesky"
@@ -51,7 +52,7 @@ class ByCholesky(LinearOperator):
         return CholLinearOperator(self.cholesky()).inv_quad_logdet(*args, **kwargs)
 
 
-class PosteriorMatrix(ByCholesky, BatchedOperator):
+class PosteriorMatrix(ExactlyFactored, BatchedOperator):
     """The posterior covariance at x. `which` picks each member's problem."""
 
     def __init__(self, which: Tensor, x: Tensor, *, problems: tuple[Problem, ...]) -> None:
@@ -87,7 +88,7 @@ class PosteriorMatrix(ByCholesky, BatchedOperator):
     @eager
     def _diagonal(self) -> Tensor:
         def variances(number: int, _: np.ndarray, points: Tensor) -> Tensor:
-            if are_alike(points):
+            if have_same_points(points):
                 return self.problems[number].variance(points[0]).expand(points.shape[:2])
             return self.problems[number].variance(points.flatten(0, 1)).reshape(points.shape[:2])
 
@@ -123,8 +124,8 @@ class PosteriorMatrix(ByCholesky, BatchedOperator):
         return NoisyPosterior(self, other) if isinstance(other, DiagLinearOperator) else super().__add__(other)
 
 
-class NoisyPosterior(ByCholesky, AddedDiagLinearOperator):
-    """What the likelihood makes of a posterior."""
+class NoisyPosterior(ExactlyFactored, AddedDiagLinearOperator):
+    """A posterior covariance plus the likelihood's noise. Its draws are the sum of draws of the two."""
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         return sum(part.zero_mean_mvn_samples(num_samples) for part in self.linear_ops)

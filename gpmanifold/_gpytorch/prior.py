@@ -62,10 +62,12 @@ class ManifoldPrior(gpytorch.priors.Prior, Untied):
 
     @property
     def _now(self) -> Field:
+        """The field at the metric's present values."""
         return self._field.at(self._modules.get("metric"))  # type: ignore[arg-type]
 
     @property
     def _like(self) -> Tensor:
+        """A tensor with the prior's dtype and device."""
         return format_of(self.density)
 
     @property
@@ -168,7 +170,7 @@ class ManifoldPrior(gpytorch.priors.Prior, Untied):
         return with_rules(plain, [*own, *vectors], maps_last=bool(vectors))
 
     def _map(self, method: Callable[..., Tensor], values: Any, name: str, axis: int, is_drawn: bool = False) -> Tensor:
-        """A method of `Field`, on vectors that run along `axis`."""
+        """A method of `Field` on checked vectors that run along `axis`. Those that it has drawn itself are finite."""
         values = as_tensor(values, name)
         if values.ndim < -axis or values.shape[axis] != self.event_shape[0] or values.is_complex():
             raise ValueError(
@@ -190,5 +192,5 @@ class ManifoldPrior(gpytorch.priors.Prior, Untied):
 
 
 def laplacian_of(prior: ManifoldPrior) -> Laplacian:
-    """With the prior's own metric module, which in a copy is not the one that it was built with."""
+    """The prior's Laplacian with its own metric module, which in a copy is not the one that it was built with."""
     return laplacian_on(prior._field.domain, getattr(prior, "metric", None))

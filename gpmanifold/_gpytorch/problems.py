@@ -23,7 +23,11 @@ from gpmanifold._numerics.autograd import apply_linear
 
 
 class Problem(ABC):
-    """The posterior at inputs x, differentiable in them. `is_dense` says that small blocks of it are cheap."""
+    """Observations of a formula's field at the inputs x, with these noise variances.
+
+    Its methods give the posterior at other inputs, and are differentiable in those. `is_dense` says that small blocks
+    of the posterior covariance are cheap.
+    """
 
     is_dense = True
 
@@ -32,15 +36,18 @@ class Problem(ABC):
 
     @abstractmethod
     def smooth(self, values: Tensor) -> Callable[[Tensor], Tensor]:
-        """From inputs to the posterior means, for each column of values."""
+        """The function from inputs to the posterior means, for each column of observed values."""
 
     @abstractmethod
-    def variance(self, x: Tensor) -> Tensor: ...
+    def variance(self, x: Tensor) -> Tensor:
+        """The posterior variance at each input."""
 
     @abstractmethod
-    def covariance(self, x: Tensor) -> Tensor: ...
+    def covariance(self, x: Tensor) -> Tensor:
+        """The posterior covariance among the inputs."""
 
     def product(self, x: Tensor, vectors: Tensor) -> Tensor:
+        """That covariance times vectors."""
         return self.covariance(x) @ vectors
 
     def deviations(self, x: Tensor, count: int) -> Tensor:
@@ -49,6 +56,8 @@ class Problem(ABC):
 
 
 class FactoredProblem(Problem):
+    """A problem of any formula, by the dense Cholesky factor L of the observations' covariance."""
+
     @cached_property
     @torch.no_grad()
     def _factor(self) -> Tensor:
@@ -58,20 +67,27 @@ class FactoredProblem(Problem):
         weights = torch.cholesky_solve(values, self._factor)
         return lambda x: self.formula.product(x, self.x, weights)
 
-    def _seen(self, x: Tensor) -> Tensor:
+    def _whitened_cross(self, x: Tensor) -> Tensor:
+        """L⁻¹ times the covariance between the observations and x."""
         return torch.linalg.solve_triangular(self._factor, self.formula.block(self.x, x), upper=False)
 
     def variance(self, x: Tensor) -> Tensor:
-        explained = [self._seen(piece).square().sum(0) for piece in x.split(1 + ENTRIES_AT_ONCE // (1 + len(self.x)))]
+        explained = [
+            self._whitened_cross(piece).square().sum(0) for piece in x.split(1 + ENTRIES_AT_ONCE // (1 + len(self.x)))
+        ]
         return (self.formula.diagonal(x, x) - torch.cat(explained)).clamp_min(0)
 
     def covariance(self, x: Tensor) -> Tensor:
-        seen = self._seen(x)
+        seen = self._whitened_cross(x)
         return self.formula.block(x, x) - seen.T @ seen
 
 
 class RoutedProblem(Problem):
-    """If it `is_fixed`, it will be asked for no gradient in the formula or the noise."""
+    """A problem whose formula is a sum of latent terms, on one of the routes.
+
+    A route computes values without autograd. The gradient is then attached by an expression that is linear in the
+    tracked parameters and has the right slope. A problem that `is_fixed` is asked for no gradient in those.
+    """
 
     def __init__(self, formula: Formula, x: Tensor, noise: Tensor, summands: list[Summand], is_fixed: bool) -> None:
         super().__init__(formula, x, noise)
@@ -86,7 +102,11 @@ class RoutedProblem(Problem):
         self._sites = formula.fields[0].context.stacked.get(key, self._observed_sites)
 
     def _even_out_noise(self) -> Tensor | None:
-        """Routes for tables need the same noise at all times. Tasks that differ in it are divided by its root."""
+        """The noise's standard deviations if the observations are to be divided by them, and otherwise None.
+
+        Routes for tables need the same noise at all times. Where it differs only by time or task, it is made 1 in this
+        way, and the term's covariance in time is divided to match.
+        """
         noise = self.noise.detach()
         if len(self._summands) == len(self._timed) == 1 and noise.all() and (noise != noise[0]).any():
             (timed,), by_time = self._timed, torch.empty_like(self._timed[0].units)
@@ -109,7 +129,7 @@ class RoutedProblem(Problem):
 
     @property
     def is_served(self) -> bool:
-        """The router would fall back on dense algebra of any size."""
+        """Whether a route suits it. Dense algebra, the router's last resort, suits no large problem over time."""
         return not self._timed or self._router.solver == "dense" or is_small(self._sites) or self.route != "dense"
 
     @property
@@ -124,16 +144,17 @@ class RoutedProblem(Problem):
             return self._router.system(self._prior, self._sites, self._variances, repeated=stays)
 
     def _changes(self) -> Iterator[tuple[int, Change]]:
+        """Each change that autograd follows, with the number of its term."""
         if torch.is_grad_enabled():
             yield from ((term, change) for term, each in enumerate(self._summands) for change in each.changes())
 
     def solve(self, rhs: Tensor) -> Tensor:
-        """K⁻¹ rhs, with a graph that is right to first order."""
+        """K⁻¹ rhs, with a graph that is right to first order: δ(K⁻¹ rhs) is K⁻¹ (δrhs − δK K⁻¹ rhs)."""
         solution = apply_linear(self.system.solve, self._evened(rhs))
-        moved = self._evened(self._evened(self.noise[:, None])) * solution.detach()
-        moved = sum((self.system.product(*change, solution.detach())[0] for change in self._changes()), moved)
-        if moved.requires_grad:
-            solution = solution - apply_linear(self.system.solve, moved - moved.detach())
+        products = self._evened(self._evened(self.noise[:, None])) * solution.detach()
+        products = sum((self.system.product(*change, solution.detach())[0] for change in self._changes()), products)
+        if products.requires_grad:
+            solution = solution - apply_linear(self.system.solve, products - products.detach())
         return self._evened(solution)
 
     def quadratics_and_logdet(self, rhs: Tensor) -> Tensor:
@@ -141,21 +162,22 @@ class RoutedProblem(Problem):
         system, rhs, variances = self.system, self._evened(rhs), self._evened(self._evened(self.noise[:, None]))
         solution, logdet, _ = system.evaluate(rhs.detach())
         logdet += 0.0 if self._units is None else 2 * self._units.log().sum().item()
-        traces, moved = (
+        traces, products = (
             system.noise_slopes() @ variances if is_tracked(variances) else rhs.new_zeros(1),
             variances * solution,
         )
         for term, change in self._changes():
             trace, product = system.slopes(term, change, solution)
-            traces, moved = traces + trace, moved + product[0]
+            traces, products = traces + trace, products + product[0]
         values = _two_rows((solution * rhs.detach()).sum(0), rhs.new_full((), logdet))
-        surrogate = _two_rows((solution * (2 * rhs - moved)).sum(0), traces)
+        surrogate = _two_rows((solution * (2 * rhs - products)).sum(0), traces)
         return values + (surrogate - surrogate.detach())
 
     def _targets(self, x: Tensor) -> StackSites:
         return StackSites([each.sites(x) for each in self._summands])
 
     def _remainders(self, x: Tensor) -> list[tuple[Latent, Sites]]:
+        """The parts of the field at x that no observation informs, because their times are new."""
         pairs = zip(self._summands, self._prior.terms, strict=True)
         found = (each.remainder(term, x) for each, term in pairs if isinstance(each, TimedSummand))
         return [remainder for remainder in found if remainder is not None]
@@ -197,18 +219,19 @@ def _two_rows(quadratics: Tensor, logdet: Tensor) -> Tensor:
 
 
 def quadratics_and_logdet(factor: Tensor, rhs: Tensor) -> Tensor:
-    """As a route gives them, from a Cholesky factor."""
+    """The rows yᵀ K⁻¹ y and log det K for each column y, from the Cholesky factor of K."""
     half = torch.linalg.solve_triangular(factor, rhs, upper=False)
     return _two_rows(half.square().sum(0), 2 * factor.diagonal().log().sum())
 
 
 def router_of(formula: Formula) -> Router:
-    """That of the first field that names a solver."""
+    """The router of the first field that names a solver, or else of the first field."""
     routers = [field.context.router for field in formula.fields]
     return min(routers, key=lambda router: router.solver == "auto", default=None) or Router("auto")
 
 
 def problem_for(formula: Formula, x: Tensor, noise: Tensor, *, is_fixed: bool) -> Problem:
+    """The problem on a route if one serves, and otherwise by a dense factor. It raises if that is too large."""
     weights, variances = [weight.item() for weight, _ in formula.monomials], noise.detach().numpy()
     if not (min(weights) > 0 and (variances >= 0).all() and math.isfinite(sum(weights) + variances.sum())):
         raise _limits.extreme_parameters(

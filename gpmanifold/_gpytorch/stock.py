@@ -1,5 +1,7 @@
-"""Where our matrices meet GPyTorch's own operators and solvers: exact if a hook allows, and otherwise with a
-warning."""
+"""Where this library's matrices meet GPyTorch's own ("stock") operators and solvers.
+
+Results stay exact where a method can be overridden. Elsewhere the user is warned.
+"""
 
 from typing import Any
 
@@ -27,7 +29,7 @@ _PRODUCTS_IN_AN_ITERATION = 4
 def warn_of_stock_solvers() -> None:
     warn(
         "GPyTorch's own iterative methods take over from ManifoldKernel's in this model, and their results are only "
-        "rough. Wrap the whole kernel in `gpmanifold.CompositeKernel`, which is exact, or raise "
+        "approximate. Wrap the whole kernel in `gpmanifold.CompositeKernel`, which is exact, or raise "
         "`gpytorch.settings.max_cholesky_size` above the number of points. Leave out rows with NaN, and draw large "
         "samples of the prior from ManifoldPrior."
     )
@@ -38,8 +40,8 @@ def is_large(operator: LinearOperator) -> bool:
     return operator.is_square and operator.shape[-1] > settings.max_cholesky_size.value()
 
 
-class Watched(LinearOperator):
-    """It notices when a stock solver iterates on it, and is factored up to the dense limit."""
+class StockSolverGuard(LinearOperator):
+    """An operator that is factored densely up to our limit, and warns when a stock solver iterates on it."""
 
     _products = 0
 
@@ -50,7 +52,7 @@ class Watched(LinearOperator):
 
     @property
     def _is_factored(self) -> bool:
-        """In spite of GPyTorch's limit, unless that is 0, which asks for iterations."""
+        """Whether it is factored although it is past GPyTorch's limit. A limit of 0 asks for iterations."""
         return 0 < settings.max_cholesky_size.value() < self.shape[-1] <= DENSE_OBSERVATIONS
 
     def _choose_root_method(self) -> str:
@@ -68,8 +70,8 @@ class Watched(LinearOperator):
         return self._solver().inv_quad_logdet(*args, **kwargs)
 
 
-class MixedSum(Watched, SumLinearOperator):
-    """Our matrix among stock operators, which do not tell their structure."""
+class MixedSum(StockSolverGuard, SumLinearOperator):
+    """A sum of one of our matrices and stock operators, whose structure no route can see."""
 
     def __add__(self, other: Any) -> LinearOperator:
         if isinstance(other, LinearOperator) and not isinstance(other, ZeroLinearOperator):
@@ -87,12 +89,12 @@ class MixedSum(Watched, SumLinearOperator):
         return super()._matmul(rhs)
 
     def _solver(self) -> Any:
-        # Posterior variances will be rough, unless what was added is the noise of several tasks.
+        # Posterior variances will be approximate, unless what was added is the noise of several tasks.
         if is_large(self) and not isinstance(self.linear_ops[-1], KroneckerProductLinearOperator):
             warn_of_stock_solvers()
         return super()._solver()
 
 
 def mixed_product(ours: LinearOperator, other: LinearOperator) -> LinearOperator:
-    """The stock product of two lazy matrices is only approximate."""
+    """The elementwise product as a dense matrix, because the stock product of two lazy ones is approximate."""
     return MixedSum(DenseLinearOperator(ours.to_dense() * to_linear_operator(other).to_dense()))

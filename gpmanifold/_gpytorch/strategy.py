@@ -15,16 +15,23 @@ from gpmanifold._eager import eager, to_format, to_host, untraced
 from gpmanifold._gpytorch.keys import fingerprint
 from gpmanifold._gpytorch.matrix import KernelMatrix
 from gpmanifold._gpytorch.noisy import NoisyMatrix
-from gpmanifold._gpytorch.posterior import PosteriorMatrix, are_alike, by_group
+from gpmanifold._gpytorch.posterior import PosteriorMatrix, by_group, have_same_points
 from gpmanifold._gpytorch.problems import Problem
 from gpmanifold._gpytorch.transformed import refuse_transforms
 
 # Up to this many points in each member of a batch, as in Bayesian optimisation, the covariance is formed at once.
-_SMALL = 64
+_FEW_POINTS = 64
 
 
-class _Trained(NamedTuple):
-    """The distinct problems, their posterior means, and each member's problem and its column among those means."""
+class _Conditioned(NamedTuple):
+    """A batch of models that is conditioned on its training data. Members that differ only in y share a problem.
+
+    Attributes:
+        key: All that it was computed from.
+        means: For each problem, the function from inputs to a column of posterior means for each of its members.
+        which: Each member's problem.
+        column: Each member's column among that problem's means.
+    """
 
     key: tuple
     problems: tuple[Problem, ...]
@@ -33,12 +40,12 @@ class _Trained(NamedTuple):
     column: Tensor
 
     def mean(self, x: Tensor) -> Tensor:
-        """At points (*batch, m, D), for a batch that holds the trained one."""
+        """The posterior means at points (*batch, m, D), for a batch that the trained one broadcasts to."""
         columns = self.column.expand(x.shape[:-2]).flatten()
 
         def means(number: int, members: np.ndarray, points: Tensor) -> Tensor:
             at, own = self.means[number], columns[members]
-            if are_alike(points):
+            if have_same_points(points):
                 return at(points[0]).T[own]
             if not own.any():
                 return at(points.flatten(0, 1))[:, 0].reshape(points.shape[:2])
@@ -48,18 +55,21 @@ class _Trained(NamedTuple):
 
 
 class PredictionStrategy(DefaultPredictionStrategy):
-    """Predictions are differentiable in the test points alone. They follow any change in the kernel or the noise."""
+    """What an `ExactGP` predicts with. It follows any change in the kernel or the noise.
 
-    _trained: _Trained | None = None
+    Its predictions are differentiable in the test points alone.
+    """
+
+    _trained: _Conditioned | None = None
 
     def __reduce__(self) -> tuple:
-        """None, like a deep copy: the model makes a new one for its next prediction."""
+        """It is pickled as None, as it is deep-copied: the model makes a new one for its next prediction."""
         return type(None), ()
 
     def get_fantasy_strategy(
         self, inputs: Any, targets: Any, full_inputs: Any, full_targets: Tensor, full_output: Any, **kwargs: Any
     ) -> "PredictionStrategy":
-        """The stock update is only rough on large problems, so this one starts afresh."""
+        """A new strategy for all the data, because the stock update is only approximate on large problems."""
         prior = type(full_output)(full_output.mean.clone(), full_output.lazy_covariance_matrix)
         return PredictionStrategy(full_inputs, prior, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs))
 
@@ -77,7 +87,7 @@ class PredictionStrategy(DefaultPredictionStrategy):
         return super().exact_prediction(test_mean, test_test_covar, test_train_covar)
 
     @torch.no_grad()
-    def _up_to_date(self, cross: KernelMatrix) -> _Trained | None:
+    def _up_to_date(self, cross: KernelMatrix) -> _Conditioned | None:
         """The solved training problems for the kernel as it is now, or None if the noise is not diagonal.
 
         GPyTorch keeps the training covariance of the first prediction, but evaluates the cross-covariance in each call.
@@ -93,27 +103,28 @@ class PredictionStrategy(DefaultPredictionStrategy):
         return trained
 
     @eager
-    def _predict(self, trained: _Trained, test_mean: Tensor, prior: KernelMatrix) -> tuple[Tensor, Any]:
+    def _predict(self, trained: _Conditioned, test_mean: Tensor, prior: KernelMatrix) -> tuple[Tensor, Any]:
         batch = np.broadcast_shapes(prior.batch_shape, trained.which.shape)
         x = prior.inputs()[0].expand(*batch, -1, -1)
         mean, size = test_mean + to_format(trained.mean(x), prior.scale), x.shape[-2]
         if settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*batch, size, size, dtype=mean.dtype, device=mean.device)
         covariance = PosteriorMatrix(to_format(trained.which, mean).expand(batch), x, problems=trained.problems)
-        if size <= _SMALL and (x.requires_grad or batch) and trained.problems[0].is_dense:
+        if size <= _FEW_POINTS and (x.requires_grad or batch) and trained.problems[0].is_dense:
             return mean, DenseLinearOperator(covariance.to_dense())
         return mean, covariance
 
 
 def _held_tensors(likelihood: torch.nn.Module) -> list[Tensor]:
-    """A fixed noise is neither a parameter nor a buffer."""
+    """All of the likelihood's tensors, among them a fixed noise, which is neither a parameter nor a buffer."""
     loose = [value for module in likelihood.modules() for value in vars(module).values() if isinstance(value, Tensor)]
     return [*likelihood.parameters(), *likelihood.buffers(), *loose]
 
 
 @eager
 @torch.no_grad()
-def _train(key: tuple, noisy: NoisyMatrix, residual: Tensor, policy: str) -> _Trained:
+def _train(key: tuple, noisy: NoisyMatrix, residual: Tensor, policy: str) -> _Conditioned:
+    """Each member conditioned on its residuals. `policy` is GPyTorch's `observation_nan_policy`."""
     batch = np.broadcast_shapes(noisy.batch_shape, residual.shape[:-1])
     noisy, residual = noisy.detach(), residual.expand(*batch, -1)
     noisy = noisy if noisy.batch_shape == batch else noisy._expand_batch(batch)
@@ -132,4 +143,4 @@ def _train(key: tuple, noisy: NoisyMatrix, residual: Tensor, policy: str) -> _Tr
         means.append(problems[-1].smooth(torch.stack([residual[member][seen] for member in members], 1)))
         for place, member in enumerate(members):
             which[member], column[member] = number, place
-    return _Trained(key, tuple(problems), means, which, column)
+    return _Conditioned(key, tuple(problems), means, which, column)

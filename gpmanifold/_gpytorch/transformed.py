@@ -1,4 +1,4 @@
-"""Kernels under `torch.func` and forward mode, which the routes cannot run in."""
+"""Kernels under `torch.func` and forward mode. The routes cannot run there, so each call is wrapped in rules."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,11 +15,12 @@ from gpmanifold._numerics.transforms import needs_rules, with_rules
 
 
 def refuse_transforms(what: str) -> None:
+    """Raise if this runs under `torch.func` or in forward mode."""
     if needs_rules():
         raise NotImplementedError(f"`torch.func` and forward mode do not work on {what}. Use `torch.autograd`.")
 
 
-def run(compute: Callable[..., Tensor], operator: LinearOperator, *vectors: Tensor) -> Tensor:
+def run_in_any_mode(compute: Callable[..., Tensor], operator: LinearOperator, *vectors: Tensor) -> Tensor:
     """`compute(operator, *vectors)`, in any mode."""
     if not needs_rules():
         return compute(operator, *vectors)
@@ -28,7 +29,7 @@ def run(compute: Callable[..., Tensor], operator: LinearOperator, *vectors: Tens
 
 
 def table_of(field: Field, density: SpectralDensity) -> tuple[Panels, Tensor]:
-    """γ, tabulated in any mode."""
+    """The panels and the table of γ, in any mode."""
     if not needs_rules():
         return tabulate(field.gamma(density), field.discretisation.bound)
     held, found = substitute(density, lambda tensor: tensor), list[Panels]()

@@ -1,4 +1,8 @@
-"""Blocks that do not depend on the parameters, kept from one training step to the next."""
+"""Blocks that do not depend on the parameters, kept from one training step to the next.
+
+If γ² is Σ cⱼ gⱼ in a fixed basis, a block of the covariance is Σ cⱼ A gⱼ(S) Aᵀ. Only the coefficients cⱼ depend on the
+parameters. So the blocks of the gⱼ are computed once, and each step is a weighted sum of them.
+"""
 
 import math
 from collections.abc import Callable, Hashable
@@ -15,27 +19,30 @@ from gpmanifold._eager import eager
 from gpmanifold._field import costs
 from gpmanifold._field.expansions.basis import Expansion
 from gpmanifold._field.expansions.goal import Goal
-from gpmanifold._field.expansions.rational import CutBasis, RationalBasis, choose_rational_basis
-from gpmanifold._field.expansions.series import shortest_series
+from gpmanifold._field.expansions.rational import PolynomialBasis, RationalBasis, choose_rational_basis
+from gpmanifold._field.expansions.series import LONG_DEGREE, shortest_series
 from gpmanifold._field.expansions.stand_ins import slope_stand_ins
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._memo import Memo
 from gpmanifold._numerics.pencil import map_column_blocks
 
-_MOST_KEPT_TERMS = 72
-_MOST_FAILURES = 3
-# Terms that are looked at one by one cannot use the fused kernel.
-_UNFUSED = 4
-_TERMS_AT_ONCE = 32
+_MOST_KEPT_TERMS = 72  # A basis that has grown to three times the usual size is chosen anew, to keep steps quick.
+_FEWEST_TERMS = 10  # If memory holds fewer blocks than this, no basis is likely to fit, and none is looked for.
+_MOST_FAILURES = 3  # One may be a wild step of the optimiser. Several in a row mean a density with no short basis.
+_TERMS_AT_ONCE = 32  # Enough for a matrix product to be efficient, and few enough to hold.
 
 
 @dataclass(frozen=True, eq=False)
 class KeptTerms:
     """The block of each function of a rational basis, or its diagonal if `rows` is None.
 
-    They do not depend on the parameters, so a training step only has to combine them. The basis is chosen for the
-    density's neighbours too. When training leaves them behind, new terms take the place of these, which never change.
+    The basis is chosen for densities that training may come to, as well as the present one. When training leaves those
+    behind, a new object takes the place of this one, which never changes.
+
+    Attributes:
+        stacks: For each shift, the blocks of its terms, (terms, columns, rows).
+        failures: How many times in a row no basis was found.
     """
 
     discretisation: Discretisation
@@ -43,14 +50,14 @@ class KeptTerms:
     columns: Sites
     basis: RationalBasis | None = None
     stacks: dict[float, Tensor] = field(default_factory=dict)
-    failures: int = 0  # In a row. One may be a wild step; several mean a density that has no short basis.
+    failures: int = 0
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return (len(self.columns),) if self.rows is None else (len(self.columns), len(self.rows))
 
     def combine(self, coefficients: Tensor) -> Tensor:
-        """From coefficients in the basis to (*batch, rows, columns), or (*batch, columns)."""
+        """The block (*batch, rows, columns), or the diagonal (*batch, columns), for these coefficients."""
         stacks = [stack.flatten(1) for stack in self.stacks.values()]
         parts = coefficients.reshape(-1, coefficients.shape[-1]).split([len(stack) for stack in stacks], -1)
         total = parts[0] @ stacks[0]
@@ -61,9 +68,9 @@ class KeptTerms:
 
     @eager
     def choose(self, goal: Goal) -> RationalBasis | None:
-        """None if no basis both meets the goal and fits in memory."""
+        """A basis that meets the goal and whose blocks fit in memory, or None."""
         most = _limits.DENSE_ENTRIES // max(math.prod(self._shape), 1)
-        if most < 10 or self.failures >= _MOST_FAILURES:
+        if most < _FEWEST_TERMS or self.failures >= _MOST_FAILURES:
             return None
         wide = Goal(slope_stand_ins(goal, far=True), goal.spectrum, goal.tol)
         # Extending the present basis is cheapest. Failing that, start anew, and at last serve this step alone.
@@ -71,34 +78,34 @@ class KeptTerms:
         for wanted, start, limit in [*attempts, (wide, None, most), (goal.family, None, most)]:
             basis = choose_rational_basis(self.discretisation, wanted, start)
             if basis and sum(basis.counts.values()) <= min(limit, most) and basis.expand(goal):
-                cut = self._cut(basis, wanted)
-                if cut and cut.expand(goal):
-                    return cut
+                polynomials = self._as_polynomials(basis, wanted)
+                if polynomials and polynomials.expand(goal):
+                    return polynomials
                 return basis if self.discretisation.can_factor else None
         return None
 
-    def _cut(self, basis: RationalBasis, wanted: Goal) -> CutBasis | None:
+    def _as_polynomials(self, basis: RationalBasis, wanted: Goal) -> PolynomialBasis | None:
         """The basis as polynomials, if those are cheaper than its factors and solves."""
         discretisation, columns = self.discretisation, len(self.columns)
+        # A factor for each shift, and as much as two more for the ordering.
         factored = (2 + len(basis.counts)) * costs.factorisation(discretisation)
         factored += sum(basis.counts.values()) * costs.solve(discretisation, columns)
-        most = int(factored / (_UNFUSED * costs.polynomial_step(discretisation, columns) + 2e-5))
-        series = shortest_series(discretisation, wanted, min(most, 5000))
-        return (
-            None
-            if series is None
-            else CutBasis(discretisation, wanted, basis.counts, series.coefficients.shape[-1] + 2)
-        )
+        most = int(factored / costs.separate_polynomial_step(discretisation, columns))
+        series = shortest_series(discretisation, wanted, min(most, LONG_DEGREE))
+        if series is None:
+            return None
+        # A few more terms leave room for the error of the rational fit itself.
+        return PolynomialBasis(discretisation, wanted, basis.counts, series.coefficients.shape[-1] + 2)
 
     def useful_to(self, basis: RationalBasis) -> "KeptTerms":
-        """Only the blocks that another basis can take over."""
-        counts = {} if isinstance(basis, CutBasis) else basis.counts
+        """A copy with only the blocks that another basis can take over."""
+        counts = {} if isinstance(basis, PolynomialBasis) else basis.counts
         stacks = {shift: stack for shift, stack in self.stacks.items() if len(stack) >= counts.get(shift, np.inf)}
         return replace(self, basis=None, stacks=stacks)
 
     def filled(self, basis: RationalBasis) -> "KeptTerms":
-        """From those blocks, all that the basis needs."""
-        if isinstance(basis, CutBasis):
+        """A copy with all the blocks of that basis. Those that are missing are computed."""
+        if isinstance(basis, PolynomialBasis):
             stacks = {math.inf: self._compute(math.inf, basis.mixing.shape[1], basis.mixing)}
         else:
             stacks = {
@@ -135,7 +142,7 @@ class KeptTerms:
 def kept_terms(
     memo: Memo, key: Hashable, empty: Callable[[], KeptTerms], goal: Goal
 ) -> tuple[KeptTerms, Expansion] | None:
-    """The memo's terms, or new ones in their place, and the goal in their basis."""
+    """The terms that the memo keeps, or new ones in their place, and the goal in their basis. None if none serve."""
     kept = memo.get(key, empty)
     if kept.basis is not None and (expansion := kept.basis.expand(goal)) is not None:
         return kept, expansion

@@ -1,4 +1,8 @@
-"""γ² as a sum of simple poles, each a sparse inverse. They give variances and blocks without a pass for each site."""
+"""γ² as a sum of simple poles, which give variances and dense blocks without a pass of a series for each site.
+
+If γ²(λ) is Σ cⱼ / (1 + λ / sⱼ), the covariance is Σ cⱼ (C + R / sⱼ)⁻¹. The entries of each inverse between neighbouring
+vertices come from its Cholesky factor in about the time of the factor, and they are all that a variance needs.
+"""
 
 from typing import NamedTuple
 
@@ -22,19 +26,21 @@ _SLOPE_TOLERANCE = 10  # In units of the goal's. A slope only steers a search, a
 
 
 class Poles(NamedTuple):
+    """The shifts sⱼ and coefficients cⱼ of a fit, its error, and whether it stays non-negative as a covariance must."""
+
     shifts: np.ndarray
     coefficients: Tensor
     error: float  # Relative to the mean variance.
     is_positive: bool
 
     def variances(self, discretisation: Discretisation, forms: Matrix) -> Tensor:
-        """(*batch, sites), given the sites' quadratic forms on the stiffness's pattern."""
+        """The variances (*batch, sites), given the sites' quadratic forms on the stiffness's pattern."""
         each = parallel_map if discretisation.analysis.entries < _SMALL_FACTOR else map
         inverses = map(torch.from_numpy, each(discretisation.selected_inverse, self.shifts.tolist()))
         return self.coefficients @ torch.cat([multiply(forms, inverse[:, None]) for inverse in inverses], 1).T
 
     def block(self, discretisation: Discretisation, rows: Sites, columns: Sites) -> Tensor:
-        """(*batch, rows, columns), without gradients."""
+        """The covariances (*batch, rows, columns), without gradients."""
         analysis = discretisation.analysis  # Before the threads, each of which would order the pattern.
         factors = parallel_map(discretisation.factor, self.shifts.tolist())
         coefficients = self.coefficients.reshape(-1, len(factors)).numpy()
@@ -51,6 +57,7 @@ def fit_poles(discretisation: Discretisation, goal: Goal, shifts: np.ndarray | N
     ladder = shift_ladder(discretisation, family) if shifts is None else shifts
     fit = _fit(discretisation, nodes, ladder)
     if shifts is None:
+        # Half the tolerance is left spare, so that the same shifts serve for some steps.
         chosen = fit.fewest(values, lambda errors: 2 * family.excess(nodes, values, errors))
         fit, shifts = fit.subset(chosen), ladder[chosen]
     coefficients = fit.coefficients(goal.function(nodes))

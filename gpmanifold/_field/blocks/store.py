@@ -23,13 +23,15 @@ from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._memo import Memo
 
-_ALL_VERTICES_ENTRIES = 2**20
+_ALL_VERTICES_ENTRIES = 2**20  # A block against all vertices that is this small (8 MiB) is kept from the first step.
+_CONSTANT_ENTRIES = 2**24  # The largest finished block (128 MiB) that is kept in case it is asked for again.
+_STEPS_AHEAD = 100  # The length of a short training run, over which a set-up must pay for itself.
+# Passes that take up to a minute are preferred to variances that miss their tolerance. Beyond that, variances are
+# accepted with a warning if they are still good enough for any interval.
 _AFFORDABLE_SECONDS = 60
-_STEPS_AHEAD = 100
-_CONSTANT_ENTRIES = 2**24
 _COARSE_VARIANCE_ERROR = 1e-3
-_MOST_PAIRS_IN_A_SITE = 400  # A wide site has paths all over the factor.
-_SLOPE_SLACK = 100
+_MOST_PAIRS_IN_A_SITE = 400  # A site of more than 20 vertices touches most of a factor, so poles save nothing.
+_SLOPE_SLACK = 100  # The error, in units of the goal's tolerance, at which slopes give up poles for passes.
 
 
 class LinearBlock(NamedTuple):
@@ -40,7 +42,11 @@ class LinearBlock(NamedTuple):
 
 
 class BlockStore:
-    """Holds what training reuses from step to step. Copies share it, and a pickle starts empty."""
+    """Computes blocks and variances on one discretisation, and holds what training reuses from step to step.
+
+    Its means are passes of a series, simple poles, kept terms and eigenvectors. Copies share it, and a pickle starts
+    empty.
+    """
 
     def __init__(self, discretisation: Discretisation, *, few_steps: bool = False) -> None:
         """`few_steps` says that only a step or two will follow, and without gradients."""
@@ -52,7 +58,7 @@ class BlockStore:
         return self
 
     def block(self, goal: Goal, rows: Sites, columns: Sites, *, repeated: bool) -> Tensor:
-        """(*batch, rows, columns). `repeated` says that it will be asked for again with other parameters."""
+        """The covariances (*batch, rows, columns). `repeated` says that they will be wanted with other parameters."""
         _limits.require_dense_block(
             len(rows) * len(columns), "This covariance matrix", "Use products with it, or fewer points at a time."
         )
@@ -66,14 +72,17 @@ class BlockStore:
         return self._reduced_block(goal, rows, columns, repeated)
 
     def _is_kept(self, sites: Sites) -> bool:
+        """Whether the terms of the block among these sites are kept."""
         return (sites.reduced[0].key,) * 2 in self._kept
 
     def _reduced_block(self, goal: Goal, rows: Sites, columns: Sites, repeated: bool) -> Tensor:
+        """The block by way of the sites' vertices or distinct rows, where those are fewer."""
         (rows, left), (columns, right) = rows.reduced, columns.reduced
         block = self.linear_block(goal, rows, columns, repeated=repeated).value
         return _gather(right, _gather(left, block).mT).mT
 
     def linear_block(self, goal: Goal, rows: Sites, columns: Sites, *, repeated: bool) -> LinearBlock:
+        """The block, with the map that gives its slopes by the same means."""
         discretisation = self.discretisation
         if is_spectral(discretisation):
             basis = diagonal_basis(discretisation)
@@ -91,12 +100,12 @@ class BlockStore:
                 "The covariance blocks cannot be kept, because the density is not smooth or they are too large, so "
                 "each step pays for a pass per point. Use fewer points, or a smoother density."
             )
-        return LinearBlock(block_by_passes(plan(), rows, columns), partial(_like, plan(), rows, columns))
+        return LinearBlock(block_by_passes(plan(), rows, columns), partial(_block_in_same_basis, plan(), rows, columns))
 
     def _block_by_poles(
         self, goal: Goal, rows: Sites, columns: Sites, plan: Callable[[], Expansion]
     ) -> LinearBlock | None:
-        """None if gradients are wanted, the passes of `plan` are cheaper, or poles cannot meet the goal."""
+        """The block from poles. None if gradients are wanted, the passes of `plan` are cheaper, or poles fall short."""
         discretisation = self.discretisation
         if rows.wants_gradient or columns.wants_gradient or discretisation.wants_gradient or goal.wants_gradient:
             return None
@@ -112,12 +121,13 @@ class BlockStore:
         def of(function: Function) -> Tensor:
             slopes = slope_poles(discretisation, goal, function)
             if slopes.coefficients.requires_grad or slopes.error > _SLOPE_SLACK * goal.tol:
-                return _like(expansion, rows, columns, function)
+                return _block_in_same_basis(expansion, rows, columns, function)
             return slopes.block(discretisation, rows, columns)
 
         return LinearBlock(poles.block(discretisation, rows, columns), of)
 
     def _kept_block(self, goal: Goal, rows: Sites, columns: Sites) -> LinearBlock | None:
+        """The block from kept terms, or None if no basis that fits in memory meets the goal."""
         size = self.discretisation.size
         # Against fixed inducing points the rows may change at every step. Blocks for all vertices serve any rows.
         partners: frozenset[bytes] = self._partners.get(columns.key, frozenset)
@@ -143,7 +153,7 @@ class BlockStore:
         )
 
     def variance(self, goal: Goal, sites: Sites, *, repeated: bool = False, enough: float = 0.0) -> Tensor:
-        """(*batch, sites). An error of `enough` is accepted if the goal's own would need a pass per site."""
+        """The variances (*batch, sites). An error of `enough` is accepted if less would need a pass for each site."""
         discretisation = self.discretisation
         expansion = expand(discretisation, goal, len(sites))
         if isinstance(expansion.basis, DiagonalBasis):
@@ -181,12 +191,13 @@ class BlockStore:
         return poles
 
 
-def _like(expansion: Expansion, rows: Sites, columns: Sites, function: Function) -> Tensor:
+def _block_in_same_basis(expansion: Expansion, rows: Sites, columns: Sites, function: Function) -> Tensor:
     """The block of another function in an expansion's basis."""
     return block_by_passes(Expansion(expansion.basis, expansion.basis.coefficients(function)), rows, columns)
 
 
 def _accept_coarse(poles: Poles, goal: Goal) -> None:
+    """Warn that the poles miss the goal, or raise if they miss it by too much."""
     if poles.error > _COARSE_VARIANCE_ERROR:
         raise _limits.AccuracyError(
             f"At this many points, the variances of this `density` can only be had to {poles.error:.0e} of their "
@@ -199,6 +210,8 @@ def _accept_coarse(poles: Poles, goal: Goal) -> None:
 
 
 def _by_features(goal: Goal, weights: Callable[[Function], Tensor], left: Tensor, right: Tensor) -> LinearBlock:
+    """The block left · diag(weights) · rightᵀ, for eigenvectors at the two sets of sites."""
+
     def block(function: Function) -> Tensor:
         return left @ (weights(function)[..., None, :] * right).mT
 

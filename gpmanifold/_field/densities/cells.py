@@ -10,13 +10,13 @@ from gpmanifold._copying import substitute
 from gpmanifold._field.densities.density import Function, SpectralDensity
 from gpmanifold._field.densities.parametric import ParametricDensity, parameter_names
 
-_PER_OCTAVE = 16
+_PER_OCTAVE = 16  # Cells are 4% wide: a plan for one is hardly longer than for a point, and lasts for several steps.
 # A finite difference across a border sees two plans, so no border lies at a round value such as 1 or 4.
 _OFFSET = 0.3826
 
 
 def cell_of(density: SpectralDensity) -> tuple[int, ...] | None:
-    """None for a batch, and for a user's `forward`, which may do anything between two corners."""
+    """The cell that holds the parameters. None for a batch, and for a user's `forward`, whose corners say nothing."""
     if not (isinstance(density, ParametricDensity) and density._is_built_in) or density.batch_shape:
         return None
     with torch.no_grad():

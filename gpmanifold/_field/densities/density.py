@@ -101,9 +101,11 @@ class SpectralDensity(gpytorch.Module):
             return self._evaluate(np.ones(2)).shape[:-1]
 
     def _givable(self) -> list[str]:
+        """The names that `given` accepts."""
         return [name for name, _ in self.named_parameters()] + list(self._batched)
 
     def _give(self, values: dict[str, Tensor]) -> None:
+        """Hold these tensors in place of the parameters of their names. It is called on a twin."""
         for name, value in values.items():
             own = attrgetter(name)(self).shape[self._batched.get(name, 0) :]
             self._hold(name, value, own, name)
@@ -151,7 +153,7 @@ class SpectralDensity(gpytorch.Module):
         self._picked = picked
 
     def _evaluate(self, eigenvalues: np.ndarray) -> Tensor:
-        """A user's `forward` knows nothing of a batch that was given, so it is run for each member."""
+        """γ as a `Function`. A user's `forward` knows nothing of a batch that was given, so it runs for each member."""
         if not any(self._batched.values()):
             return self._evaluate_member(eigenvalues, {})
         shape, expanded = self._given_shape(), {}
@@ -225,6 +227,7 @@ def format_of(density: SpectralDensity) -> Tensor:
 
 
 def require_batch(shapes: list[torch.Size]) -> torch.Size:
+    """The shape that these batch shapes broadcast to. It raises if there is none."""
     try:
         return torch.Size(np.broadcast_shapes(*shapes))
     except ValueError:
@@ -235,6 +238,7 @@ def require_batch(shapes: list[torch.Size]) -> torch.Size:
 
 
 def require_finite_density(values: Tensor, eigenvalues: np.ndarray) -> Tensor:
+    """The values. It raises, naming an eigenvalue, if any is not finite."""
     finite = np.isfinite(values.detach().numpy())
     if not finite.all():
         eigenvalue = eigenvalues[np.argwhere(~finite)[0, -1]]

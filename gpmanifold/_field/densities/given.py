@@ -27,6 +27,7 @@ def given(density: SpectralDensity, values: dict[str, Any], members: np.ndarray 
 
 
 def _read(value: Any, name: str, like: Tensor) -> Tensor:
+    """The value as a real tensor. One that is so already is left as it is."""
     if isinstance(value, Tensor) and value.is_floating_point():
         return value
     if (tensor := as_tensor(value, name)).is_complex():

@@ -12,7 +12,7 @@ from torch.distributions import Distribution, constraints
 
 from gpmanifold._copying import copy_module
 
-_MOST_DRAWS = 10_000
+_MOST_DRAWS = 10_000  # Rejection sampling gives up on a prior with less than about 0.1% of its mass in bounds.
 
 
 class _PenalisedComplexity(Prior):
@@ -53,7 +53,8 @@ class _PenalisedComplexity(Prior):
         return f"{type(self).__name__}({self.extra_repr()})"
 
 
-def _require_statement(value: float, name: str, probability: float) -> None:
+def _require_tail_probability(value: float, name: str, probability: float) -> None:
+    """Raise unless these can state a tail probability, such as P(range < value) = probability."""
     if not 0 < value < math.inf:
         raise ValueError(f"`{name}` must be positive and finite, not {value}.")
     if not 0 < probability < 1:
@@ -68,7 +69,7 @@ class PCRangePrior(_PenalisedComplexity):
     """
 
     def __init__(self, range: float, probability: float) -> None:
-        _require_statement(range, "range", probability)
+        _require_tail_probability(range, "range", probability)
         super().__init__(range, probability, -1.0)
         self._dim: int | None = None
 
@@ -96,7 +97,7 @@ class PCVariancePrior(_PenalisedComplexity):
     """
 
     def __init__(self, stddev: float, probability: float) -> None:
-        _require_statement(stddev, "stddev", probability)
+        _require_tail_probability(stddev, "stddev", probability)
         super().__init__(stddev**2, probability, 0.5)
 
     def extra_repr(self) -> str:

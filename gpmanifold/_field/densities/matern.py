@@ -15,6 +15,8 @@ from gpmanifold._field.densities.parametric import ParametricDensity, against, l
 from gpmanifold._inputs import as_tensor
 from gpmanifold._laplacian.weyl import Spectrum
 
+_LEAST_BETA_MARGIN = 1e-6  # Above d/4, where the variance is infinite. Single precision still tells it from the bound.
+
 
 class Matern(ParametricDensity):
     """γ(λ) = (κ² + λ)^−β, with smoothness ν = 2β − d/2 and range √(8ν) / κ.
@@ -58,7 +60,7 @@ class Matern(ParametricDensity):
     def beta(self) -> Tensor:
         """β, of shape `batch_shape`."""
         # A softplus rounds to its bound, and some constraints leave the bound to the optimiser.
-        return self._get("beta").clamp_min(self._lowest("beta") + 1e-6)
+        return self._get("beta").clamp_min(self._lowest("beta") + _LEAST_BETA_MARGIN)
 
     @beta.setter
     def beta(self, value: Any) -> None:
@@ -107,6 +109,7 @@ class Matern(ParametricDensity):
                 attach_range_prior(prior, dim)
 
     def _bound_beta(self, dim: int) -> None:
+        """Raise the constraint's lower bound to d/4, and keep the value that β was set to."""
         constraint, exact = self._constraint("beta"), self._exact("beta")
         beta = self._get("beta").detach() if exact is None else exact
         if (constraint.upper_bound <= dim / 4).any() or ("beta" in self._given and (beta <= dim / 4).any()):

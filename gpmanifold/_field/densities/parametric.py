@@ -22,11 +22,17 @@ from gpmanifold._numerics.transforms import needs_rules, with_rules
 
 
 def log_scale() -> Interval:
-    """On the log scale, an optimiser takes the same steps in any unit of length."""
+    """A positive constraint on the log scale, where an optimiser takes the same steps in any unit of length."""
     return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
 class ParametricDensity(SpectralDensity):
+    """The base of `Matern` and `Heat`. The first parameter sets the length scale, and `range` may stand for it.
+
+    A parameter is stored as `raw_<name>` with a constraint. A tensor from `given` is the buffer `given_<name>`, and
+    takes its place.
+    """
+
     @untraced
     def __init__(self, batch_shape: Any, values: dict[str, Any], constraints: dict[str, Interval]) -> None:
         super().__init__()
@@ -114,9 +120,11 @@ class ParametricDensity(SpectralDensity):
         raise NotImplementedError
 
     def _lowest(self, name: str) -> float:
+        """The bound that the mathematics puts below a parameter, whatever its constraint."""
         return 0.0
 
     def _require_allowed(self, name: str, value: Tensor) -> Tensor:
+        """A value for `given`. It raises unless that is finite and above the bound."""
         if (wrong := ~((value > self._lowest(name)) & value.isfinite()).cpu()).any():
             where = f" in {list_rows(wrong.flatten().nonzero())}" if value.ndim else ""
             raise extreme_parameters(
@@ -139,6 +147,7 @@ class ParametricDensity(SpectralDensity):
 
     @untraced
     def _set(self, name: str, value: Any) -> None:
+        """Copy a value on the natural scale into the raw parameter."""
         if self._was_given(name):
             raise ValueError(f"`{name}` was given, so it cannot be set. Call `given` again with the new value.")
         is_sampled = isinstance(self, RandomModuleMixin)
@@ -161,6 +170,7 @@ class ParametricDensity(SpectralDensity):
             self._set(self._names[0], self._from_range(to_host(as_tensor(value, "range"))))
 
     def _warn_if_linked(self, name: str, value: Any) -> None:
+        """Warn that copying a tensor cuts its graph. Pyro's own copies keep theirs."""
         is_linked = isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
         if is_linked and not isinstance(self, RandomModuleMixin):
             warn(
@@ -173,6 +183,7 @@ class ParametricDensity(SpectralDensity):
         return constraint if constraint.lower_bound.is_cpu else substitute(constraint, lambda bound: bound.cpu())
 
     def _explain_bound(self, name: str) -> str:
+        """A sentence for an error, on why the parameter has its bound."""
         return ""
 
     def _exact(self, name: str) -> Tensor | None:
@@ -258,7 +269,7 @@ def against(parameter: Tensor, eigenvalues: Tensor) -> Tensor:
 
 
 def _checked(value: Tensor, check: Callable[[Tensor], Tensor]) -> Tensor:
-    """Under `vmap`, values can be read only inside a rule."""
+    """`check(value)`. Under `vmap`, values can be read only inside a rule."""
     return with_rules(check, [value], maps_last=True) if needs_rules() else check(value)
 
 
@@ -271,4 +282,5 @@ def write_parameter(name: str, density: ParametricDensity, value: Tensor) -> Non
 
 
 def _name_of(closure: Any) -> Any:
+    """The parameter's name if the closure is one of ours, and otherwise the closure itself."""
     return closure.args[0] if getattr(closure, "func", None) in (read_parameter, write_parameter) else closure

@@ -23,7 +23,7 @@ _PANEL_ERROR = 1e-12  # Of the function's peak. It leaves room for rounding in a
 
 
 class Panels:
-    """Polynomial interpolation on panels of log(1 + λ / tiny), which cover [0, bound]."""
+    """Barycentric interpolation at Chebyshev points, on panels of log(1 + λ / tiny) that cover [0, bound]."""
 
     def __init__(self, bound: float, edges: np.ndarray) -> None:
         self._tiny, self._edges = bound / _SPAN, edges

@@ -14,11 +14,13 @@ from gpmanifold._numerics.autograd import apply_series
 
 
 class Basis(ABC):
+    """Some functions of λ, and the linear map from a function's values at the `nodes` to its coefficients in them."""
+
     def __init__(self, discretisation: Discretisation, nodes: np.ndarray) -> None:
         self.discretisation, self.nodes = discretisation.borrowed, nodes
 
     def coefficients(self, function: Function) -> Tensor:
-        """(*batch, terms), linear in the function."""
+        """The coefficients (*batch, terms), which are linear in the function."""
         return self.project(require_finite_density(function(self.nodes), self.nodes))
 
     @abstractmethod
@@ -35,6 +37,8 @@ class Basis(ABC):
 
 
 class Expansion(NamedTuple):
+    """A function of λ as coefficients (*batch, terms) in a basis, ready to multiply vectors."""
+
     basis: Basis
     coefficients: Tensor
 
@@ -115,10 +119,12 @@ def diagonal_basis(discretisation: Discretisation) -> DiagonalBasis:
 
 
 def is_spectral(discretisation: Discretisation) -> bool:
+    """Whether the matrices are diagonal and fixed, so that a function is simply evaluated at each eigenvalue."""
     return discretisation.diagonal and not discretisation.wants_gradient
 
 
 def resolvent(eigenvalues: np.ndarray, shift: float) -> np.ndarray:
+    """s / (λ + s), which is 1 for the shift ∞."""
     return 1 / (1 + eigenvalues / shift)
 
 

@@ -19,16 +19,24 @@ from gpmanifold._field.densities.density import Function, WithNeighbours, requir
 from gpmanifold._laplacian.weyl import Spectrum
 from gpmanifold._limits import extreme_parameters
 
-# A sample's own error, over its standard deviation, in units of `tol`.
+# A sample's own error, over its standard deviation, in units of `tol`. It is the covariance that must meet `tol`.
 _SAMPLE_ERROR = 10
+_HIDDEN_PEAK = 100  # A function that is this much larger below the spectrum than within it would cost two digits.
+# Least squares gets this many nodes for each unit of log λ, and at least the second number: several for each term.
+_NODES_PER_UNIT, _FEWEST_NODES = 40, 400
+_ERROR_BETWEEN_NODES = 1.5  # Over that at the nodes, which come several to each wave of the error.
 
 Values = TypeVar("Values", np.ndarray, torch.Tensor)
 
 
 class Goal:
-    """`function` is γ² for the kind "covariance" and γ for "sample"; "relative" asks for a relative error in it.
+    """A function with a tolerance. It is γ² for the kind "covariance" and γ for "sample", and for "relative" it is any
+    function that must have a small relative error. All arrays here are (members of the batch, nodes).
 
-    All arrays here are (members of the batch, nodes).
+    Attributes:
+        start: The least λ at which the function matters.
+        profile: Its values at the spectrum's nodes.
+        variance: An estimate of each member's mean variance, (members, 1), to which errors are relative.
     """
 
     def __init__(
@@ -43,7 +51,7 @@ class Goal:
         self.batch_shape, self.start, self.profile = first.shape[:-1], 0.0, first.reshape(-1, first.shape[-1])
         sizes = np.abs(self.profile)
         # A peak far below the lowest eigenvalue would swamp the rest in rounding, and need not be followed.
-        if np.any(sizes.max(1) > 100 * sizes[:, spectrum.counts > 0].max(1)) and spectrum.gap:
+        if np.any(sizes.max(1) > _HIDDEN_PEAK * sizes[:, spectrum.counts > 0].max(1)) and spectrum.gap:
             self.start = spectrum.gap
             self.profile = self.values(np.maximum(spectrum.nodes, self.start))
         self.variance = spectrum.mean_variance(self.profile**2 if kind == "sample" else self.profile)[:, None]
@@ -57,6 +65,7 @@ class Goal:
             return require_finite_density(self.function(nodes), nodes).detach().numpy()
 
     def values(self, nodes: np.ndarray) -> np.ndarray:
+        """The function at these nodes, without gradients."""
         return self._evaluate(nodes).reshape(-1, len(nodes))
 
     @property
@@ -86,6 +95,7 @@ class Goal:
 
     @cached_property
     def key(self) -> tuple:
+        """Equal for goals with the same profile, tolerance and kind. Neighbours are not in it: see `family`."""
         return hashlib.blake2b(self.profile.tobytes()).digest(), self.batch_shape, self.tol, self.kind
 
     def first_change(self, fraction: float) -> float:
@@ -99,7 +109,7 @@ class Goal:
         bound = self.spectrum.nodes[-1]
         knee = bound * 16.0 ** np.floor(np.log2(self.first_change(0.01) / bound) / 4)
         span = np.log1p((bound - self.start) / knee)
-        spacing = np.sin(np.linspace(0, np.pi / 2, max(400, int(40 * span)))) ** 2
+        spacing = np.sin(np.linspace(0, np.pi / 2, max(_FEWEST_NODES, int(_NODES_PER_UNIT * span)))) ** 2
         return np.minimum(self.start + knee * np.expm1(span * spacing), bound)
 
     def weights(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -126,8 +136,9 @@ class Goal:
 
     def deficit(self, values: Values, errors: Values) -> Values:
         """What must be added so that an approximate γ² stays non-negative, between the nodes too."""
-        return (1.5 * abs(errors) - values).clip(0) * (self.kind == "covariance")
+        return (_ERROR_BETWEEN_NODES * abs(errors) - values).clip(0) * (self.kind == "covariance")
 
 
 def _envelope(values: np.ndarray) -> np.ndarray:
+    """At each node, the largest magnitude there or at any later node."""
     return np.maximum.accumulate(np.abs(values[:, ::-1]), axis=1)[:, ::-1]

@@ -10,13 +10,14 @@ from gpmanifold._field.densities.neighbours import warn_of_inexact_gradients
 from gpmanifold._field.expansions.basis import Basis, Expansion, SeriesBasis, diagonal_basis, is_spectral
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.rational import choose_rational_basis
-from gpmanifold._field.expansions.series import shortest_series
+from gpmanifold._field.expansions.series import LONG_DEGREE, shortest_series
 from gpmanifold._laplacian.discretisation import Discretisation
 
 # Factors live on the host. Another device can only run the polynomial, and is taken to be this much faster at it.
 _DEVICE_ADVANTAGE = 30
-_MOST_IN_ONE_RESOLVENT = 20_000
-_SMALL_ENTRIES = 2**19
+_MOST_IN_ONE_RESOLVENT = 20_000  # Each term is a solve, so this is about as slow as the longest polynomial.
+_SHORT_DEGREE = 20  # A polynomial this short has fewer terms than a rational series, and is always taken.
+_SMALL_ENTRIES = 2**19  # Vertices × columns. Up to here, a pass takes about as long as planning it.
 _CORNER_SHARE = 0.9  # Of the tolerance. The error is smooth in the parameters, and can bulge a little between corners.
 
 
@@ -46,15 +47,18 @@ def _break_even(discretisation: Discretisation, columns: int, on_host: bool) -> 
     """The degree past which resolvents are cheaper than a polynomial."""
     advantage = 1 if on_host or not discretisation.lumped else _DEVICE_ADVANTAGE
     step = costs.polynomial_step(discretisation, columns) / advantage
-    return min(max(int(costs.rational_pass(discretisation, columns) / step), 20), _limits.DEGREE, 5000)
+    return min(
+        max(int(costs.rational_pass(discretisation, columns) / step), _SHORT_DEGREE), _limits.DEGREE, LONG_DEGREE
+    )
 
 
 def basis_for_cell(
     discretisation: Discretisation, density: SpectralDensity, tol: float, columns: int, *, on_host: bool = True
 ) -> Basis | None:
-    """For small samples, which cost less than their planning: a series that serves all parameters near these.
+    """A series for γ that serves all parameters near these, or None if each step should plan its own.
 
-    It is planned for the corners of their cell in a fixed grid, so it too depends on nothing computed before.
+    It is for small samples, which cost less than their planning. It is planned for the corners of the parameters' cell
+    in a fixed grid, so it too depends on nothing that was computed before.
     """
     if discretisation.size * columns > _SMALL_ENTRIES or discretisation.diagonal or discretisation.moves:
         return None
@@ -87,6 +91,7 @@ def _long_series(discretisation: Discretisation, goal: Goal, columns: int) -> Ex
 
 
 def pass_cost(expansion: Expansion, columns: int) -> float:
+    """The estimated seconds for one product of the expansion with this many columns."""
     basis = expansion.basis
     if not isinstance(basis, SeriesBasis):
         return 0.0

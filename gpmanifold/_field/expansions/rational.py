@@ -24,14 +24,17 @@ from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.series import series_basis
 from gpmanifold._laplacian.discretisation import Discretisation
 
-_LADDER_RATIO = 16.0
-_MOST_PER_SHIFT = 40
-_MOST_TERMS = 120
-_NEW_DIRECTION = 1e-10
-_ROUNDING = 1e-14
+_LADDER_RATIO = 16.0  # Between shifts. Closer ones need more factors, and wider ones more solves with each.
+# Several times what a Matérn needs. A density that needs more is not smooth, and gets one long series instead.
+_MOST_PER_SHIFT, _MOST_TERMS = 40, 120
+_NEW_DIRECTION = 1e-10  # A term with less than this outside the span of the others adds only rounding.
+_RANK_TOLERANCE = 1e-13  # Singular values below this fraction of the largest are rounding, and are dropped.
+_ROUNDING = 1e-14  # The relative error of a term that is applied by solves. Large coefficients magnify it.
 
 
 class RationalBasis(SeriesBasis):
+    """A few Chebyshev terms in each of several resolvents, with coefficients by weighted least squares."""
+
     def __init__(
         self, discretisation: Discretisation, goal: Goal, counts: dict[float, int], nodes: np.ndarray, terms: np.ndarray
     ) -> None:
@@ -39,7 +42,7 @@ class RationalBasis(SeriesBasis):
         weights = _shared_weights(goal, nodes, goal.values(nodes))
         norms = np.linalg.norm(terms * weights, axis=1, keepdims=True)
         left, singular, right = torch.linalg.svd(torch.from_numpy(terms * weights / norms), full_matrices=False)
-        kept = singular > 1e-13 * singular[0]
+        kept = singular > _RANK_TOLERANCE * singular[0]
         analysis = right[kept].T * torch.from_numpy(weights)[:, None]
         synthesis = (left[:, kept] / singular[kept] / torch.from_numpy(norms)).T
         super().__init__(discretisation, nodes, counts, partial(_least_squares, analysis, synthesis))
@@ -47,7 +50,7 @@ class RationalBasis(SeriesBasis):
         self._terms, self._positive = terms, resolvents[terms[resolvents].min(1) > 0]
 
     def expand(self, goal: Goal) -> Expansion | None:
-        """The goal in this basis, if that is good enough."""
+        """The goal in this basis, or None if the basis cannot meet it."""
         if goal.has_neighbours and self.expand(goal.family) is None:
             return None
         if not self.nodes[0] and goal.first_change(0.3) < 4 * self.nodes[1]:  # The nodes would not see its peak.
@@ -63,7 +66,10 @@ class RationalBasis(SeriesBasis):
         return Expansion(self, coefficients) if goal.excess(self.nodes, plain, errors) <= 1 else None
 
     def _lift(self, goal: Goal, values: Tensor, coefficients: Tensor) -> Tensor:
-        """Cover each node's deficit with the positive term, a plain resolvent, that adds the least variance."""
+        """The coefficients, raised so that the fit is nowhere negative.
+
+        Each node's deficit is covered by the positive term, a plain resolvent, that adds the least variance.
+        """
         positive = self._terms[self._positive]
         variances = positive @ np.diff(goal.spectrum.local_count(self.nodes), prepend=0)
         cheapest = np.argmin(variances[:, None] / positive, axis=0) == np.arange(len(positive))[:, None]
@@ -72,7 +78,7 @@ class RationalBasis(SeriesBasis):
         return coefficients.index_add(-1, torch.from_numpy(self._positive), lifts)
 
 
-class CutBasis(RationalBasis):
+class PolynomialBasis(RationalBasis):
     """The same functions, each replaced by its Chebyshev series in λ: `mixing` (functions, degree + 1).
 
     Their blocks need no factor, which suits volumes. Only blocks are made of them, so they are never applied.
@@ -91,11 +97,12 @@ def _terms_at(nodes: np.ndarray, counts: dict[float, int], bound: float) -> np.n
 
 
 def _least_squares(analysis: Tensor, synthesis: Tensor, values: Tensor) -> Tensor:
-    """Two factors: their product, a pseudo-inverse, would lose the fit to rounding."""
+    """The coefficients, in two products. One product with the pseudo-inverse would lose the fit to rounding."""
     return values @ analysis @ synthesis
 
 
 def _shared_weights(goal: Goal, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """One weight for each node, which is as strict as any member of the batch needs."""
     weights = goal.weights(nodes, values)
     return (weights / weights[:, :1]).max(0)
 
@@ -103,7 +110,10 @@ def _shared_weights(goal: Goal, nodes: np.ndarray, values: np.ndarray) -> np.nda
 def choose_rational_basis(
     discretisation: Discretisation, goal: Goal, start: dict[float, int] | None = None
 ) -> RationalBasis | None:
-    """Add terms to `start` one at a time, each from the shift whose next two remove most of the residual."""
+    """A short basis that meets the goal, or None.
+
+    Terms are added to `start` one at a time, each from the shift whose next two remove most of the residual.
+    """
     goal = goal.family
     nodes = goal.log_nodes()
     values = goal.values(nodes)
@@ -122,7 +132,7 @@ def choose_rational_basis(
     chosen = np.zeros((0, len(nodes)))
     while len(chosen) < _MOST_TERMS:
         ahead = candidates[np.arange(len(shifts))[:, None], counts[:, None] + np.arange(2)].reshape(-1, len(nodes))
-        for _ in range(2):
+        for _ in range(2):  # Gram–Schmidt needs a second sweep for terms that are so nearly dependent.
             ahead -= ahead @ chosen.T @ chosen
         first, second = ahead[0::2], ahead[1::2]
         usable = (_normalise(first) > _NEW_DIRECTION) & (counts < _MOST_PER_SHIFT)
@@ -145,6 +155,7 @@ def choose_rational_basis(
 
 
 def _normalise(rows: np.ndarray) -> np.ndarray:
+    """The rows' norms, by which they are divided in place."""
     norms = np.linalg.norm(rows, axis=1)
     rows /= np.maximum(norms, 1e-300)[:, None]
     return norms

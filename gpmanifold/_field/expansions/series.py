@@ -13,6 +13,13 @@ from gpmanifold._field.expansions.basis import Expansion, SeriesBasis, resolvent
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._laplacian.discretisation import Discretisation
 
+# Past this degree, other methods are tried before a polynomial, since even the search for it takes a while.
+LONG_DEGREE = 5000
+_NODES_PER_TERM = 3  # With fewer, aliasing would hide the error of a truncation.
+_MOST_UNSEEN = 0.2  # Of the peak. A larger departure from straight lines between nodes is a feature that they miss.
+_PREDICTED_TRIALS = 5  # The search for the least degree trusts its predictions this often, and then bisects.
+_SPARE_TERMS = 50  # It stops when less than one term in this many is left to save.
+
 
 def series_basis(discretisation: Discretisation, count: int, intervals: int, shift: float = math.inf) -> SeriesBasis:
     """The first `count` terms of the interpolant at `intervals` + 1 Chebyshev points."""
@@ -34,38 +41,39 @@ def series_basis(discretisation: Discretisation, count: int, intervals: int, shi
 def shortest_series(discretisation: Discretisation, goal: Goal, most: int, shift: float = math.inf) -> Expansion | None:
     """The series of least degree that meets the goal, unless that degree is above `most`."""
     family = goal.family
-    cut = discretisation.memo.get((family.key, most, shift), lambda: _shortest_cut(discretisation, family, most, shift))
-    if cut is None:
+    key = family.key, most, shift
+    found = discretisation.memo.get(key, lambda: _shortest_basis(discretisation, family, most, shift))
+    if found is None:
         return None
-    basis, dips = cut
+    basis, dips = found
     values = goal.function(basis.nodes)
     coefficients = basis.project(values)
-    if len(dips):
+    if len(dips):  # A series for γ² that dips below 0 is no covariance, so its first term is raised.
         terms = torch.from_numpy(series_terms(basis.nodes[dips], shift, discretisation.bound, coefficients.shape[-1]))
         lifts = goal.deficit(values[..., dips], coefficients @ terms - values[..., dips]) / terms[0]
         coefficients = coefficients + torch.nn.functional.pad(lifts.amax(-1, keepdim=True), (0, len(terms) - 1))
     return Expansion(basis, coefficients)
 
 
-def _shortest_cut(
+def _shortest_basis(
     discretisation: Discretisation, goal: Goal, most: int, shift: float
 ) -> tuple[SeriesBasis, np.ndarray] | None:
     """The basis, and the nodes that decide how far the series must be lifted to stay non-negative."""
     # Fewer nodes than this would hardly see the density's peak.
     peak = 8 * math.sqrt(discretisation.bound / goal.first_change(0.5)) if math.isinf(shift) else 1
-    intervals = 2 ** max(8, math.ceil(math.log2(min(peak, 3 * most + 1))))
+    intervals = 2 ** max(8, math.ceil(math.log2(min(peak, _NODES_PER_TERM * most + 1))))
     while True:
-        top = min(intervals // 3, most)
-        cuts = _Cuts(discretisation, goal, intervals, shift)
-        if cuts.sees_every_feature() and (degree := cuts.shortest(top)) is not None:
-            return series_basis(discretisation, degree + 1, intervals, shift), cuts.dips(degree)
+        top = min(intervals // _NODES_PER_TERM, most)
+        truncations = _Truncations(discretisation, goal, intervals, shift)
+        if truncations.sees_every_feature() and (degree := truncations.shortest(top)) is not None:
+            return series_basis(discretisation, degree + 1, intervals, shift), truncations.dips(degree)
         if top == most:
             return None
         intervals *= 2
 
 
-class _Cuts:
-    """The errors of cutting an interpolant at each degree."""
+class _Truncations:
+    """The Chebyshev interpolant of a goal, and the error of truncating it at each degree."""
 
     def __init__(self, discretisation: Discretisation, goal: Goal, intervals: int, shift: float) -> None:
         self._goal = goal
@@ -75,12 +83,12 @@ class _Cuts:
         self._transform = dct(self._values / self._first_term, 1) / (2 * intervals)
 
     def sees_every_feature(self) -> bool:
-        """A peak narrower than the nodes' spacing would otherwise pass for a smooth function."""
+        """Whether the nodes follow the profile. A peak between two of them would pass for a smooth function."""
         goal = self._goal
         seen = np.array(
             [np.interp(np.maximum(goal.spectrum.nodes, goal.start), self._nodes, row) for row in self._values]
         )
-        return bool(np.all(np.abs(seen - goal.profile) <= 0.2 * np.abs(goal.profile).max(1, keepdims=True)))
+        return bool(np.all(np.abs(seen - goal.profile) <= _MOST_UNSEEN * np.abs(goal.profile).max(1, keepdims=True)))
 
     def _errors(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """The errors, and the multiple of the first term that each node needs for γ² to stay non-negative."""
@@ -94,14 +102,16 @@ class _Cuts:
         return self._goal.excess(self._nodes, self._values, errors + lifts.max(1, keepdims=True) * self._first_term)
 
     def shortest(self, top: int) -> int | None:
-        """Nearly the least degree up to `top` that suffices. The excess follows the sum of the dropped coefficients,
-        so each trial predicts the next, and two or three do."""
+        """Nearly the least degree up to `top` that meets the goal, or None.
+
+        The error follows the sum of the dropped coefficients, so each trial predicts the next, and two or three do.
+        """
         sizes = np.abs(self._transform)
         tails = np.cumsum((sizes / sizes.sum(1, keepdims=True)).max(0)[::-1])[::-1][1 : top + 2]
         failed, passed, allowed = -1, top + 1, self._goal.tol
         for trial in itertools.count():
-            guess = int(np.count_nonzero(tails > allowed)) if trial < 5 else (failed + passed) // 2
-            if passed - failed <= 1 or (passed <= top and guess >= passed - 1 - passed // 50):
+            guess = int(np.count_nonzero(tails > allowed)) if trial < _PREDICTED_TRIALS else (failed + passed) // 2
+            if passed - failed <= 1 or (passed <= top and guess >= passed - 1 - passed // _SPARE_TERMS):
                 break
             degree = min(max(guess, failed + 1), passed - 1)
             excess = self._excess(degree)
@@ -110,6 +120,7 @@ class _Cuts:
         return passed if passed <= top else None
 
     def dips(self, degree: int) -> np.ndarray:
+        """For each member whose truncated γ² may fall below 0, the node at which it falls furthest."""
         if self._goal.kind != "covariance":
             return np.zeros(0, dtype=int)
         lifts = self._errors(degree)[1]
@@ -140,7 +151,7 @@ class FixedDegree:
 
 
 def degree_by_cutoff(discretisation: Discretisation, gamma: Function, cutoff: float, most: int) -> int | None:
-    """The rule of Lang and Pereira: the least K from which on |cₖ / c_max| < cutoff."""
+    """The least K from which on |cₖ / c_max| < cutoff, as in Lang and Pereira, or None if that is above `most`."""
     intervals = 512
     while intervals <= 8 * most:
         with torch.no_grad():

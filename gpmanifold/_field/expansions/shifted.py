@@ -12,21 +12,29 @@ from torch import Tensor
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._laplacian.discretisation import Discretisation
 
-Excess = Callable[[np.ndarray], float]
+Excess = Callable[[np.ndarray], float]  # From the errors at the nodes to their size over what is allowed.
+
+# The candidates run from well below the density's knee to above the spectrum. Up to some way above the knee there are
+# several in an octave, because a high power needs poles that lie close together. Further up there is one.
+_BELOW_KNEE, _ABOVE_KNEE, _ABOVE_BOUND = 16, 256, 8
+_PER_OCTAVE = 4
+_LEAST_ROUNDING = 20  # In units of 1e-16: what a factor and its inverse lose even where all is well conditioned.
 
 
 def shift_ladder(discretisation: Discretisation, goal: Goal) -> np.ndarray:
-    """Rungs that are close near the density's knee, where a high power needs them, and wider apart above."""
+    """The candidate shifts. They are powers of one fixed ratio, so that their factors outlast the parameters."""
     knee = goal.first_change(0.5)
-    powers = np.arange(math.floor(4 * math.log2(knee / 16)), math.ceil(4 * math.log2(8 * discretisation.bound)))
-    shifts = 2.0 ** (powers / 4)
-    return shifts[(powers % 4 == 0) | (shifts < 256 * knee)]
+    lowest = math.floor(_PER_OCTAVE * math.log2(knee / _BELOW_KNEE))
+    powers = np.arange(lowest, math.ceil(_PER_OCTAVE * math.log2(_ABOVE_BOUND * discretisation.bound)))
+    shifts = 2.0 ** (powers / _PER_OCTAVE)
+    return shifts[(powers % _PER_OCTAVE == 0) | (shifts < _ABOVE_KNEE * knee)]
 
 
 def rounding(discretisation: Discretisation, shifts: np.ndarray) -> np.ndarray:
     """The relative error that rounding leaves in the inverse of C + R / shift."""
     diagonal = discretisation.stiffness.scipy.diagonal()
-    return 1e-16 * (20 + discretisation.spectrum.typical / shifts + diagonal.max() / np.median(diagonal[diagonal > 0]))
+    stiffest = diagonal.max() / np.median(diagonal[diagonal > 0])
+    return 1e-16 * (_LEAST_ROUNDING + discretisation.spectrum.typical / shifts + stiffest)
 
 
 class ShiftedFit(NamedTuple):
@@ -37,24 +45,27 @@ class ShiftedFit(NamedTuple):
     noise: np.ndarray
 
     def _factor(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weighted Q and R of the design, with the noise as a ridge, and the norms that scale its terms."""
         design = self.terms * self.weights
         norms = np.linalg.norm(design, axis=1)
         q, r = torch.linalg.qr(torch.from_numpy(np.vstack([design.T / norms, np.diag(self.noise)])))
         return q.numpy()[: len(self.weights)] * self.weights[:, None], r.numpy(), norms
 
     def coefficients(self, values: Tensor) -> Tensor:
+        """The coefficients (..., terms) for values (..., nodes), linear and differentiable in them."""
         q, r, norms = map(torch.from_numpy, self._factor())
         flat = values.reshape(-1, values.shape[-1]) @ q
         return (torch.linalg.solve_triangular(r, flat.T, upper=True).T / norms).reshape(*values.shape[:-1], -1)
 
     def errors(self, coefficients: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """At each node, the misfit plus the noise that these coefficients let through."""
         return np.abs(coefficients @ self.terms - values) + np.sqrt((coefficients * self.noise) ** 2 @ self.terms**2)
 
     def subset(self, chosen: np.ndarray) -> "ShiftedFit":
         return ShiftedFit(self.terms[chosen], self.weights, self.noise[chosen])
 
     def fewest(self, values: np.ndarray, excess: Excess) -> np.ndarray:
-        """Drop the least useful term again and again. Return the last set that passed, or one near the best."""
+        """The numbers of the fewest terms that pass, by backward elimination. If none do, of a set near the best."""
         q, r, norms = self._factor()
         chosen, projected = np.arange(len(self.terms)), values @ q
         history = []
