@@ -179,3 +179,4 @@ class ComplementaryLogLog(ProbabilityLink):
 
 OWN, IDENTITY, LOG = Link(), Identity(), Log()
 LOGIT, PROBIT, CLOGLOG = Logit(), Probit(), ComplementaryLogLog()
+LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG)}

@@ -10,11 +10,17 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from gpmanifold._inputs import as_array, as_tensor, read_column, require_choice, warn
+from gpmanifold._inputs import as_array, as_tensor, list_rows, read_column, require_choice, warn
 from gpmanifold._likelihoods.continuous import Gaussian
-from gpmanifold._likelihoods.distributions import normal_log_density
-from gpmanifold._likelihoods.likelihood import Likelihood
+from gpmanifold._likelihoods.far_tail import warn_of_far_tail
+from gpmanifold._likelihoods.hurdle import log_expected_chance
+from gpmanifold._likelihoods.likelihood import Likelihood, round_counts
+from gpmanifold._likelihoods.links import LINKS, LOGIT
 from gpmanifold._likelihoods.mixture import Mixture
+from gpmanifold._likelihoods.special import normal_log_density
+
+# Values whose median distance from the predictor is more than this many standard deviations are on another scale.
+_IMPLAUSIBLE_SCORE = 5
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class _Normal:
 
 
 class Prediction:
-    """A distribution at each of m points. Scores skip the rows where `y` is NaN.
+    """A distribution at each of m points. Scores skip the rows where `y` or the prediction is NaN.
 
     `Fit.predict` returns one: a normal on the scale of the link, and otherwise the distribution that the likelihood
     implies. To score a GPyTorch posterior, wrap it as a normal: `Prediction(p.mean, p.variance)`.
@@ -58,7 +64,9 @@ class Prediction:
 
     _mixture: Mixture | None = None
     _is_left_out = False  # It is of the fitted rows, which are without those where y was NaN.
+    _fitted_rows: Tensor | None = None  # The mask of those rows in the table, if it is known.
     _is_of_rates = False  # The data are counts, but it is not of new counts.
+    _link: str | None = None  # The name of the link, if this is of a predictor that is not in the units of y.
 
     def __init__(self, mean: Any, variance: Any) -> None:
         count = as_tensor(mean, "mean").numel()
@@ -74,9 +82,21 @@ class Prediction:
     def _distribution(self) -> Mixture | _Normal:
         return self._mixture or _Normal(self.mean, self.stddev)
 
+    @property
+    def _is_missing(self) -> Tensor:
+        """The rows that have no prediction, as when a fold holds all of a level's rows."""
+        return self.mean.isnan() | self.variance.isnan()
+
+    def quantile(self, probability: float) -> Tensor:
+        """The least value at each point that is not exceeded with this probability, (m,). The median is at 0.5."""
+        values = as_array(probability, "probability")
+        if values.size != 1 or not 0 < values.item() < 1:
+            raise ValueError(f"`probability` must be one number strictly between 0 and 1, not {probability}.")
+        return torch.where(self._is_missing, math.nan, self._distribution.quantile(values.item()))
+
     def interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends of the central intervals that hold this probability. For counts they hold at least that."""
-        return self._distribution.quantile(_tail(level)), self._distribution.quantile(1 - _tail(level))
+        return self.quantile(_tail(level)), self.quantile(1 - _tail(level))
 
     def exceedance(self, threshold: Any) -> Tensor:
         """The probability, at each point by itself, of a value above `threshold`: a number, or one for each point."""
@@ -88,11 +108,14 @@ class Prediction:
                 f"`threshold` needs one value, or one for each of the {len(self.mean)} points, not shape "
                 f"{tuple(values.shape)}."
             )
-        return self._distribution.survival(values)
+        return torch.where(self._is_missing, math.nan, self._distribution.survival(values))
 
     def rmse(self, y: Any) -> float:
         """The root mean square error of `mean`."""
-        return (self._read(y) - self.mean).square().nanmean().sqrt().item()
+        y = self._read(y)
+        self._refuse_proportions(y, needs_counts=False)
+        self._warn_of_link_scale(y)
+        return (y - self.mean).square().nanmean().sqrt().item()
 
     def crps(self, y: Any) -> float:
         """The mean continuous ranked probability score, in the units of `y`. Lower is better.
@@ -121,16 +144,54 @@ class Prediction:
         return self._distribution.normal_scores(self._observed(y), torch.from_numpy(uniform))
 
     def _read(self, y: Any) -> Tensor:
+        """`y` at the predicted rows, (m,), with NaN where there is no prediction."""
         y = as_array(y, "y")
-        if self._is_left_out and y.size == len(np.atleast_1d(y)) and (~np.isnan(y)).sum() == len(self.mean):
+        if self._mixture is not None and self._mixture.discrete:
+            y = round_counts(y)
+        is_column = y.size == len(np.atleast_1d(y))
+        if self._fitted_rows is not None and is_column and y.size == len(self._fitted_rows):
+            y = y.ravel()[self._fitted_rows.numpy()]
+        elif self._is_left_out and is_column and (~np.isnan(y)).sum() == len(self.mean):
             y = y[~np.isnan(y)]
-        return torch.from_numpy(read_column(y, "y", len(self.mean)))
+        return torch.where(self._is_missing, math.nan, torch.from_numpy(read_column(y, "y", len(self.mean))))
 
     def _observed(self, y: Any) -> Tensor:
+        """The same, checked for being the kind of value whose distribution this is."""
         y = self._read(y)
+        self._refuse_proportions(y, needs_counts=True)
         if self._is_of_rates and y.nan_to_num().any() and not (y % 1 > 0).any():
             warn('`y` looks like counts, but this predicts no counts. Use `predict(x, scale="response", noise=True)`.')
+        else:
+            self._warn_of_link_scale(y)
         return y
+
+    def _refuse_proportions(self, y: Tensor, needs_counts: bool) -> None:
+        """Refuses shares of the trials in place of successes. A true chance may still be compared with a mean."""
+        mixture = self._mixture
+        if mixture is None or not mixture.likelihoods[0].takes_trials or (y > 1).any() or not (y % 1 > 0).any():
+            return
+        has_trials = (mixture.trials[~y.isnan()] > 1).any()
+        if (mixture.discrete and (needs_counts or has_trials)) or self.mean[~y.isnan()].mean() > 1:
+            raise ValueError(
+                f"`y` holds proportions in {list_rows(np.flatnonzero((y % 1 > 0).numpy()))}, but this predicts the "
+                "number of successes. Give the proportions times `trials`."
+            )
+
+    def _warn_of_link_scale(self, y: Tensor) -> None:
+        """Warns if this is of the predictor, and `y` looks like observations and not like true values of it."""
+        if self._link is None:
+            return
+        link = LINKS[self._link]
+        linked = link.apply(y)
+        if linked[~y.isnan()].isnan().any() or not (rows := linked.isfinite()).any():
+            return
+        errors = (y - self.mean)[rows].abs()
+        is_nearer_once_linked = (linked - self.mean)[rows].abs().median() < errors.median()
+        if is_nearer_once_linked or (errors / self.stddev[rows]).median() > _IMPLAUSIBLE_SCORE:
+            warn(
+                f"`y` looks like observations, but this predicts their mean on the scale of the {link.name} link. Use "
+                '`predict(x, scale="response", noise=True)`.'
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_mixture": self._mixture and self._mixture.describe()}
@@ -143,6 +204,7 @@ class Prediction:
 
 
 def _tail(level: float) -> float:
+    """The probability on each side of a central interval."""
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie strictly between 0 and 1, not {level}.")
     return (1 - level) / 2
@@ -157,46 +219,120 @@ def predictive(
     noise: bool,
     exposure: Any = None,
     trials: Any = None,
-    weights: Any = None,
+    check_tail: Any = True,
 ) -> Prediction:
-    """From the mean and variance of a normal linear predictor: (m,), or (K, m) for a mixture with these weights.
+    """The prediction that a normal linear predictor implies. A row with a NaN mean or variance is NaN in it.
 
     Args:
         likelihood: One, or one for each component.
+        mean, variance: Those of the predictor: (m,), or (K, m) for a mixture of equally likely components.
         scale: "link" for the predictor; "response" for the mean of y, with its exposure and trials.
         noise: For a new observation.
+        check_tail: Whether to warn of a mean that is ruled by the far tail of the predictor.
     """
     require_choice(scale, "scale", ("link", "response"))
-    means, variances = (
-        torch.atleast_2d(as_tensor(a, "mean").detach().to("cpu", torch.float64)) for a in (mean, variance)
-    )
-    each = (
-        [likelihood.frozen()] * len(means) if isinstance(likelihood, Likelihood) else [a.frozen() for a in likelihood]
-    )
-    if noise and scale == "link" and each[0].name != "gaussian":
-        raise ValueError(f'With the {each[0].name} likelihood, `noise=True` needs scale="response".')
-    # Ones say nothing, so they may be passed to a likelihood that takes no such column.
-    sizes = (None if a is None or (as_tensor(a, "exposure") == 1).all() else a for a in (exposure, trials))
-    exposure, trials = sizes if scale == "response" else (None, None)
-    exposure, trials = map(torch.from_numpy, each[0].read_sizes(exposure, trials, means.shape[1]))
-    if each[0].name == "gaussian" and noise:
-        variances, noise = variances + means.new_tensor([[one.values["noise"]] for one in each]), False
-    marks = {"_is_of_rates": each[0].discrete and not noise}
-    if not noise and (scale == "link" or each[0].link == "identity"):
+    means, variances = (torch.atleast_2d(_as_double(moment)) for moment in (mean, variance))
+    likelihoods = _for_each_component(likelihood, len(means))
+    family = likelihoods[0]
+    if noise and scale == "link" and not family.is_gaussian:
+        raise ValueError(f'With the {family.name} likelihood, `noise=True` needs scale="response".')
+    if scale == "link":
+        exposure = trials = None
+    exposure, trials = _read_sizes(family, exposure, trials, means.shape[1])
+    if family.is_gaussian and noise:
+        variances, noise = variances + means.new_tensor([[one.values["noise"]] for one in likelihoods]), False
+    link = family.link_function
+    is_linked = scale == "link" and link.is_known and not link.has_units
+    marks = {"_is_of_rates": family.discrete and not noise, "_link": link.name if is_linked else None}
+    is_missing = (means.isnan() | variances.isnan()).any(0)
+    if not noise and (scale == "link" or link.has_units):
         if len(means) == 1:
-            return _with(Prediction(means[0], variances[0]), **marks)
-        each = [Gaussian()] * len(means)
-    shares = means.new_ones(len(means)) if weights is None else as_tensor(weights, "weights").detach().double()
-    kept = shares > 0
-    each = [one for one, keep in zip(each, kept, strict=True) if keep]
-    stddevs = variances[kept].clamp_min(0).sqrt()
-    mixture = Mixture(each, means[kept], stddevs, shares[kept] / shares.sum(), exposure, trials, noise)
-    return _with(Prediction(*mixture.moments()), _mixture=mixture, **marks)
+            return _with(_from_moments(means[0], variances[0], is_missing), **marks)
+        likelihoods = [Gaussian()] * len(means)
+    elif check_tail:
+        warn_of_far_tail(family, means, variances, exposure)
+    mixture = Mixture(likelihoods, *_centres_and_stddevs(means, variances, is_missing), exposure, trials, noise)
+    return _with(_from_moments(*mixture.moments(), is_missing), _mixture=mixture, **marks)
 
 
-def as_left_out(prediction: Prediction) -> Prediction:
-    """Its scores then also take `y` as the fit did, with NaN in the rows that were not fitted."""
-    return _with(prediction, _is_left_out=True)
+def hurdle_predictive(
+    presence: Likelihood | Sequence[Likelihood],
+    positive: Likelihood | Sequence[Likelihood],
+    means: Tensor,
+    variances: Tensor,
+    covariance: Tensor,
+    *,
+    noise: bool,
+    exposure: Any = None,
+    check_tail: bool = True,
+) -> Prediction:
+    """The prediction for a hurdle's whole observation, on the scale of the response.
+
+    Args:
+        presence, positive: The likelihoods of the two parts: one each, or one for each of K components.
+        means, variances: Those of the two jointly normal predictors, presence first: (2, K, m), or (2, m).
+        covariance: That of the two predictors: (K, m), or (m,).
+        noise: For a new observation, which may be 0. Otherwise, for the chance of presence times the positive mean.
+        exposure: That of the positive part. Where it is 0, so is the prediction.
+        check_tail: As in `predictive`.
+    """
+    if any(not one.takes_trials or one.link != LOGIT.name for one in _for_each_component(presence, 1)):
+        raise ValueError("The presence of a hurdle must be binomial, with the logit link.")
+    covariance = torch.atleast_2d(_as_double(covariance))
+    means, variances = (_as_double(moment).reshape(2, *covariance.shape) for moment in (means, variances))
+    likelihoods = _for_each_component(positive, len(covariance))
+    exposure, trials = _read_sizes(likelihoods[0], exposure, None, covariance.shape[1])
+    is_missing = (means.isnan() | variances.isnan() | covariance.isnan()).flatten(0, 1).any(0)
+    centres, stddevs = _centres_and_stddevs(means, variances, is_missing)
+    product = stddevs[0] * stddevs[1]
+    correlation = torch.where(product > 0, covariance / product, 0).clamp(-1, 1)
+    if check_tail:
+        chance = log_expected_chance(centres[0], stddevs[0]).exp().mean(0)
+        warn_of_far_tail(likelihoods, centres[1], stddevs[1].square(), exposure * chance * ~is_missing)
+    of_presence = torch.stack([centres[0], stddevs[0], correlation], 1)
+    mixture = Mixture(likelihoods, centres[1], stddevs[1], exposure, trials, noise, of_presence)
+    is_of_rates = likelihoods[0].discrete and not noise
+    return _with(_from_moments(*mixture.moments(), is_missing), _mixture=mixture, _is_of_rates=is_of_rates)
+
+
+def as_left_out(prediction: Prediction, rows: Any = None) -> Prediction:
+    """The prediction of the fitted rows, whose scores now also take `y` as the fit did.
+
+    They then take a column that is NaN in the rows that were not fitted. Given `rows`, the mask of the table's rows
+    that were fitted, they take the table's whole column, whatever the other rows hold.
+    """
+    mask = None if rows is None else torch.from_numpy(np.array(as_array(rows, "rows"), dtype=bool))
+    if mask is not None and mask.sum() != len(prediction.mean):
+        raise ValueError(f"`rows` marks {int(mask.sum())} rows, but the prediction has {len(prediction.mean)}.")
+    return _with(prediction, _is_left_out=True, _fitted_rows=mask)
+
+
+def _as_double(moment: Any) -> Tensor:
+    return as_tensor(moment, "mean").detach().to("cpu", torch.float64)
+
+
+def _for_each_component(likelihood: Likelihood | Sequence[Likelihood], count: int) -> list[Likelihood]:
+    if isinstance(likelihood, Likelihood):
+        return [likelihood.frozen()] * count
+    return [one.frozen() for one in likelihood]
+
+
+def _read_sizes(likelihood: Likelihood, exposure: Any, trials: Any, count: int) -> tuple[Tensor, Tensor]:
+    # Ones say nothing, so they may be passed to a likelihood that takes no such column.
+    exposure, trials = (None if a is None or (as_tensor(a, "exposure") == 1).all() else a for a in (exposure, trials))
+    exposure, trials = map(torch.from_numpy, likelihood.read_sizes(exposure, trials, count))
+    return exposure, trials
+
+
+def _centres_and_stddevs(means: Tensor, variances: Tensor, is_missing: Tensor) -> tuple[Tensor, Tensor]:
+    """The predictor's, with zeros in the missing rows, so that no quadrature meets a NaN."""
+    return means.masked_fill(is_missing, 0), variances.masked_fill(is_missing, 0).clamp_min(0).sqrt()
+
+
+def _from_moments(mean: Tensor, variance: Tensor, is_missing: Tensor) -> Prediction:
+    # A mean that has overflowed in a quadrature is NaN, which must not pass for a missing row.
+    mean = mean.nan_to_num(math.inf, math.inf, -math.inf)
+    return Prediction(mean.masked_fill(is_missing, math.nan), variance.masked_fill(is_missing, math.nan))
 
 
 def _with(prediction: Prediction, **attributes: Any) -> Prediction:

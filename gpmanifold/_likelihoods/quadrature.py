@@ -68,6 +68,11 @@ def blocks(rows: Tensor, size: int = _BLOCK) -> tuple[Tensor, ...]:
     return rows.split(size) if len(rows) else ()
 
 
+def needs_panels(stddev: Tensor | float, width: Tensor) -> Tensor:
+    """Whether `expect` lays panels for a function of this width, and so reads its focus."""
+    return stddev > _TRAPEZOID_RATIOS[-1] * width
+
+
 def _edges(mean: Tensor, stddev: Tensor, focus: Tensor, width: Tensor, steps: Tensor, link: bool) -> Tensor:
     """The edges of each row's panels, in standard deviations. A row may have several foci, as (m, f)."""
     scale, count = stddev[:, None], len(mean)
@@ -151,7 +156,7 @@ def expect_by_parts(
         own = rows[places, None]
         slopes = log_slope(mean[own] + stddev[own] * z, own).clamp_min(-600).exp() * lengths
         sums = torch.stack([(slopes * (z / math.sqrt(2)).erfc()).sum(1) / 2, slopes.sum(1)])
-        part, whole = sums.new_zeros(2, len(rows)).index_add_(1, places, sums)
+        part, total = sums.new_zeros(2, len(rows)).index_add_(1, places, sums)
         ends = function(mean[rows, None] + stddev[rows, None] * torch.stack(steps.aminmax()), rows[:, None])
-        values[rows] = torch.lerp(ends[:, 0], ends[:, 1], part / whole)
+        values[rows] = torch.lerp(ends[:, 0], ends[:, 1], part / total)
     return values

@@ -1,6 +1,7 @@
 """Predictive distributions against a fine grid over the linear predictor, closed forms and simulation."""
 
 import pickle
+import warnings
 
 import gpytorch
 import numpy as np
@@ -9,9 +10,10 @@ import torch
 from scipy import integrate, special, stats
 
 import gpmanifold as gm
-from gpmanifold._likelihoods.choice import as_likelihood
-from gpmanifold._likelihoods.prediction import predictive
+from gpmanifold._likelihoods.choice import as_likelihood, positive_part
+from gpmanifold._likelihoods.prediction import as_left_out, predictive
 
+pytestmark = pytest.mark.filterwarnings("ignore:The mean is ruled", "ignore:`y` looks like counts")
 Z = np.linspace(-9, 9, 6001)
 WEIGHTS = stats.norm.pdf(Z) / stats.norm.pdf(Z).sum()
 CASES = {
@@ -20,6 +22,7 @@ CASES = {
     "poisson": ({}, {"exposure": 3}, lambda eta: stats.poisson(3 * np.exp(eta))),
     "negative_binomial": ({"size": 0.6}, {}, lambda eta: stats.nbinom(0.6, 0.6 / (0.6 + np.exp(eta)))),
     "gamma": ({"shape": 4}, {"exposure": 2}, lambda eta: stats.gamma(4, scale=np.exp(eta) / 2)),
+    "lognormal": ({"noise": 0.2}, {"exposure": 2}, lambda eta: stats.lognorm(0.2**0.5, scale=2 * np.exp(eta - 0.1))),
 }
 
 
@@ -115,15 +118,21 @@ def test_a_narrow_likelihood_leaves_a_lognormal(name, noise, stddev):
         make(gpytorch.likelihoods.BetaLikelihood()),
         make(gpytorch.likelihoods.StudentTLikelihood()),
         make(Waits()),
+        as_likelihood("binomial", "probit"),
+        as_likelihood("binomial", "cloglog"),
+        make("zero_inflated_poisson"),
+        make("zero_inflated_negative_binomial"),
+        positive_part("poisson"),
+        positive_part("negative_binomial"),
     ],
     ids=repr,
 )
 @pytest.mark.parametrize("noise", [False, True])
 def test_mixtures_against_simulation(likelihood, noise):
-    count, weights = 100_000, torch.tensor([3.0, 1.0])
+    count = 100_000
     other = likelihood.with_values(**{name: 1.2 * value for name, value in likelihood.values.items()})
-    sizes = {"exposure": 2.0} if likelihood.link == "log" else {"trials": 7} if likelihood.link == "logit" else {}
-    prediction = predict([likelihood, other], [[-1], [1.5]], [[0.7], [0.3]], noise, weights=weights, **sizes)
+    sizes = {"exposure": 2.0} if likelihood.link == "log" else {"trials": 7} if likelihood.takes_trials else {}
+    prediction = predict([likelihood] * 3 + [other], [[-1]] * 3 + [[1.5]], [[0.7]] * 3 + [[0.3]], noise, **sizes)
     parts = ((likelihood, -1, 0.7, 3 * count // 4), (other, 1.5, 0.3, count // 4))
     method = "sample" if noise else "mean"
     draws = torch.cat([getattr(a, method)(m + s * torch.randn(n).double(), **sizes) for a, m, s, n in parts]).sort()[0]
@@ -206,3 +215,95 @@ def test_normal_predictions():
 
 def test_pickles_name_no_private_class():
     assert pickle.dumps(predict(make("tweedie"), 0, 1)).count(b"gpmanifold") == 1
+
+
+def new_family(name):
+    """A likelihood, its sizes, and its probabilities and survival function on the grid, from SciPy."""
+    if name in ("probit", "cloglog"):
+        chance = special.ndtr if name == "probit" else lambda eta: -np.expm1(-np.exp(eta))
+        return as_likelihood("binomial", name), {"trials": 20}, lambda eta: stats.binom(20, chance(eta).clip(1e-200))
+    if name == "beta":
+        return make(name, precision=30), {}, lambda eta: stats.beta(30 * special.expit(eta), 30 * special.expit(-eta))
+    likelihood = positive_part("poisson") if name == "truncated" else make("zero_inflated_poisson")
+    return likelihood, {"exposure": 3}, lambda eta: stats.poisson(3 * np.exp(eta))
+
+
+@pytest.mark.parametrize("name", ["probit", "cloglog", "beta", "inflated", "truncated"])
+@pytest.mark.parametrize("mean, stddev", [(1, 0), (0.5, 0.3), (-1, 1), (2, 3), (-3, 10)])
+def test_other_links_and_families_against_a_grid(name, mean, stddev):
+    likelihood, sizes, given = new_family(name)
+    prediction, exact = predict(likelihood, mean, stddev, **sizes), given(mean + stddev * Z)
+    weights = WEIGHTS / exact.sf(0) if name == "truncated" else WEIGHTS * (0.8 if name == "inflated" else 1)
+    if stddev <= 3 or likelihood.link != "log":
+        first = weights @ exact.mean()
+        assert prediction.mean.item() == pytest.approx(first, rel=1e-5)
+        if stddev <= 1 or likelihood.link != "log":
+            second = weights @ (exact.var() + exact.mean() ** 2)
+            assert prediction.variance.item() == pytest.approx(second - first**2, rel=1e-4)
+    for y in (1e-6 if stddev >= 1 else 0.01, 0.3, 0.99) if name == "beta" else (likelihood.support[0], 4.0, 19.0):
+        assert prediction.exceedance(y).item() == pytest.approx(weights @ exact.sf(y), abs=1e-5)
+        density = weights @ np.exp(exact.logpdf(y) if name == "beta" else exact.logpmf(y))
+        assert prediction.log_score([y]) == pytest.approx(
+            -np.log(density + 0.2 * (name == "inflated" and y == 0)), abs=1e-4
+        )
+    median = prediction.quantile(0.5)
+    assert prediction.exceedance(median * (1 + 1e-5)) <= 0.5 < prediction.exceedance(median * (1 - 1e-5) - 1e-300)
+
+
+@pytest.mark.parametrize("name, noise", [("gaussian", True), ("poisson", True), ("gamma", False), (Counts(), True)])
+@pytest.mark.parametrize("components", [1, 2])
+def test_rows_without_a_prediction_are_left_out(name, noise, components):
+    mean, stddev = np.tile([0.5, np.nan, 1, 0], (components, 1)), np.array([0.3, 1, 0.6, np.nan])
+    prediction, y = predict(make(name), mean, stddev, noise), np.array([1.0, 5, 4, 2])
+    known = predict(make(name), mean[:, ::2], stddev[::2], noise)
+    for read in (lambda p: p.mean, lambda p: p.variance, lambda p: p.quantile(0.3), lambda p: p.exceedance(2)):
+        assert read(prediction)[1::2].isnan().all() and torch.allclose(read(prediction)[::2], read(known))
+    for score in ("rmse", "crps", "log_score", "coverage"):
+        assert getattr(prediction, score)(y) == pytest.approx(getattr(known, score)(y[::2]))
+    assert prediction.quantile_residuals(y).isnan().tolist() == [False, True, False, True]
+
+
+def test_left_out_scores_take_the_whole_column():
+    prediction = as_left_out(predict(make("poisson"), [0, 1], 0.5), np.array([True, False, False, True]))
+    expected = prediction.log_score([1, 4])
+    for each in prediction, pickle.loads(pickle.dumps(prediction)):
+        assert each.log_score([1, 0, np.nan, 4]) == each.log_score([1, np.nan, 4]) == expected
+    with pytest.raises(ValueError, match="`y`"):
+        prediction.log_score([1, 0, 4])
+
+
+def test_quantiles_of_a_normal():
+    assert gm.Prediction([1, 2], [4, 0]).quantile(0.9).tolist() == pytest.approx([stats.norm.ppf(0.9, 1, 2), 2])
+    for wrong in (0, 50, [0.1, 0.9], np.nan):
+        with pytest.raises(ValueError, match="`probability`"):
+            gm.Prediction([1], [4]).quantile(wrong)
+
+
+def test_values_of_the_wrong_kind_are_not_scored_in_silence():
+    successes, eta = predict(make("binomial"), [0, 1], 0.5, trials=[10, 49]), np.linspace(1, 4, 50)
+    for score in (successes.rmse, successes.crps, successes.log_score, successes.coverage):
+        with pytest.raises(ValueError, match="proportions in row 0"):
+            score([0.4, 1])
+    assert successes.log_score([4, 1 / 49 * 49]) == successes.log_score([4, 1])
+    on_link = predict(make("gamma"), eta, 0.3, False, "link")
+    for score in (on_link.rmse, on_link.crps):
+        with pytest.warns(UserWarning, match="log link"):
+            score(make("gamma").sample(torch.from_numpy(eta)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert on_link.rmse(eta + 0.3 * (-1) ** np.arange(50)) == pytest.approx(0.3)
+        assert predict(make("binomial"), [0, 0], 0.5, False).rmse([0.4, 0.6]) == pytest.approx(0.1)
+
+
+def test_a_mean_that_is_ruled_by_the_far_tail_warns():
+    mean, stddev = np.linspace(-2, 3, 100), np.full(100, 2.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        predict(make("poisson"), mean, stddev, False)
+        # These are wide, but have no mean to speak of, or a bounded one.
+        predict(make("poisson"), np.r_[mean, -30], np.r_[stddev, 5], False)
+        predict(make("binomial"), mean, 10, False)
+        predict(make("poisson"), mean, 10, False, "link")
+    for likelihood in make("tweedie"), make(Waits()), positive_part("poisson"):
+        with pytest.warns(UserWarning, match=r"in row 100:.*median, `quantile\(0.5\)`"):
+            predict(likelihood, np.r_[mean, 0], np.r_[stddev, 4], False)
