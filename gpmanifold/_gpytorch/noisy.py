@@ -132,7 +132,7 @@ class NoisyMatrix(AddedDiagLinearOperator):
             problem = self.problem((0,) * len(self.batch_shape))
         except _limits.AccuracyError:
             return False
-        quick = ("dense",) if self.shape[-1] > DENSE_OBSERVATIONS else ("dense", "sparse", "grid")
+        quick = ("dense",) if self.shape[-1] > DENSE_OBSERVATIONS else ("dense", "sparse", "table")
         return isinstance(problem, RoutedProblem) and problem.route not in quick
 
 

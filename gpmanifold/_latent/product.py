@@ -18,6 +18,11 @@ from gpmanifold._limits import extreme_parameters
 
 Map = Callable[[Any], Any]
 
+_UNIT_ROUNDING = 1e-16
+_VARIANCE_DRAWS = 16  # Enough for the order of magnitude of a sum of variances.
+# The numbers held, and the seconds taken, for each entry of a dense block: its two factors, their slopes and products.
+_BLOCK_COPIES, _BLOCK_ENTRY_SECONDS = 8, 3e-8
+
 
 class OfTime(NamedTuple):
     """A change in T. Any other change is one in Σₛ."""
@@ -47,6 +52,27 @@ class ProductSites(Sites):
         when, where = np.divmod(entries, self.space.size)
         return ProductSites(Sites.at_vertices(when, self.time.size), Sites.at_vertices(where, self.space.size))
 
+    # The next two are as for any sites, but hold no array of times × vertices.
+
+    @cached_property
+    def support(self) -> np.ndarray:
+        return np.unique(self.matrix.columns).astype(np.int64)
+
+    @cached_property
+    def _firsts(self) -> tuple[np.ndarray, np.ndarray]:
+        numbers = np.where(self.has_entries, self.time._firsts[1] * len(self) + self.space._firsts[1], -1)
+        _, firsts, numbers = np.unique(numbers, return_index=True, return_inverse=True)
+        order = np.argsort(firsts)
+        return firsts[order], np.argsort(order)[numbers]
+
+
+def jointly_distinct(parts: list[Sites]) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct combination of the parts' rows first stands, and each row's number among those."""
+    numbers = np.zeros(len(parts[0]), dtype=np.int64)
+    for part in parts:
+        _, firsts, numbers = np.unique(numbers * len(part) + part.distinct[1], return_index=True, return_inverse=True)
+    return firsts, numbers
+
 
 def _over_time(apply: Map, columns: Any, times: int) -> Any:
     """A map of columns (times, k), which may add leading dimensions, on those of a product."""
@@ -65,7 +91,7 @@ def _over_space(apply: Map, columns: Any, times: int) -> Any:
 
 
 class Product(Latent):
-    """Its sites are `ProductSites`."""
+    """A term with the covariance T ⊗ Σₛ of its factors `time` and `space`. Its sites are `ProductSites`."""
 
     def __init__(self, time: Latent, space: Latent) -> None:
         self.time, self.space = time, space
@@ -96,7 +122,7 @@ class Product(Latent):
 
     def block(self, sites: Sites, *, repeated: bool) -> Block:
         assert isinstance(sites, ProductSites)
-        time, space = (whole_block(*pair, repeated) for pair in ((self.time, sites.time), (self.space, sites.space)))
+        time, space = (block_at_sites(*pair, repeated) for pair in ((self.time, sites.time), (self.space, sites.space)))
 
         def slope(change: Change) -> Tensor:
             if isinstance(change, OfTime):
@@ -115,31 +141,61 @@ class Product(Latent):
         return self.time.variance(sites.time) * self.space.variance(distinct)[places]
 
     @property
-    def _dearness(self) -> float:
-        """Times that are tied together widen the separators, until there are more of them than a separator is wide."""
+    def _relative_factor_cost(self) -> float:
+        """The cost of a factor over all the times, in factors of one time.
+
+        Times that are tied together widen the separators, until there are more of them than a separator is wide.
+        """
         times = self.time.size
         return times if isinstance(self.time, Effects) else times * min(times, 2 * self.space.size**0.5) ** 1.5
 
     def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
+        refusal = extreme_parameters(
+            "Rounding would spoil the sparse precision of this field over time: some times are too close for its "
+            "correlation, or the mesh is too fine for its range. Round the times, or use a coarser mesh."
+        )
         if ROUNDING_ALLOWED < self.rounding < math.inf:
-            raise extreme_parameters(
-                "Rounding would spoil the sparse precision of this field over time: some times are too close for its "
-                "correlation, or the mesh is too fine for its range. Round the times, or use a coarser mesh."
-            )
+            raise refusal
         observed = demand.observed.reshape(self.time.size, -1)
         variances = self.time.variance(Sites.at_vertices(np.arange(len(observed)), len(observed))).numpy()
         observed = variances @ observed / np.maximum(np.count_nonzero(observed, axis=0), 1)
+        in_space = demand._replace(observed=observed, dearness=self._relative_factor_cost)
         for time in self.time.precisions(demand):
-            for space in self.space.precisions(demand._replace(observed=observed, dearness=self._dearness)):
-                yield _ProductPrecision(time, space, self.time.size, self.space.size)
+            is_served = False
+            for space in self.space.precisions(in_space):
+                if self._withstands_rounding(space):
+                    is_served = True
+                    yield _ProductPrecision(time, space, self.time.size, self.space.size)
+            if not is_served and not isinstance(self.time, Effects):
+                raise refusal
+
+    def _withstands_rounding(self, space: Precision) -> bool:
+        """Whether the product with this precision in space keeps its log-determinant.
+
+        Rounding an entry of Q moves log det Q by that error times the variance, and Σᵢ Σᵢᵢ Qᵢᵢ for a product is that
+        of time times that of space. A stand-in for a field is chosen for its own sum alone.
+        """
+        if isinstance(self.time, Effects) or math.isfinite(self.rounding):
+            return True
+        rows, columns = space.places()
+        own = rows == columns
+        rounding = _UNIT_ROUNDING * space.entries[own] @ self._variances_in_space[rows[own]]
+        return bool(self.time.amplification * rounding <= ROUNDING_ALLOWED)
+
+    @cached_property
+    def _variances_in_space(self) -> np.ndarray:
+        """The variance at each vertex, estimated from a few draws."""
+        generator = torch.Generator().manual_seed(0)
+        white = torch.randn(self.space.size, _VARIANCE_DRAWS, dtype=torch.float64, generator=generator)
+        return self.space.draw(white).square().mean(1).numpy()
 
     def prices(self, sites: Sites) -> Prices:
         assert isinstance(sites, ProductSites)
         space, entries = self.space.prices(sites.space), len(sites.reduced[0]) ** 2
         return space._replace(
-            block_entries=space.block_entries + 8 * entries,
-            factor=space.factor * self._dearness + self.time.prices(sites.time).factor,
-            next_block=space.next_block + 3e-8 * entries,
+            block_entries=space.block_entries + _BLOCK_COPIES * entries,
+            factor=space.factor * self._relative_factor_cost + self.time.prices(sites.time).factor,
+            next_block=space.next_block + _BLOCK_ENTRY_SECONDS * entries,
         )
 
     def product_price(self, columns: int) -> float:
@@ -149,8 +205,8 @@ class Product(Latent):
         return Product(self.time, self.space.settled(columns * self.time.size))
 
 
-def whole_block(term: Latent, sites: Sites, repeated: bool) -> Block:
-    """A term's block, computed between the anchors of the sites."""
+def block_at_sites(term: Latent, sites: Sites, repeated: bool) -> Block:
+    """A term's block at the sites, computed between their anchors."""
     anchors, weights = sites.reduced
     block = term.block(anchors, repeated=repeated)
     if weights is None:
@@ -159,6 +215,8 @@ def whole_block(term: Latent, sites: Sites, repeated: bool) -> Block:
 
 
 class _ProductPrecision(Precision):
+    """The Kronecker product of a precision in time and one in space."""
+
     def __init__(self, time: Precision, space: Precision, times: int, size: int) -> None:
         self._time, self._space, self._times, self._size = time, space, times, size
         self.key, self.degree, self.mismatch = (time.key, space.key), space.degree, space.mismatch

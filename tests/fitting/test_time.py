@@ -24,7 +24,7 @@ def test_estimates_and_forecasts_against_dense_algebra(dynamics, count, stations
     monkeypatch.setattr(router, "DENSE_OBSERVATIONS", 100 if stations else 4000)
     monkeypatch.setattr(router, "_DENSE_ANCHORS", 0)
     fit = model.fit(table, fixed={"beta": 1.2})
-    assert ("grid" in fit.summary() or "rotated" in fit.summary()) == bool(stations)
+    assert ("table" in fit.summary() or "state space" in fit.summary()) == bool(stations)
     best = model.laplace(table, fit.parameters, fit.coefficients.numpy())[0]
     assert fit.converged and fit.log_likelihood == pytest.approx(best, abs=1e-3)
     for name, factor in ((name, factor) for name in fit.standard_errors for factor in (0.98, 1.02)):
@@ -69,6 +69,7 @@ def test_times_too_close_for_the_sparse_route():
 
 def test_what_no_route_can_afford_is_refused(monkeypatch):
     monkeypatch.setattr(_limits, "FACTOR_ENTRIES", 10**6)
+    monkeypatch.setattr(router, "_MOST_STATE", 100)  # The mesh has 169 vertices.
     table = survey(5000, times=np.arange(200.0)).assign(y=np.random.default_rng(0).normal(size=5000))
     with pytest.raises(gm.AccuracyError, match="fewer times"):
         in_time("ar1").fit(table)

@@ -6,7 +6,8 @@ import torch
 from latent_terms import DOMAIN, MESH, effects, field, normalised, over_time, sites_for
 from oracles import points_on
 
-from gpmanifold._inference import kronecker, router
+from gpmanifold._inference import router
+from gpmanifold._inference.time import eigen
 from gpmanifold._latent import polynomial
 from gpmanifold._latent.field import FieldTerm
 from gpmanifold._latent.ratio import Ratio
@@ -119,10 +120,11 @@ def test_slopes_by_way_of_the_sparse_precision(beta, rounding, dtype, monkeypatc
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_grid(table, few, shared, monkeypatch):
     if not few:
-        monkeypatch.setattr(kronecker, "_EXACT_FLOPS", 0)
+        monkeypatch.setattr(eigen, "_EXACT_FLOPS", 0)
     monkeypatch.setattr(router, "DENSE_OBSERVATIONS", 100)
     monkeypatch.setattr(router, "_DENSE_ANCHORS", 0)
-    check([over_time(0.4, 1.2), field(2.0, 0.8)][: 1 + shared], "auto", "grid", places=60, table=table)
+    monkeypatch.setattr(router, "_MOST_STATE", 0)
+    check([over_time(0.4, 1.2), field(2.0, 0.8)][: 1 + shared], "auto", "table", places=60, table=table)
 
 
 @pytest.mark.parametrize("large", [False, True])
@@ -131,14 +133,15 @@ def test_replicates(shared, large, monkeypatch):
     if large:
         monkeypatch.setattr(router, "DENSE_OBSERVATIONS", 10)
         monkeypatch.setattr(router, "_DENSE_ANCHORS", 0)
-    route = f"{'iterative' if large else 'dense'} (rotated in time)"
+    route = f"table ({'iterative' if large else 'dense'} in space)"
     check([field(2.0, 0.8), over_time("independent", 1.2)][not shared :], "auto", route, places=80, table=1.0)
 
 
 def test_more_places_than_the_grid_takes(monkeypatch):
     monkeypatch.setattr(router, "DENSE_OBSERVATIONS", 10)
     monkeypatch.setattr(router, "_DENSE_ANCHORS", 0)
-    check([over_time(0.4, 1.2)], "auto", "iterative (rotated in time)", places=80, table=1.0)
+    monkeypatch.setattr(router, "_MOST_STATE", 0)
+    check([over_time(0.4, 1.2)], "auto", "table (iterative in space)", places=80, table=1.0)
 
 
 @pytest.mark.parametrize("beta, route", [(1.0, "sparse"), (0.8, "iterative")])

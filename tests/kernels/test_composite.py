@@ -132,19 +132,18 @@ def test_a_frozen_whole_exponent_takes_the_sparse_route(routes):
 @pytest.mark.parametrize(
     "build, share, route",
     [
-        (space_time, 1.0, "grid"),
+        (space_time, 1.0, "table"),
         (lambda field: (RBFKernel(active_dims=TIME) + linear(TIME)) * field() + field(1.0), 1.0, None),
-        (lambda field: RBFKernel(active_dims=TIME) * field() + ScaleKernel(field(1.0)) + linear(), 0.95, "grid"),
-        (space_time, 1.0, "dense (rotated in time)"),
+        (lambda field: RBFKernel(active_dims=TIME) * field() + ScaleKernel(field(1.0)) + linear(), 0.95, "table"),
+        (space_time, 1.0, "table (dense in space)"),
     ],
 )
 def test_tables_of_sites_and_times(build, share, route, routes, monkeypatch):
     if route is not None:
         monkeypatch.setattr(router, "DENSE_OBSERVATIONS", 50)
         monkeypatch.setattr(router, "_DENSE_ANCHORS", 50)
-    if "rotated" in str(route):
-        monkeypatch.setattr(router, "MOST_ROTATED_TIMES", 10**6)
-        monkeypatch.setattr(router.Router, "_grid_price", lambda *_: None)
+    if "in space" in str(route):
+        monkeypatch.setattr(router.Router, "_eigen_table_offers", lambda *_: ())
     x = table(30, 12, share)
     ours, theirs = pair(build, x, observe(x))
     targets = torch.cat(
@@ -185,14 +184,14 @@ def test_large_problems_without_structure_are_refused(monkeypatch):
 @pytest.mark.parametrize(
     "build, rank, route",
     [
-        (lambda field: MultitaskKernel(ScaleKernel(field(active_dims=None)), 3), 0, {"grid"}),
+        (lambda field: MultitaskKernel(ScaleKernel(field(active_dims=None)), 3), 0, {"table"}),
         (lambda field: MultitaskKernel(field(active_dims=None), 3), 1, set()),
         (lambda field: LCMKernel([field(active_dims=None), field(8.0, active_dims=None)], 3), 0, {"dense"}),
     ],
     ids=["one field", "correlated noise", "two fields"],
 )
 def test_several_tasks(build, rank, route, routes, monkeypatch):
-    if route == {"grid"}:
+    if route == {"table"}:
         monkeypatch.setattr(router.Router, "_dense_serves", lambda *_: False)
     x = inputs(40)[:, :3]
     ours, theirs = pair(build, x, torch.randn(40, 3).double(), likelihood=lambda: MultitaskGaussianLikelihood(3, rank))
