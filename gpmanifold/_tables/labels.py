@@ -13,7 +13,7 @@ import numpy as np
 
 from gpmanifold._inputs import is_missing
 from gpmanifold._tables.columns import in_utc, is_date
-from gpmanifold._tables.text import appearance, spelled_date, spelled_number, spelled_truth
+from gpmanifold._tables.text import appearance, spelled_date, spelled_month, spelled_number, spelled_truth
 
 # R and spreadsheets write 15 significant digits, so a number comes back from their files within this relative error.
 _CSV_ROUNDING = 1e-14
@@ -50,7 +50,7 @@ def key_appearance(key: Any) -> str:
 def meaning(key: Any) -> Any:
     """The number, truth value or date that a key of text spells. Any other key is returned as it is."""
     if isinstance(key, str):
-        for read in (spelled_number, spelled_truth, spelled_date):
+        for read in (spelled_number, spelled_truth, spelled_date, spelled_month):
             if (value := read(key)) is not None:
                 return as_key(value)
     return key
@@ -76,6 +76,8 @@ def is_same_label(one: Any, other: Any) -> bool:
 
 def _is_usual_spelling(text: str) -> bool:
     """Whether a program could have written this text for the value that it spells."""
+    if spelled_month(text) is not None:  # It may as well be a season, such as "2010-11".
+        return False
     number = spelled_number(text)
     return text == (text.strip() if number is None else str(number))
 

@@ -95,13 +95,11 @@ class Levels:
         absent = _grouped((key for key in self.keys if key not in found), meaning)
         groups += [[*absent[meaning(key)], key] for key in new if meaning(key) in absent]
         _warn_of_lookalikes(groups, name)
-        for dates, others in ((self.keys, new), (new, self.keys)):
-            dated = bool(dates) and all(isinstance(key, datetime.datetime) for key in dates)
-            if dated and others and all(map(_may_be_unread_date, others)):
-                warn(
-                    f"`{name}` has labels such as {key_name(new[0])!r}, where the fit had {self.names[0]!r}, so they "
-                    "count as new. If both are dates, parse them first, or write them as 2024-06-01."
-                )
+        if _may_be_converted(self.keys, new) or _may_be_converted(new, self.keys):
+            warn(
+                f"`{name}` has labels such as {key_name(new[0])!r}, where the fit had another type, as in "
+                f"{self.names[0]!r}, so they count as new. If they are not, give the column the type that it had."
+            )
 
     def shared(self, other: "Levels", name: str | None = None) -> list[str]:
         """The names of the levels that `other` has too, in whatever type."""
@@ -183,9 +181,17 @@ def _grouped(keys: Iterable[Any], by: Callable[[Any], Any]) -> dict[Any, list[An
     return groups
 
 
-def _may_be_unread_date(key: Any) -> bool:
-    """Whether this could be a date in a form that is not read, such as "01/06/2024"."""
-    return isinstance(key, str) and meaning(key) == key and any(character.isdigit() for character in key)
+def _may_be_converted(typed: Sequence[Any], others: Sequence[Any]) -> bool:
+    """Whether `others` could be numbers, truth values or dates like `typed`, in a form that is not recognised."""
+
+    def is_unread(key: Any) -> bool:  # As are "01/06/2024", "1,5", "3 days" and R's "T", but not "new".
+        is_plain_text = isinstance(key, str) and meaning(key) == key
+        return is_plain_text and (key in ("T", "F") or any(character.isdigit() for character in key))
+
+    if not typed or not others or any(isinstance(key, str) for key in typed):
+        return False
+    are_dates = all(isinstance(key, datetime.datetime) for key in typed)
+    return all(is_unread(key) or (are_dates and isinstance(key, int | float)) for key in others)
 
 
 def _warn_of_lookalikes(groups: list[list[Any]], name: str) -> None:

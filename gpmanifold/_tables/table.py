@@ -6,7 +6,7 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
-from narwhals.dependencies import get_pandas, is_pandas_like_dataframe, is_pyarrow_table
+from narwhals.dependencies import get_pandas, get_pyarrow, is_pandas_like_dataframe
 
 from gpmanifold._geometry.geographic import coordinate_system
 from gpmanifold._geometry.mesh import Mesh
@@ -36,6 +36,7 @@ class Table:
         self._coordinates: dict[str, Any] = x._coordinates if isinstance(x, Table) else _xarray_coordinates(x)
         # For each row, the row that is read in its place: see `ignoring`.
         self._rows: np.ndarray | None = x._rows if isinstance(x, Table) else None
+        self._values: dict[int, np.ndarray] = {}  # What `values` has converted, by the id of the column.
         lengths = {label: self._length(label, column) for label, column in [*pairs, *self._coordinates.items()]}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns of `{name}` must be equally long, but their lengths are {lengths}.")
@@ -65,9 +66,8 @@ class Table:
             return self._coordinates[str(column)]
         if (count := self.names.count(str(column))) != 1:
             fault = f"{count} columns named" if count else "no column"
-            raise ValueError(
-                f"`{self.name}` has {fault} {column!r}. Its columns are {[*self.names, *self._coordinates]}."
-            )
+            names = self.names + [name for name in self._coordinates if name not in self.names]
+            raise ValueError(f"`{self.name}` has {fault} {column!r}. Its columns are {names}.")
         return self._columns[self.names.index(str(column))]
 
     def ignoring(self, unused: np.ndarray) -> "Table":
@@ -78,6 +78,7 @@ class Table:
         table = copy.copy(self)
         if (rows := _stand_ins(unused)) is not None:
             table._rows = rows if self._rows is None else self._rows[rows]
+            table._values = {}
         return table
 
     def select(self, columns: str | Sequence[str]) -> "Table":
@@ -113,12 +114,14 @@ class Table:
         return self.select(names) if names else None
 
     def values(self, column: str) -> np.ndarray:
-        """Numbers, text, objects or datetime64, of shape (m,) or (m, k)."""
+        """Numbers, text, objects or datetime64, of shape (m,) or (m, k). The array is shared: do not write to it."""
         given = self.column(column)
         if is_sparse(given):
             raise ValueError(f"Column {column!r} of `{self.name}` is a sparse map, which can only locate a term.")
         try:
-            return plain_values(given, self._rows)
+            if id(given) not in self._values:
+                self._values[id(given)] = plain_values(given, self._rows)
+            return self._values[id(given)]
         except (TypeError, ValueError) as error:
             raise ValueError(f"Column {column!r} of `{self.name}` must be a rectangular array ({error}).") from error
 
@@ -273,10 +276,12 @@ def _named_columns(x: Any) -> list[tuple[str, Any]] | None:
         return list(zip(x.names, x._columns, strict=True))
     if is_sparse(x):  # One of SciPy's formats is a dict.
         return None
+    if isinstance(x, Mapping) and hasattr(x, "coords") and not len(x):  # An xarray Dataset of coordinates alone.
+        return [(label, column) for label, column in _xarray_coordinates(x).items() if label not in x.sizes]  # type: ignore[attr-defined]
     # These two are read directly, because narwhals refuses a repeated name even in columns that are never used.
     if isinstance(x, Mapping) or is_pandas_like_dataframe(x):
         return [(str(label), column) for label, column in x.items()]
-    if is_pyarrow_table(x):
+    if (arrow := get_pyarrow()) is not None and isinstance(x, arrow.Table | arrow.RecordBatch):
         return list(zip(x.column_names, x.columns, strict=True))
     frame = nw.from_native(x, pass_through=True)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame

@@ -13,6 +13,7 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,[0-9]+")
 # Only the forms of ISO 8601 that nothing else resembles: "20240601" may be a number, and "2010-11" a season.
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d(:?\d\d)?)?)?")
+_MONTH = re.compile(r"\d{4}-\d\d")
 _TRUTH_VALUES = {"true": True, "false": False}
 # What R, pandas, SAS, databases, spreadsheets and people write for a missing number, in lower case.
 _MISSING_MARKS = {"", "na", "n/a", "n.a.", "nan", "<na>", "null", "\\n", "nd", "n.d.", ".", "?", "#n/a", "#value!"}
@@ -39,6 +40,11 @@ def spelled_date(text: str) -> datetime.datetime | None:
         return datetime.datetime.fromisoformat(text) if _ISO_DATE.fullmatch(text) else None
     except ValueError:  # The form is right, but there is no such day.
         return None
+
+
+def spelled_month(text: str) -> datetime.datetime | None:
+    """The first day of the month that a text such as "2024-06" may spell, or None."""
+    return spelled_date(f"{text.strip()}-01") if _MONTH.fullmatch(text.strip()) else None
 
 
 def spells_fraction(text: str) -> bool:

@@ -6,7 +6,7 @@ One "NA" makes polars read a whole column of depths as text, and as labels each 
 import numpy as np
 
 from gpmanifold._inputs import refuse_rows, warn
-from gpmanifold._tables.columns import as_numbers, plain_values
+from gpmanifold._tables.columns import plain_values
 from gpmanifold._tables.dates import with_dates_parsed
 from gpmanifold._tables.table import Table
 from gpmanifold._tables.text import marks_missing, spelled_number, spells_fraction
@@ -25,13 +25,13 @@ def holds_labels(table: Table, column: str, numeric_text: bool) -> bool:
     if not texts:
         return False
     # A column of objects may hold true numbers beside its text.
-    numbers = {value for value in values.ravel().tolist() if isinstance(value, int | float) and value == value}
+    distinct = set(values.ravel().tolist())
+    numbers = {value for value in distinct if isinstance(value, int | float) and value == value}
     numbers |= {number for number in map(spelled_number, texts) if number is not None}
     words = {text for text in texts if spelled_number(text) is None}
     if not words and _has_missing_marks(table.column(column)):
         return False  # It is text only because of an "NA" in a row that is left out.
     if not words and numeric_text:
-        as_numbers(values, name)
         warn(f"`{name}` is text that spells numbers: it gets one slope. For levels, make it categorical.")
         return False
 
@@ -66,7 +66,7 @@ def _texts(values: np.ndarray) -> set[str]:
     """The distinct values that are text."""
     if values.dtype.kind not in "USTO":
         return set()
-    return {text for text in map(_decoded, values.ravel().tolist()) if text is not None}
+    return {text for text in map(_decoded, set(values.ravel().tolist())) if text is not None}
 
 
 def _has_missing_marks(column: object) -> bool:

@@ -29,6 +29,7 @@ THIRDS = np.array([2020 + 2 / 3, 2020 + 1 / 3])
         ([True, False], ["TRUE", "FALSE"]),
         (["True", "False"], ["true", "false"]),
         (DAYS, ["2020-01-02", "2020-01-01"]),
+        (pd.PeriodIndex(["2020-02", "2020-01"], freq="M"), ["2020-02", "2020-01"]),
         (["2020-01-02T00:00:00.000", "2020-01-01T00:00:00.000"], ["2020-01-02", "2020-01-01"]),
         (pd.to_datetime(DAYS).tz_localize("Asia/Tokyo"), ["2020-01-02 00:00:00+09:00", "2019-12-31T15:00:00Z"]),
     ],
@@ -79,8 +80,18 @@ def test_labels_that_plainly_differ_raise_no_warning():
     assert Levels.of(DAYS).codes(["2021-01-01", "new"], "g").tolist() == [-1, -1]
 
 
-def test_dates_in_a_form_that_is_not_read_raise_a_warning():
-    for fitted, given in ((DAYS, ["01/02/2020"]), (["01/02/2020"], DAYS)):
+@pytest.mark.parametrize(
+    "one, other",
+    [
+        (DAYS, ["01/02/2020"]),
+        (DAYS, [43831]),
+        ([1.5], ["1,5"]),
+        ([True], ["T"]),
+        (pd.to_timedelta([1], "D"), ["1 days"]),
+    ],
+)
+def test_labels_in_a_form_that_is_not_read_raise_a_warning(one, other):
+    for fitted, given in ((one, other), (other, one)):
         with pytest.warns(UserWarning, match="count as new"):
             assert (Levels.of(fitted).codes(given, "g") == -1).all()
 

@@ -3,6 +3,7 @@
 import io
 import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -144,7 +145,8 @@ def test_a_transformed_covariate_is_not_taken_from_the_table():
 
 def test_points_and_coordinates_from_any_table():
     columns = {"x": [1.0, 2], "y": [3.0, 4]}
-    for points in (columns, pl.LazyFrame(columns), pa.table(columns), pd.DataFrame(columns).to_xarray()):
+    dataset = pd.DataFrame(columns).to_xarray()
+    for points in (columns, pl.LazyFrame(columns), pa.record_batch(columns), dataset, dataset.set_coords(["x", "y"])):
         assert read_points(points).tolist() == [[1, 3], [2, 4]] and count_points(points) == 2
     assert read_points(pd.DataFrame(columns, dtype="float32")).dtype == np.float32
     stations = pd.DataFrame(columns | {"depth": [5, 6]}).to_xarray().set_coords(["x", "y"]).assign_coords(year=2020)
@@ -190,3 +192,10 @@ def test_one_fit_predicts_the_same_from_any_form_of_its_table(seed):
     expected, order = fit.predict(frame).mean, rng.permutation(count)
     for table in trips(frame.iloc[order, rng.permutation(frame.shape[1])].reset_index(drop=True)):
         assert torch.allclose(fit.predict(table).mean, expected[order], rtol=0, atol=1e-9)
+
+
+def test_the_guide_runs():
+    page = (Path(__file__).parents[2] / "docs" / "tables.md").read_text(encoding="utf-8")
+    names = {}
+    exec(page.partition("```python")[2].partition("```")[0], names)
+    assert names["fit"].coefficients[1].item() == pytest.approx(1 / 50, abs=0.003)
