@@ -20,7 +20,7 @@ from torch.nn.functional import logsigmoid
 from gpmanifold._inputs import refuse_rows
 from gpmanifold._likelihoods.likelihood import LEAST_INFORMATION_SHARE, Likelihood, Limit, Observations
 from gpmanifold._likelihoods.links import LOGIT
-from gpmanifold._likelihoods.special import draw_gamma, on_tensors, stirling
+from gpmanifold._likelihoods.special import draw_gamma, on_tensors, stirling, tetragamma, trigamma
 
 
 class Beta(Likelihood):
@@ -60,8 +60,8 @@ class Beta(Likelihood):
         precision, (a, b), p, q = self._values["precision"], self._shapes(eta), eta.sigmoid(), (-eta).sigmoid()
         in_mean = (
             precision * (y.logit() - (a + 1).digamma() + (b + 1).digamma()),
-            -(precision**2) * (_trigamma(a + 1) + _trigamma(b + 1)),
-            -(precision**3) * ((a + 1).polygamma(2) - (b + 1).polygamma(2)),
+            -(precision**2) * (trigamma(a + 1) + trigamma(b + 1)),
+            -(precision**3) * (tetragamma(a + 1) - tetragamma(b + 1)),
         )
         slope = p * q
         first = q - p + in_mean[0] * slope
@@ -71,7 +71,7 @@ class Beta(Likelihood):
 
     def information(self, eta: Tensor, observations: Observations) -> Tensor:
         (a, b), p, q = self._shapes(eta), eta.sigmoid(), (-eta).sigmoid()
-        fisher = (a * q).square() * (_trigamma(a + 1) + _trigamma(b + 1)) + p.square() + q.square()
+        fisher = (a * q).square() * (trigamma(a + 1) + trigamma(b + 1)) + p.square() + q.square()
         return super().information(eta, observations).maximum(LEAST_INFORMATION_SHARE * fisher)
 
     def derivative_focus(self, observations: Observations) -> tuple[Tensor, Tensor]:
@@ -98,8 +98,3 @@ class Beta(Likelihood):
         y, precision = observations.y, self._values["precision"]
         a, b = precision * y + 1 / (2 - y.log()), precision * (1 - y) + 1 / (2 - (-y).log1p())
         return (a / b).log(), (1 / a + 1 / b).sqrt().clamp_max(1)
-
-
-def _trigamma(x: Tensor) -> Tensor:
-    """ψ′(x). torch's own has only nine digits for a small x, so six steps of its recurrence come first."""
-    return (x + 6).polygamma(1) + sum((x + step).square().reciprocal() for step in range(6))

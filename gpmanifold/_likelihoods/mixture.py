@@ -203,7 +203,12 @@ class Mixture:
             if not len(rows):
                 return result
             values = self._from_unbounded(guess, rows)
-            values = values.clamp(low + 1, (high - 1).maximum(low + 1)) if self.discrete else values
+            if self.discrete:
+                values = values.clamp(low + 1, (high - 1).maximum(low + 1))
+            elif self._has_upper_end:
+                # A guess that rounds to the upper end would never narrow the bracket.
+                end = self.support[1][rows]
+                values = values.minimum(end - _BRACKET_TOLERANCE / 2 * end.abs())
             above, place = self.survival(values, rows), self._to_unbounded(values, rows)
             error, is_short = -ndtri(above.clamp(1e-300, 1 - 1e-16)) - goal, above > 1 - probability
             low, high = torch.where(is_short, values, low), torch.where(is_short, high, values)

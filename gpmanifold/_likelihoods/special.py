@@ -24,6 +24,18 @@ def stirling(x: Tensor | float) -> Tensor:
     return large if bool((x > 12).all()) else torch.where(x > 12, large, (x + 1).lgamma() - x.xlogy(x) + x)
 
 
+def trigamma(x: Tensor) -> Tensor:
+    """ψ′(x) for x ≥ 1. torch's own has only nine digits for a small x, so six steps of its recurrence come first."""
+    return (x + 6).polygamma(1) + sum((x + step).square().reciprocal() for step in range(6))
+
+
+def tetragamma(x: Tensor) -> Tensor:
+    """ψ″(x) for x ≥ 1, by ten steps of its recurrence and its asymptotic series. torch's own is many times slower."""
+    r = (x + 10).square().reciprocal()
+    series = r * (1 + 1 / (x + 10) + r * (1 / 2 - r * (1 / 6 - r * (1 / 6 - r * (3 / 10 - r * 5 / 6)))))
+    return -series - 2 * sum(((x + step) ** 3).reciprocal() for step in range(10))
+
+
 def excess(d: Tensor) -> Tensor:
     """exp(d) − 1 − d."""
     series = d * d * (1 / 2 + d * (1 / 6 + d * (1 / 24 + d * (1 / 120 + d * (1 / 720 + d / 5040)))))

@@ -307,3 +307,11 @@ def test_a_mean_that_is_ruled_by_the_far_tail_warns():
     for likelihood in make("tweedie"), make(Waits()), positive_part("poisson"):
         with pytest.warns(UserWarning, match=r"in row 100:.*median, `quantile\(0.5\)`"):
             predict(likelihood, np.r_[mean, 0], np.r_[stddev, 4], False)
+
+
+def test_quantiles_of_a_beta_that_piles_up_at_its_ends():
+    prediction = predict(make("beta", precision=0.3), np.linspace(-8, 8, 33), 0.01)
+    for probability in (0.025, 0.5, 0.975):
+        quantile = prediction.quantile(probability)
+        assert (prediction.exceedance(quantile * (1 + 1e-6)) <= 1 - probability + 1e-7).all()
+        assert (prediction.exceedance(quantile * (1 - 1e-6) - 1e-300) >= 1 - probability - 1e-7).all()
