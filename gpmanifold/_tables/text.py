@@ -61,7 +61,7 @@ def marks_missing(text: str) -> bool:
 def appearance(text: str) -> str:
     """The text without what a reader overlooks: spaces, invisible characters, letter case, how accents are coded."""
     text = unicodedata.normalize("NFKC", text).casefold()
-    if not text.isascii():
-        text = "".join(character for character in text if unicodedata.category(character) != "Cf")
+    if not text.isprintable():
+        text = "".join(character for character in text if character.isprintable() or character.isspace())
     # A space between digits stays, since "1 12" and "11 2" are plainly different.
     return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(text.split()))

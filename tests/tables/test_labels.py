@@ -64,7 +64,16 @@ def test_two_spellings_of_a_number_never_merge():
 
 
 @pytest.mark.parametrize(
-    "one, other", [("B3", "B3 "), ("B3", "b3"), ("B 3", "B\xa03"), ("B3", "\ufeffB3"), ("\xe9", "e\u0301"), (3, "3 ")]
+    "one, other",
+    [
+        ("B3", "B3 "),
+        ("B3", "b3"),
+        ("B3", "B3\0"),
+        ("B 3", "B\xa03"),
+        ("B3", "\ufeffB3"),
+        ("\xe9", "e\u0301"),
+        (3, "3 "),
+    ],
 )
 def test_labels_that_look_alike_are_kept_apart_with_a_warning(one, other):
     with pytest.warns(UserWarning, match="kept apart") as caught:
