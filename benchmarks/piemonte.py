@@ -1,4 +1,4 @@
-"""Daily PM10 at 24 stations of Arpa Piemonte (Cameletti et al. 2013), as an AR(1) field, and at 10 held out."""
+"""Daily PM10 at 24 stations of Arpa Piemonte (Cameletti et al. 2013) and 10 held out, by one or two AR(1) fields."""
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,16 @@ table[covariates] = (table[covariates] - table[covariates][is_train].mean()) / t
 warm_up()
 
 
-def ours(edge):
+def ours(edge, names):
     mesh = gm.meshes.around(table[["east", "north"]].drop_duplicates(), edge=edge, margin=500)
-    term = gm.Term(mesh, ["east", "north"], over="Date", dynamics="ar1")
-    fit = gm.fit(term, table[is_train], "y", covariates=covariates, fixed={"beta": 1})
+    terms = {name: gm.Term(mesh, ["east", "north"], over="Date", dynamics="ar1") for name in names}
+    fit = gm.fit(terms, table[is_train], "y", covariates=covariates, fixed={"beta": 1})
     return fit, fit.predict(table[~is_train], noise=True)
 
 
 report("Piemonte, exact Euclidean fit", "range 265, variance 1.82, rho 0.968, noise 0.0334")
-for edge in (5, 15):  # The closest stations are 6 km apart.
-    (fit, prediction), seconds = timed(lambda edge=edge: ours(edge))
-    report(f"Piemonte, edges of {edge} km: in all", f"{seconds:.1f} s, {scores(prediction, table.y[~is_train])}")
+for edge, names in ((5, ["pm10"]), (15, ["pm10"]), (5, ["first", "second"])):  # The closest stations are 6 km apart.
+    (fit, prediction), seconds = timed(lambda edge=edge, names=names: ours(edge, names))
+    label = f"Piemonte, {len(names)} moving, edges of {edge} km: in all"
+    report(label, f"{seconds:.1f} s, {scores(prediction, table.y[~is_train])}")
     report("", describe(fit))
