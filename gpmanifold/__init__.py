@@ -16,15 +16,20 @@ from gpmanifold._laplacian.laplacian import Laplacian
 from gpmanifold._laplacian.metrics import Anisotropy, LocalRange, Metric
 from gpmanifold._likelihoods.prediction import Prediction
 from gpmanifold._limits import AccuracyError
-from gpmanifold._model.terms import Groups, Term
+from gpmanifold._model.notes import FitWarning
+from gpmanifold._model.responses import Hurdle, Response
+from gpmanifold._model.terms.field import Term
+from gpmanifold._model.terms.groups import Groups
 
 __all__ = [
     "AccuracyError",
     "Anisotropy",
     "CompositeKernel",
     "Fit",
+    "FitWarning",
     "Groups",
     "Heat",
+    "Hurdle",
     "Laplacian",
     "LocalRange",
     "ManifoldKernel",
@@ -36,6 +41,7 @@ __all__ = [
     "PCVariancePrior",
     "Posterior",
     "Prediction",
+    "Response",
     "SpectralDensity",
     "Term",
     "fit",

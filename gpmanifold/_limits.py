@@ -12,6 +12,7 @@ EXPANSION = 50  # A compressed file may expand to this many times its size, or t
 EXPANDED_MESH_BYTES = 2**28
 EXPANDED_FIT_BYTES = 2**30
 PROBES = 1024
+POSTERIOR_DRAWS = 1_000_000
 VARIANCE_SECONDS = 1800
 
 

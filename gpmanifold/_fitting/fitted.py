@@ -1,29 +1,35 @@
 """A finished fit: its estimates, predictions, samples and checks."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpmanifold._eager import eager
 from gpmanifold._field.densities.density import SpectralDensity
 from gpmanifold._fitting import storage
-from gpmanifold._fitting.bayes import joint
 from gpmanifold._fitting.bayes.posterior import Posterior, posterior_of
-from gpmanifold._fitting.conditional import Conditional
-from gpmanifold._fitting.objective import Solver
+from gpmanifold._fitting.checks.errors import natural_covariance
+from gpmanifold._fitting.checks.refinement import check_mesh
+from gpmanifold._fitting.conditioning.conditioned import condition
+from gpmanifold._fitting.conditioning.predictor import PredictorPosterior
+from gpmanifold._fitting.conditioning.solver import Solver
 from gpmanifold._fitting.record import Record
-from gpmanifold._fitting.refinement import check_mesh
-from gpmanifold._fitting.summary import coefficient_names, summarise
-from gpmanifold._fitting.targets import Request, extra_noise
+from gpmanifold._fitting.results import summary
+from gpmanifold._fitting.results.answers import Answers
+from gpmanifold._fitting.search.setup import resumed_space
 from gpmanifold._inference.router import Router
-from gpmanifold._laplacian.laplacian import Laplacian, laplacian_on
-from gpmanifold._likelihoods.prediction import Prediction, as_left_out, predictive
-from gpmanifold._model.priors import CoefficientPrior
-from gpmanifold._model.state import by_name, list_parameters, plain
+from gpmanifold._laplacian.laplacian import Laplacian
+from gpmanifold._likelihoods.prediction import Prediction
+from gpmanifold._model.meshes import fields_by_name
+from gpmanifold._model.parameters.names import listed
+from gpmanifold._model.parameters.parameter import plain
+from gpmanifold._model.ranks import Ranks
 
 
 class _Ambiguous(AttributeError, ValueError):
@@ -49,10 +55,10 @@ class Fit:
     A parameter that only one term has is an attribute too, such as `kappa`, `range`, `variance` or `noise`.
 
     Attributes:
-        parameters: By name, on their natural scales: floats, or tensors for vectors. In a dict of terms, a term's name
-            and a dot come first. A field's `variance` is that in flat space, and `noise` comes on top of `known_noise`.
+        parameters: By name, on their natural scales: floats, or tensors for vectors. The name of a term or a response,
+            and a dot, come first. A field's `variance` is that in flat space; `noise` comes on top of `known_noise`.
         standard_errors: Of each free parameter, by the same names; infinite if nothing is known.
-        coefficients: The intercept, then one for each covariate.
+        coefficients: (p,): the intercept, then one for each covariate, for each response in turn.
         coefficient_names: Their names.
         coefficient_errors: Their standard errors.
         modules: Float64 copies of the fitted densities, metrics and GPyTorch likelihood, under keys such as
@@ -60,30 +66,32 @@ class Fit:
         log_likelihood: The total over the observations, with all constants and without any priors.
         log_likelihood_error: Its Monte Carlo standard error; 0 where it is exact.
         converged: Whether the maximum was reached.
+        notes: All that the fit warned of, as a list of `FitWarning`s, each with a `code`, a `message` and a `term`.
     """
 
     def __init__(self, record: Record, router: Router | None = None) -> None:
-        self._record, estimates, components = record, record.estimates, record.data.components
+        self._record, estimates, data = record, record.estimates, record.data
         self._router = router or Router(record.options.solver, record.options.seed)
-        self._named = by_name(list_parameters(record.state), components)
-        self.parameters = {name: plain(one.value) for name, one in self._named.items()}
-        self.modules, self.converged = record.state.frozen().modules(components), estimates.converged
+        self.parameters = {name: plain(each.value) for name, each in listed(record.parameters).items()}
+        self.modules, self.converged = data.modules(record.state.snapshot()), estimates.converged
         self.coefficients = torch.tensor(estimates.coefficients, dtype=torch.float64)
         self.coefficient_errors = torch.tensor(estimates.coefficient_errors, dtype=torch.float64)
-        self.coefficient_names = coefficient_names(record)
+        self.coefficient_names = data.coefficient_names
         self.standard_errors = _StandardErrors(estimates.standard_errors)
         self.standard_errors.derived = estimates.derived_errors
         self.log_likelihood, self.log_likelihood_error = estimates.log_likelihood, estimates.log_likelihood_error
+        self.notes = [copy.copy(note) for note in estimates.notes]
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
+        if name.startswith("_") or hasattr(type(self), name):
             return object.__getattribute__(self, name)  # Raises, and says why if a property failed.
         found: dict[str, Any]
         if name in ("density", "metric"):
             found, place = {key: each for key, each in self.modules.items() if key.endswith(name)}, "modules"
         else:
-            found, place = {key: plain(one.value) for key, one in self._named.items() if one.name == name}, "parameters"
-        densities = [values.density for values in self._record.state.terms if values.density is not None]
+            named = listed(self._record.parameters).items()
+            found, place = {key: plain(each.value) for key, each in named if each.name == name}, "parameters"
+        densities = [each.modules["density"] for each in self._record.state.terms if "density" in each.modules]
         if not found and len(densities) == 1 and isinstance(value := getattr(densities[0], name, None), Tensor):
             return plain(value.detach())
         if len(found) > 1:
@@ -99,17 +107,43 @@ class Fit:
         Fit.__init__(self, storage.unpack(state))
 
     @cached_property
-    def _conditional(self) -> Conditional:
-        record, estimates = self._record, self._record.estimates
-        known, prior = None, CoefficientPrior.read(record.search.priors.get("coefficients"), record.data.trend)
-        if record.mode is not None or record.options.distributed or "coefficients" in record.search.priors:
-            mean, covariance = (
-                torch.tensor(part, dtype=torch.float64)
-                for part in (estimates.design_coefficients, estimates.design_covariance)
-            )
-            known = mean, covariance.reshape(len(mean), len(mean))
+    def _posterior(self) -> PredictorPosterior:
+        """That of the linear predictor at the estimates."""
+        record, data, estimates = self._record, self._record.data, self._record.estimates
         with torch.no_grad():
-            return Conditional(Solver(record.data, self._router), record.state, prior, known, record.mode)
+            # Gaussian data give their coefficients anew, more accurately than a search needs them. That takes all the
+            # data and any prior, so otherwise the search's own are kept.
+            if record.mode is None and not record.options.distributed and "coefficients" not in record.search.priors:
+                coefficients, covariance = data.regress(data.y - data.offset, Ranks())[0], None
+            else:
+                coefficients = torch.tensor(estimates.design_coefficients, dtype=torch.float64)
+                covariance = _square(estimates.design_covariance)
+            conditioned = condition(Solver(data, self._router), record.state, coefficients, record.mode, repeated=False)
+            return conditioned.predictor(record.coefficient_prior, covariance)
+
+    @property
+    def _answers(self) -> Answers:
+        return Answers(self._record, [self._record.state], lambda _: self._posterior)
+
+    @property
+    def coefficient_covariance(self) -> Tensor:
+        """(p, p), whose diagonal is the square of `coefficient_errors`."""
+        if (saved := self._record.estimates.coefficient_covariance) is not None:
+            return _square(saved)
+        return natural_covariance(self._record.data.to_natural, self._posterior.covariance)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, −2 log-likelihood + 2 (free parameters + coefficients). Lower is better."""
+        return -2 * self.log_likelihood + 2 * (len(resumed_space(self._record)) + self._record.data.design.shape[1])
+
+    def table(self, *, level: float = 0.95) -> dict[str, Any]:
+        """The parameters and coefficients as columns for a data frame: name, estimate, standard_error, lower, upper.
+
+        An interval is symmetric in the log of a positive parameter and in the logit of a bounded one, so it stays
+        within the parameter's range. A parameter that was held has NaN in the last three columns.
+        """
+        return summary.estimate_columns(self._record, level)
 
     @torch.no_grad()
     def predict(
@@ -119,31 +153,32 @@ class Fit:
         covariates: Any = None,
         noise: bool = False,
         terms: Sequence[str] | None = None,
+        without: Sequence[str] | None = None,
+        response: str | None = None,
         scale: str = "link",
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
         known_noise: Any = None,
     ) -> Prediction:
-        """The posterior at `x`, which is read as in `fit`. It may hold new times, groups and replicates.
+        """The posterior at each row of `x`, which is read as in `fit`. It may hold new times, groups and replicates.
 
         Args:
             x: The points, or a table.
             covariates: By default, the table's columns of the fitted names.
             noise: For a new observation. Unless the data are Gaussian, that needs `scale="response"`.
             terms: The names of the terms to sum, without the trend.
+            without: The names of terms to leave out. The trend and the other terms stay, and only they need columns.
+            response: Which one, if there are several. For a hurdle, `"presence"` or `"positive"` gives one part.
             scale: `"link"` for the linear predictor, without the exposure; `"response"` for the mean of y.
             offset: By default the table's column, if the fit named one and the table has it; else 0.
             exposure: Likewise; else 1.
             trials: Likewise; else 1.
             known_noise: Likewise. It is added with `noise=True`.
         """
-        extras = {"offset": offset, "exposure": exposure, "trials": trials, "known_noise": known_noise}
-        request, conditional = Request(self._record, x, covariates, terms, scale, **extras), self._conditional
-        mean, variance = conditional.moments(request.targets(conditional.state, conditional.prior))
-        variance = variance + extra_noise(self._record, request, noise)
-        sizes = {"exposure": request.exposure, "trials": request.trials}
-        return predictive(self._record.state.likelihood, mean, variance, scale=scale, noise=noise, **sizes)
+        options = {"covariates": covariates, "terms": terms, "without": without, "response": response, "scale": scale}
+        options |= {"offset": offset, "exposure": exposure, "trials": trials, "known_noise": known_noise}
+        return self._answers.predict(x, noise, options)
 
     @torch.no_grad()
     def sample(
@@ -153,37 +188,37 @@ class Fit:
         *,
         covariates: Any = None,
         terms: Sequence[str] | None = None,
+        without: Sequence[str] | None = None,
+        response: str | Sequence[str] | None = None,
         scale: str = "link",
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
-    ) -> Tensor:
-        """Joint draws (count, len(x)) of what `predict` describes, without noise, from torch's global random stream."""
-        joint.require_whole_number(count, "count", 0)
-        request = Request(self._record, x, covariates, terms, scale, offset=offset, exposure=exposure, trials=trials)
-        conditional = self._conditional
-        draws = conditional.draws(request.targets(conditional.state, conditional.prior), count)
-        return draws if scale == "link" else conditional.state.likelihood.mean(draws, request.exposure, request.trials)
+    ) -> Any:
+        """Joint draws (count, len(x)) of what `predict` describes, without noise, from torch's global random stream.
+
+        With a list as `response`, it returns a dict of such draws, which are joint over the responses too.
+        """
+        options = {"covariates": covariates, "terms": terms, "without": without, "response": response, "scale": scale}
+        return self._answers.sample(x, count, options | {"offset": offset, "exposure": exposure, "trials": trials})
 
     @torch.no_grad()
-    def leave_one_out(self) -> Prediction:
+    def leave_one_out(self, *, response: str | None = None) -> Prediction:
         """Each observation predicted from all the others, noise included. Rows that the fit left out are not in it.
 
-        For other than Gaussian data it is an approximation, which takes each row out of the normal posterior.
+        For other than Gaussian data it is an approximation, which takes each row out of the normal posterior. Among
+        several responses, the row's other responses stay in. A hurdle's observation is left out whole.
         """
-        likelihood, (_, exposure, trials) = self._record.state.likelihood, self._record.data.response
-        moments, sizes = self._conditional.left_out(), {"exposure": exposure, "trials": trials}
-        if likelihood.name == "gaussian":
-            return as_left_out(Prediction(*moments))
-        return as_left_out(predictive(likelihood, *moments, scale="response", noise=True, **sizes))
+        return self._answers.leave_one_out(response)
 
     @torch.no_grad()
-    def simulate(self, count: int) -> Tensor:
+    def simulate(self, count: int, *, response: str | Sequence[str] | None = None) -> Any:
         """New data (count, m) at the rows that were fitted, from torch's global random stream.
 
-        Each draw takes the terms and the coefficients from their posterior, and adds new noise.
+        Each draw takes the terms and the coefficients from their posterior, and adds new noise. Nothing is censored.
+        With a list as `response`, it returns a dict of joint draws.
         """
-        return joint.simulate(joint.alone(self._conditional), self._record.data, count)
+        return self._answers.simulate(count, response)
 
     @torch.no_grad()
     def excursion(self, x: Any, threshold: Any, *, above: bool = True, count: int = 2000, **options: Any) -> Tensor:
@@ -196,13 +231,12 @@ class Fit:
             count: Of joint draws, from torch's global stream. F has a standard error of √(F (1 − F) / count).
             **options: Those of `sample`.
         """
-        (request, scale), shares = joint.read_request(self._record, x, **options), joint.alone(self._conditional)
-        return joint.excursion(shares, request, lambda: self.predict(x, **options), threshold, above, scale, count)
+        return self._answers.excursion(x, threshold, above, count, options)
 
     def posterior(
         self, *, draws: int = 1000, seed: int = 0, max_evaluations: int | None = None, progress: bool | None = None
     ) -> Posterior:
-        """Integrate over the free parameters, under the fit's `priors`. It warns if the result is not reliable.
+        """The `Posterior` of the free parameters, under the fit's `priors`. It warns if the result is not reliable.
 
         A parameter without a prior gets a weak one, which `Posterior.summary` prints. Coefficients are flat by default.
 
@@ -224,28 +258,36 @@ class Fit:
         """
         return check_mesh(self._record)
 
+    def _summary_parts(self) -> tuple[list[str], list[tuple[str, ...]], list[str]]:
+        record = self._record
+        heading = summary.heading(record, record.estimates.route or self._posterior.system.route)
+        return heading, summary.estimate_cells(record), [note.message for note in record.estimates.notes]
+
     def summary(self) -> str:
-        """The estimates and their standard errors as a table, with any warnings that the fit gave."""
-        return summarise(self._record, self._record.estimates.route or self._conditional.system.route)
+        """The estimates and their standard errors as text, with the fit's notes."""
+        return summary.as_text(*self._summary_parts())
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(*self._summary_parts())
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the domains, the data and the estimates to one file. If that fails, an old file stays whole."""
         storage.write_record(self._record, path)
 
 
+def _square(rows: Any) -> Tensor:
+    return torch.from_numpy(np.array(rows, dtype=float).reshape(len(rows), len(rows)))
+
+
 def field_of(fit: Fit, term: str | None) -> tuple[Laplacian, SpectralDensity]:
     """Copies of a fitted field's Laplacian and density. A model's only field needs no name."""
-    record = fit._record
-    pairs = zip(record.data.components, record.state.frozen().terms, strict=True)
-    fields = {each.name: (each.domain, values) for each, values in pairs if each.domain is not None}
+    fields = fields_by_name(fit._record.data, fit._record.state.snapshot())
     if not (term in fields or (term is None and len(fields) == 1)):
         raise ValueError(f"`term` must name one of the fit's fields, {list(fields)}, not {term!r}.")
-    domain, values = fields[next(iter(fields)) if term is None else term]
-    assert values.density is not None
-    return laplacian_on(domain, values.metric), values.density
+    return fields[next(iter(fields)) if term is None else term]
 
 
 @eager
@@ -255,7 +297,7 @@ def load(
     density: SpectralDensity | None = None,
     modules: Mapping[str, torch.nn.Module] | None = None,
 ) -> Fit:
-    """Read what `Fit.save` wrote. No code in the file is run.
+    """The fit that `Fit.save` wrote. No code in the file is run.
 
     Args:
         path: The file.

@@ -1,185 +1,140 @@
-"""From the arguments of `fit` and `predict` to checked data."""
+"""From the table of `fit` to checked `Data`: which rows observe each response, and what the terms learn from them."""
 
-import copy
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from gpmanifold._field.densities.matern import Matern
-from gpmanifold._inputs import list_rows, read_column, read_each, refuse_rows, require_finite, warn
-from gpmanifold._laplacian.laplacian import domain_of, metric_of
-from gpmanifold._likelihoods.likelihood import Likelihood
-from gpmanifold._model.axes import Labels, Times
-from gpmanifold._model.components import Component, Placement, Values
-from gpmanifold._model.data import Data, Trend
-from gpmanifold._model.team import Team
-from gpmanifold._model.terms import Groups, Term
+from gpmanifold._inputs import as_array, list_rows, read_column, refuse_rows
+from gpmanifold._likelihoods.log_likelihood import read_rows
+from gpmanifold._model.data import Data, ResponseData
+from gpmanifold._model.layout import Layout, Part
+from gpmanifold._model.notes import FitWarning
+from gpmanifold._model.ranks import Ranks
+from gpmanifold._model.rows import ROW_OPTIONS, Points, Reader, values_of
+from gpmanifold._model.terms.bound import BoundTerm
+from gpmanifold._model.terms.kind import Setup
+from gpmanifold._model.trend import Trend
 from gpmanifold._tables.encoding import Encoding
-from gpmanifold._tables.levels import Levels
 from gpmanifold._tables.table import Table, column_names
 
 
-@dataclass(frozen=True)
-class Columns:
-    """How new rows are read. On a bare domain `x` is the points alone, and a frame of them had the `coordinates`."""
+class _Observed(NamedTuple):
+    """One part's checked values in all rows of the table.
 
-    is_bare: bool
-    coordinates: list[str] | None
-    encoding: Encoding
-    extras: dict[str, str]  # The columns that were named as the offset, the exposure and so on.
+    Attributes:
+        options: The values of its `ROW_OPTIONS`.
+        kept: The mask of the rows that the part holds.
+        used: The mask of those that enter its likelihood.
+    """
 
-
-def read_terms(domain: Any) -> dict[str, Term | Groups] | None:
-    """None for a bare Mesh or Laplacian."""
-    if isinstance(domain, Term | Groups):
-        return {"": domain}
-    if isinstance(domain, list | tuple) and any(isinstance(term, Term | Groups) for term in domain):
-        raise ValueError('Several terms need names: give `domain` as a dict, such as {"space": Term(...), ...}.')
-    if not isinstance(domain, Mapping):
-        return None
-    for name, term in domain.items():
-        if not (isinstance(name, str) and name and "." not in name):
-            raise ValueError(f"The names of the terms in `domain` must be text without a dot, not {name!r}.")
-        if not isinstance(term, Term | Groups):
-            raise ValueError(f"`domain[{name!r}]` must be a Term or Groups, not a {type(term).__name__}.")
-    if not domain:
-        raise ValueError("`domain` has no terms. Give at least one `Term` or `Groups`.")
-    return dict(domain)
+    y: Tensor
+    weights: Tensor | None
+    censored: Tensor | None
+    options: dict[str, Any]
+    kept: np.ndarray
+    used: np.ndarray
 
 
-def start_values(terms: list[tuple[Any, Any]]) -> list[Values]:
-    """From each term's domain and density: float64 copies of the modules, shared as the originals are."""
-    memo: dict = {}
-
-    def own(module: Any) -> Any:
-        module = copy.deepcopy(module, memo)
-        return module.to("cpu", torch.float64) if isinstance(module, torch.nn.Module) else module
-
-    densities = [Matern() if density is None else density for _, density in terms]
-    return [
-        Values() if domain is None else Values(1.0, own(density), own(metric_of(domain)))
-        for (domain, _), density in zip(terms, densities, strict=True)
-    ]
-
-
-def column(value: Any, name: str, table: Table | None) -> Any:
-    """The value, or the column that it names."""
-    if not isinstance(value, str):
-        return value
-    if table is None:
-        raise ValueError(f"`{name}` can only name a column if `domain` is a Term or a dict of terms. Pass its values.")
-    return table.numbers(value)
+def read_data(layout: Layout, x: Any, setup: Setup) -> tuple[Data, list[FitWarning]]:
+    """The data, and a note if rows of a lone response were left out."""
+    table = Points(x) if layout.is_bare else Table(x)
+    observed, notes = _observe_all(layout, table)
+    terms = []
+    for index, term in enumerate(layout.terms):
+        masks = [each.kept for each, part in zip(observed, layout.parts, strict=True) if index in part.terms]
+        terms.append(term.learn(table.ignoring(~np.any(masks, axis=0)), setup))
+    responses = []
+    for part, own in zip(layout.parts, observed, strict=True):
+        with _naming(part.name):
+            responses.append(_read_response(part, own, table, terms, setup.ranks))
+    coordinates = column_names(x) if layout.is_bare else None
+    return Data(tuple(terms), tuple(responses), layout.hurdles, layout.is_bare, coordinates), notes
 
 
-def covariate_columns(covariates: Any, table: Table | None) -> Any:
-    names = [covariates] if isinstance(covariates, str) else covariates
-    listed = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
-    if table is None or not listed or (len(names) == len(table) and not set(names) & set(table.names)):
-        return covariates
-    return table.select(names) if names else None
+@contextmanager
+def _naming(response: str) -> Iterator[None]:
+    """Says in an error which of several responses it is about."""
+    try:
+        yield
+    except ValueError as error:
+        if not response:
+            raise
+        raise type(error)(f"In the response {response!r}: {error}") from None
 
 
-def read_offset(offset: Any, count: int) -> np.ndarray:
-    offset = read_each(0.0 if offset is None else offset, "offset", count)
-    require_finite(offset, "offset")
-    return offset
+def _observe_all(layout: Layout, table: Table) -> tuple[list[_Observed], list[FitWarning]]:
+    observed: list[_Observed] = []
+    hurdles, notes = {presence: name for name, (presence, _) in layout.hurdles.items()}, []
+    while (index := len(observed)) < len(layout.parts):
+        part = layout.parts[index]
+        name = hurdles.get(index, part.name)
+        with _naming(name):
+            values = values_of(part.options.y, "y", table)
+            y = read_column(values, "y", len(table))
+            if index in hurdles:
+                observed += _observe_hurdle(part, layout.parts[index + 1], y, table)
+            else:  # The values keep their own type, by whose rounding counts are judged.
+                observed.append(_observe(part, as_array(values, "y").reshape(len(y)), table))
+            if (count := observed[index].used.sum()) < 2:
+                raise ValueError(f"`y` has {count} values that are not NaN. A fit needs at least two.")
+        if not name and (missing := np.isnan(y)).any():  # Among several responses, NaN is how a row says which it has.
+            message = (
+                f"`y` is NaN in {missing.sum()} of {len(y)} rows ({list_rows(np.flatnonzero(missing))}): left out."
+            )
+            notes.append(FitWarning(message, code="missing_rows"))
+    return observed, notes
 
 
-def read_known_noise(known_noise: Any, likelihood: Likelihood, rows: np.ndarray) -> np.ndarray:
-    if known_noise is not None and likelihood.name != "gaussian":
-        raise ValueError(f'`known_noise` needs likelihood="gaussian", not the {likelihood.name} likelihood.')
-    noise = read_each(0.0 if known_noise is None else known_noise, "known_noise", len(rows))
-    wrong = rows & ~((noise >= 0) & np.isfinite(noise))
-    refuse_rows(wrong, "`known_noise` is a variance, but is negative or not finite", "Correct those rows.")
-    return noise
+def _observe(part: Part, y: np.ndarray, table: Table, observes: np.ndarray | None = None) -> _Observed:
+    """Columns are read in the rows of the mask `observes`, which by default are those where y is not NaN."""
+    table = table.ignoring(np.isnan(y) if observes is None else ~observes)
+    given = {
+        name: values_of(getattr(part.options, name), name, table) for name in (*ROW_OPTIONS, "weights", "censored")
+    }
+    options = {name: given[name] for name in ROW_OPTIONS}
+    rows, used = read_rows(part.likelihood, y, **{name: value for name, value in given.items() if name != "offset"})
+    return _Observed(rows.observations.y, rows.weights, rows.censored, options, used, used)
 
 
-def _components(terms: dict[str, Term | Groups], table: Table, rows: np.ndarray) -> list[Component]:
-    components, domains = [], {id(term.domain): term.domain for term in terms.values() if isinstance(term, Term)}
-    shared = {key: domain_of(domain) for key, domain in domains.items()}
-    for name, term in terms.items():
-        if isinstance(term, Groups):
-            components.append(Component(name, None, Labels.learn(table, term.at, rows), by=term.by))
-            continue
-        axis: Labels | Times | None = None
-        if term.over is not None and term.dynamics == "independent":
-            axis = Labels.learn(table, term.over, rows)
-        elif term.over is not None:
-            axis = Times.learn(table, term.over, rows, term.dynamics == "walk")
-        reach = None if term.max_distance is None else float(term.max_distance)
-        components.append(Component(name, shared[id(term.domain)], axis, term.at, term.by, term.inputs, reach))
-    return components
-
-
-def _split(component: Component, team: Team) -> Component:
-    """The component as one process of a team holds it."""
-    axis = component.axis
-    if not isinstance(axis, Labels):
-        raise ValueError(
-            f"With `process_group`, every term must split into independent replicates, and {component.name!r} "
-            'does not. Give it `over` with dynamics="independent", or fit in one process.'
+def _observe_hurdle(presence: Part, positive: Part, y: np.ndarray, table: Table) -> list[_Observed]:
+    """Both parts keep the same rows. The positive one uses those above 0."""
+    refuse_rows(y < 0, "`y` is negative", "A hurdle forbids that. Use NaN for a missing value.")
+    first = _observe(presence, np.where(np.isnan(y), np.nan, y > 0), table)
+    if not (y[first.used] > 0).any():
+        raise ValueError("`y` has only zeros, so a hurdle has no positive values to fit.")
+    second = _observe(positive, np.where(y > 0, y, np.nan), table, first.used)
+    if second.censored is not None:
+        remedy = (
+            "A value of at most `y` might be 0, which ties the two parts of a hurdle together. Use another likelihood."
         )
-    others = [levels for rank, levels in enumerate(team.gather(axis.levels)) if rank != team.rank]
-    elsewhere = reduce(Levels.union, others, Levels(()))
-    if both := set(axis.levels.keys) & set(elsewhere.keys):
-        raise ValueError(
-            f"The values {sorted(map(str, both))[:5]} of `x[{axis.column!r}]` occur in several processes. Keep all the "
-            "rows of a replicate in one, and give different replicates different labels."
-        )
-    return replace(component, axis=replace(axis, elsewhere=elsewhere))
+        refuse_rows(second.censored.numpy() < 0, "`censored` is −1", remedy)
+    exposure = positive.likelihood.read_sizes(second.options["exposure"], None, len(y), first.used)[0]
+    kept = first.used & (exposure > 0)
+    if not (y[kept] == 0).any():
+        raise ValueError("`y` has no zeros, so a hurdle has no absences to fit. Use its positive likelihood alone.")
+    if second.used.sum() < 2:
+        raise ValueError("`y` has fewer than two positive values, which a hurdle's positive part needs.")
+    return [first._replace(kept=kept, used=kept), second._replace(y=torch.from_numpy(y), kept=kept)]
 
 
-def read_data(
-    model: Component | dict[str, Term | Groups],
-    x: Any,
-    y: Any,
-    covariates: Any,
-    extras: dict[str, Any],
-    likelihood: Likelihood,
-    intercept: bool,
-    team: Team,
-) -> tuple[Data, Columns]:
-    """`model` is the terms, or the one component of a bare domain."""
-    table = None if isinstance(model, Component) else Table(x)
-    if table is None and isinstance(y, str):
-        raise ValueError(
-            "`y` can only name a column if `domain` is a Term or a dict of terms. In place of the mesh, give "
-            "`Term(mesh, at=[the columns of coordinates])`."
-        )
-    located = model.locate(x) if isinstance(model, Component) else None
-    count = len(table if located is None else located)  # type: ignore[arg-type]
-    given = {name: column(value, name, table) for name, value in extras.items()}
-    y = read_column(column(y, "y", table), "y", count)
-    response, rows = likelihood.read(y, given["exposure"], given["trials"])
-    offset, noise = read_offset(given["offset"], count), read_known_noise(given["known_noise"], likelihood, rows)
-    if rows.sum() < 2:
-        raise ValueError(f"`y` has {rows.sum()} values that are not NaN. A fit needs at least two.")
-    if (missing := np.isnan(y)).any():
-        warn(f"`y` is NaN in {missing.sum()} of {count} rows ({list_rows(np.flatnonzero(missing))}): left out.")
-    if isinstance(model, Component):
-        components, placements = [model], [Placement(located, None, None)]
-    else:
-        assert table is not None
-        components = _components(model, table, rows)
-        placements = [component.place(table) for component in components]
-    if team.is_distributed:
-        components = [_split(component, team) for component in components]
-    covariates = covariate_columns(covariates, table)
-    encoding = Encoding.learn(covariates, numeric_text=table is None, every_level=not intercept, rows=rows)
-    encoding = reduce(Encoding.union, team.gather(encoding))
-    matrix, kept = encoding.matrix(covariates, count, rows=rows), np.flatnonzero(rows)
-    data = Data(
-        tuple(components),
-        tuple(placement if rows.all() else placement.at(kept) for placement in placements),
-        response.at(kept),
-        torch.from_numpy(offset[kept]),
-        torch.from_numpy(noise[kept]),
-        matrix,
-        Trend.learn(matrix, intercept, team),
+def _read_response(part: Part, observed: _Observed, table: Table, terms: list[BoundTerm], ranks: Ranks) -> ResponseData:
+    options, kept, is_bare = part.options, observed.kept, isinstance(table, Points)
+    encoding = Encoding.learn(
+        table.covariates(options.covariates),
+        numeric_text=is_bare,
+        every_level=not options.intercept,
+        rows=kept,
+        beside=None if is_bare else table,
     )
-    named = {name: value for name, value in extras.items() if isinstance(value, str)}
-    return data, Columns(table is None, column_names(x) if table is None else None, encoding, named)
+    columns = {name: value for name in ROW_OPTIONS if isinstance(value := getattr(options, name), str)}
+    reader = Reader(part.terms, reduce(Encoding.union, ranks.gather(encoding)), columns)
+    rows = reader.read(table, terms, part.likelihood, options.covariates, observed.options, used=kept)
+    used = None if observed.used[kept].all() else np.flatnonzero(observed.used[kept])
+    trend = Trend.learn(rows.covariates if used is None else rows.covariates[used], options.intercept, ranks)
+    values = (None if column is None else column[kept] for column in (observed.y, observed.weights, observed.censored))
+    return ResponseData(part.name, reader, trend, rows, kept, *values, used)  # type: ignore[call-arg, arg-type]

@@ -1,103 +1,118 @@
-"""Starting values, from the data's variogram and the size of the mesh."""
+"""A first guess at each response's linear predictor, and from it the scales and starting values of the parameters."""
 
-import math
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.distance import pdist
+import torch
+from torch import Tensor
 
-from gpmanifold._laplacian.discretisation import Discretisation
-from gpmanifold._laplacian.domains import Domain
-from gpmanifold._laplacian.sites import Sites
-from gpmanifold._model.axes import Times
-from gpmanifold._model.components import Component, Placement
-from gpmanifold._model.data import Data
+from gpmanifold._likelihoods.likelihood import Likelihood
+from gpmanifold._model.data import Data, ResponseData
+from gpmanifold._model.parameters.names import hold, list_parameters, resolve
+from gpmanifold._model.ranks import Ranks
+from gpmanifold._model.scales import Scales, TermScales
+from gpmanifold._model.state import State
+from gpmanifold._model.terms.kind import Residuals
+from gpmanifold._model.terms.variogram import SHORTEST_START
 
-_PAIRED = 1500
-_APART = 5.0
-
-
-class Scales(NamedTuple):
-    """Of one term. Groups have only a `variance`: that at which the term alone would explain all the spread."""
-
-    variance: float
-    edge: float = 1.0  # Of the cells that hold the data.
-    extent: float = 1.0
-    range: float | None = None
-    noise_share: float = 0.2
+_ROUNDING = 1e-14  # Residuals below this share of the data's size are rounding, and the data are constant.
+_RANGES_APART = 5.0  # The factor between the starting ranges of fields that see the same columns.
+# The share of the spread that starts as noise in a response whose terms all come through loadings, which start at 0.
+_NOISE_SHARE_WITHOUT_TERMS = 0.5
 
 
-def measure_scales(data: Data, residual: np.ndarray, spread: float, noisy: bool) -> list[Scales]:
-    """`residual` is what the trend leaves of a rough linear predictor. If that is `noisy`, as from counts, its noise
-    is no part of the `spread`."""
-    standard = residual / (residual.std() or 1.0)
-    scales = [_measure(*pair, standard, spread, noisy) for pair in zip(data.components, data.placements, strict=True)]
-    # Fields that see the same columns must start apart, or they would stay together.
-    alike = defaultdict(list)
-    for term, each in enumerate(data.components):
-        if scales[term].range is not None:
-            alike[each.by, None if each.axis is None else each.axis.column, str(each.at)].append(term)
-    for terms in alike.values():
-        for place, term in enumerate(sorted(terms, key=lambda term: scales[term].edge)):
-            _, edge, extent, length, _ = scales[term]
-            length = length * _APART ** (place - (len(terms) - 1) / 2)  # type: ignore[operator]
-            scales[term] = scales[term]._replace(range=float(np.clip(length, 3 * edge, max(extent / 2, 3 * edge))))
-    return scales
+class FirstGuess(NamedTuple):
+    """What one response's own values say, with no terms.
+
+    Attributes:
+        likelihood: With starting values.
+        predictor: A guess at the linear predictor in each row.
+        coefficients: Of its regression on the design.
+        residual: What that leaves.
+        spread: The variance that the terms and any noise have to explain. It is 1 if the predictor has no unit.
+        is_constant: Whether nothing is left to explain.
+    """
+
+    likelihood: Likelihood
+    predictor: Tensor
+    coefficients: Tensor
+    residual: Tensor
+    spread: float
+    is_constant: bool
 
 
-def _measure(component: Component, placement: Placement, residual: np.ndarray, spread: float, noisy: bool) -> Scales:
-    (space, codes, by), axis, domain = placement, component.axis, component.domain
-    variance = spread / (1.0 if by is None else float(np.mean(by**2)) or 1.0)
-    if isinstance(axis, Times) and axis.walks:
-        variance /= axis.gap + np.ptp(axis.values) / 2
-    if domain is None or space is None:
-        return Scales(variance)
-    edge, extent = _sizes(domain.discretise(), space)
-    if domain.mesh is None or domain.stretched:
-        return Scales(variance, edge, extent)
-    if codes is not None:  # Other times would only add noise to the variogram.
-        rows = np.flatnonzero(codes == np.bincount(codes).argmax())
-        space, residual = space[rows], (residual[rows] - residual[rows].mean()) / (residual[rows].std() or 1.0)
-    return _from_variogram(Scales(variance, edge, extent), domain, space, residual, noisy or by is not None)
-
-
-def _sizes(discretisation: Discretisation, space: Sites) -> tuple[float, float]:
-    spectrum = discretisation.spectrum
-    rates = (discretisation.stiffness.scipy.diagonal() / discretisation.lumped_mass)[space.support]
-    rate = np.median(rates) if len(rates) and np.median(rates) > 0 else spectrum.typical
-    return float(np.sqrt(2 * max(discretisation.dim, 1) / rate)), 2 * math.sqrt(math.pi / spectrum.lowest)
-
-
-def _from_variogram(scales: Scales, domain: Domain, space: Sites, residual: np.ndarray, noisy: bool) -> Scales:
-    assert domain.mesh is not None
-    vertices = domain.restrict(domain.mesh.vertices.detach().cpu().T).T.numpy()
-    scales = scales._replace(extent=max(float(np.linalg.norm(np.ptp(vertices, axis=0))), scales.extent))
-    weights = abs(space.matrix.scipy)
-    inside = weights.sum(axis=1) > 0
-    if inside.sum() < 30 or not residual.any():
-        return scales._replace(range=max(domain.mesh.measure ** (1 / domain.dim) / 5, 3 * scales.edge))
-    places = (weights @ (vertices - vertices.mean(0)))[inside] / weights.sum(axis=1)[inside, None]
-    residual = residual[inside]
-    # An order that the data decide, so that the order of their rows cannot change the start.
-    order = np.argsort(
-        np.sin(1e3 * residual + 1e3 * np.linalg.norm(places, axis=1) / scales.extent * noisy), kind="stable"
+def first_guess(response: ResponseData, likelihood: Likelihood, ranks: Ranks) -> FirstGuess:
+    offset = response.used_rows.offset
+    started, predictor = likelihood.start(response.observations, offset)
+    started, weights = ranks.gather(started)[0], _relative_weights(response, predictor - offset, ranks)
+    coefficients, residual = response.trend.regress(response.design, predictor - offset, ranks)
+    if weights is not None:
+        design = response.design
+        gram, moment = ranks.total(design.T @ (weights[:, None] * design), design.T @ (weights * residual))
+        shift = torch.linalg.pinv(gram, hermitian=True) @ moment
+        coefficients, residual = coefficients + shift, (residual - design @ shift) * weights.sqrt()
+    if not (likelihood.predictor_has_units or likelihood.noise_name):
+        return FirstGuess(started, predictor, coefficients, residual, 1.0, False)
+    count, squares = ranks.total(
+        len(residual) if weights is None else weights.sum().item(), residual.square().sum().item()
     )
-    neighbours = KDTree(places).query(places[order[: 10 * _PAIRED]], 2)[1]
-    nugget = np.mean(np.square(residual[neighbours[:, 0]] - residual[neighbours[:, 1]])) / 2
-    reach = _reach(places[order[:_PAIRED]], residual[order[:_PAIRED]], 0.8 + 0.2 * min(nugget, 1) * noisy)
-    shortest = max(3 * scales.edge, np.ptp(places, axis=0).max() / 15 * noisy)
-    length = float(np.clip(0.7 * reach, shortest, max(scales.extent / 2, shortest)))
-    return scales._replace(range=length, noise_share=float(np.clip(nugget / 2, 1e-3, 0.5)))
+    spread, size = squares / count, max(ranks.gather(predictor.abs().max().item()))
+    is_constant = spread <= (_ROUNDING * size) ** 2
+    # With nothing to explain, the variances rest at the level of rounding.
+    spread = (_ROUNDING / 10 * (size or 1.0)) ** 2 if is_constant else spread
+    return FirstGuess(started, predictor, coefficients, residual * (not is_constant), spread, is_constant)
 
 
-def _reach(places: np.ndarray, residual: np.ndarray, level: float) -> float:
-    """The distance at which the variogram first passes a level near the variance."""
-    distances, halves = pdist(places), pdist(residual[:, None], "sqeuclidean") / 2
-    order = np.argsort(distances)
-    ends = np.unique(np.geomspace(min(100, len(order)), len(order), 25).astype(int))
-    for pairs in np.split(order, ends[:-1]):
-        if halves[pairs].mean() > level:
-            return float(distances[pairs].mean())
-    return float(distances.mean())
+def _relative_weights(response: ResponseData, values: Tensor, ranks: Ranks) -> Tensor | None:
+    """Weights up to 1, so that rows with a huge known noise do not set the scales. None if all would be equal."""
+    known = response.used_rows.known_noise
+    least, most = min(ranks.gather(known.min().item())), max(ranks.gather(known.max().item()))
+    if least == most:
+        return None
+    best = values[known <= known.median()]
+    typical = ranks.gather(best.var(correction=0).item())[0] + least
+    return typical / (typical + known - least) if typical else None
+
+
+def measure_scales(data: Data, guesses: list[FirstGuess]) -> Scales:
+    """Each term is measured on the first response that has it."""
+    scales, alike = [], defaultdict(list)
+    for index, term in enumerate(data.terms):
+        first = data.responses_with(index)[0]
+        guess, placement = guesses[first], data.responses[first].used_rows.placements[index]
+        residual = guess.residual.numpy()
+        residuals = Residuals(residual / (residual.std() or 1.0), guess.spread, guess.likelihood.noise_name is None)
+        scales.append(term.measure(placement, residuals))
+        if scales[-1].range is not None:
+            alike[first, *term.columns].append(index)
+    for indices in alike.values():
+        # Fields that see the same columns must start apart, or they would stay together.
+        for place, index in enumerate(sorted(indices, key=lambda index: scales[index].edge)):
+            scales[index] = _stretched(scales[index], _RANGES_APART ** (place - (len(indices) - 1) / 2))
+    return Scales(scales, [guess.spread for guess in guesses])
+
+
+def _stretched(scales: TermScales, factor: float) -> TermScales:
+    assert scales.range is not None
+    shortest = SHORTEST_START * scales.edge
+    return scales._replace(range=float(np.clip(scales.range * factor, shortest, max(scales.extent / 2, shortest))))
+
+
+def set_start(data: Data, state: State, guesses: list[FirstGuess], scales: Scales, fixed: dict[str, Any]) -> None:
+    """Share each response's spread out among its noise and the terms that it is the first to have."""
+    for index, guess in enumerate(guesses):
+        own = [term for term in data.responses[index].reader.terms if index not in state.terms[term].loadings]
+        likelihood, share = guess.likelihood, 0.0
+        if likelihood.noise_name is not None:
+            share = min((scales.terms[term].noise_share for term in own), default=_NOISE_SHARE_WITHOUT_TERMS)
+            likelihood = likelihood.with_values(**{likelihood.noise_name: guess.spread * share})
+        state.likelihoods[index] = likelihood
+        for term in own:
+            state.terms[term].numbers["variance"] = scales.terms[term].variance * (1 - share) / len(own)
+    # A density's starting range depends on its exponent and on its metric, so those are held first.
+    tensors = {name: each for name, each in list_parameters(data, state, scales).items() if each.is_module_tensor}
+    known = {*tensors, *(each.name for each in tensors.values())}
+    hold(resolve("fixed", {name: value for name, value in fixed.items() if name in known}, tensors))
+    for each, values, own_scales in zip(data.terms, state.terms, scales.terms, strict=True):
+        each.start(values, own_scales)

@@ -9,8 +9,9 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from gpmanifold._fitting.bayes.posterior import Posterior, observations_of, statements_of
+from gpmanifold._fitting.bayes.posterior import Posterior, priors_and_draws
 from gpmanifold._fitting.fitted import Fit
+from gpmanifold._fitting.results.outcomes import outcome_named
 from gpmanifold._likelihoods.prediction import Prediction
 from gpmanifold.plot._common import get_axes, require_matplotlib
 
@@ -61,7 +62,7 @@ def posterior(model: Posterior, *, names: Sequence[str] | None = None, axes: Any
     require_matplotlib()
     if not isinstance(model, Posterior):
         raise ValueError(f"`model` must be a Posterior, from `fit.posterior()`, not a {type(model).__name__}.")
-    stated = {statement.name: (statement, draws) for statement, draws in statements_of(model)}
+    stated = {statement.prior.name: (statement, draws) for statement, draws in priors_and_draws(model)}
     names = list(stated) if names is None else [names] if isinstance(names, str) else list(names)
     if not names or not set(names) <= set(stated):
         raise ValueError(f"`names` must be some of the free parameters with priors, {list(stated)}, not {names}.")
@@ -69,13 +70,13 @@ def posterior(model: Posterior, *, names: Sequence[str] | None = None, axes: Any
     axes = _panels(axes, len(panels), 2.3)
     for ax, (statement, draws, entry) in zip(axes, panels, strict=True):
         values = draws.reshape(len(draws), -1)[:, entry].numpy()
-        is_log = values.min() > 0 and values.max() > 10 * values.min() and not statement.name.endswith("angle")
+        is_log = values.min() > 0 and values.max() > 10 * values.min() and not statement.prior.name.endswith("angle")
         straight = np.log(values) if is_log else values
         low, high = np.quantile(straight, [0.002, 0.998])
         grid, edges = np.linspace(1.5 * low - high / 2, 1.5 * high - low / 2, 200), np.linspace(low, high, 26)
         heights = np.histogram(straight, edges)[0] / len(values) / np.diff(edges)
         grid, edges = (np.exp(each) if is_log else each for each in (grid, edges))
-        prior = _prior_density(statement.prior, grid, draws[0], entry) * (grid if is_log else 1)
+        prior = _prior_density(statement.prior.distribution, grid, draws[0], entry) * (grid if is_log else 1)
         ax.stairs(heights, edges, fill=True, alpha=0.6, label="posterior")
         ax.plot(grid[~(prior == 0)], prior[~(prior == 0)], color="black", linewidth=1.2, label="prior")
         label = statement.label + f"[{entry}]" * (draws[0].numel() > 1)
@@ -85,7 +86,9 @@ def posterior(model: Posterior, *, names: Sequence[str] | None = None, axes: Any
     return axes
 
 
-def residuals(model: Fit | Posterior | Prediction, y: Any = None, *, axes: Any = None, seed: int = 0) -> list["Axes"]:
+def residuals(
+    model: Fit | Posterior | Prediction, y: Any = None, *, response: str | None = None, axes: Any = None, seed: int = 0
+) -> list["Axes"]:
     """Draw quantile residuals against a normal's quantiles and against the predictions, and return the two axes.
 
     If the model is right they are standard normal, for counts too. The band holds 95% of independent ones at each
@@ -94,6 +97,7 @@ def residuals(model: Fit | Posterior | Prediction, y: Any = None, *, axes: Any =
     Args:
         model: A fit or a posterior, for its leave-one-out predictions; or a prediction made with `noise=True`.
         y: With a prediction, the values that were observed.
+        response: With a fit or a posterior of several responses, which one.
         axes: Two. By default, those of a new figure.
         seed: Places a count at random within its own probability.
     """
@@ -102,7 +106,10 @@ def residuals(model: Fit | Posterior | Prediction, y: Any = None, *, axes: Any =
         raise ValueError(f"`model` must be a Fit, a Posterior or a Prediction, not a {type(model).__name__}.")
     if (y is None) == isinstance(model, Prediction):
         raise ValueError("`y` goes with a Prediction, which needs it. A Fit or a Posterior has its own.")
-    prediction, y = (model, y) if isinstance(model, Prediction) else (model.leave_one_out(), observations_of(model))
+    if isinstance(model, Prediction):
+        prediction = model
+    else:
+        prediction, y = model.leave_one_out(response=response), outcome_named(model._record.data, response).y
     scores = prediction.quantile_residuals(y, seed=seed).numpy()
     means, scores = prediction.mean.numpy()[~np.isnan(scores)], scores[~np.isnan(scores)]
     if not (count := len(scores)):

@@ -14,7 +14,7 @@ from oracles import points_on, uneven_square
 from scipy import sparse
 
 import gpmanifold as gm
-from gpmanifold._fitting.objective import Objective
+from gpmanifold._fitting.search.objective import Objective
 from gpmanifold._geometry.mesh import refinement
 from gpmanifold._laplacian.domains import MeshDomain
 from gpmanifold._laplacian.domains.points import refined_sites

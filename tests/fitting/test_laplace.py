@@ -7,7 +7,7 @@ import torch
 from models import FINE, Model, log_density, survey, trend, truth
 
 import gpmanifold as gm
-from gpmanifold._fitting import mode
+from gpmanifold._fitting.conditioning import mode
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*mesh:UserWarning")
 HELD = {"kappa": 7.0, "beta": 1.2, "variance": 1.0}

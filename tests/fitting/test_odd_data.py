@@ -86,7 +86,6 @@ def test_a_constraint_is_kept():
         ({"covariates": changed(X, 2, np.nan)}, "`covariates`.*row 2"),
         ({"covariates": X.T}, "`covariates`"),
         ({"known_noise": -1.0}, "known_noise"),
-        ({"fixed": {"nu": 1.0}}, "fixed.*kappa"),
         ({"fixed": {"beta": 0.5}}, "d/4"),
         ({"fixed": {"variance": 0.0}}, "positive"),
         ({"fixed": {"noise": 0.0}, "solver": "iterative"}, "positive noise"),

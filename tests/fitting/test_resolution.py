@@ -8,7 +8,7 @@ from euclidean import correlation, exact_data, exact_fit
 from scipy import linalg
 
 import gpmanifold as gm
-from gpmanifold._fitting.patches import Patches, PatchModel
+from gpmanifold._fitting.checks.patches import Patches, PatchModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 

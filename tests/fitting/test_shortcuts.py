@@ -12,7 +12,7 @@ from oracles import Dense, points_on, uneven_sphere, uneven_square, with_sliver
 import gpmanifold as gm
 from gpmanifold._field import costs
 from gpmanifold._field.blocks.poles import Poles
-from gpmanifold._fitting import pilot, search
+from gpmanifold._fitting.search import pilot, run
 from gpmanifold._inference.router import Router
 from gpmanifold._numerics.cholesky import factor
 
@@ -27,9 +27,7 @@ def pilots(monkeypatch):
     monkeypatch.setattr(pilot, "LEAST_VERTICES", 0)
     monkeypatch.setattr(pilot, "LEAST_OBSERVATIONS", 100)
     monkeypatch.setattr(pilot, "_SHARE", 0.3)
-    monkeypatch.setattr(
-        search, "pilot_estimates", lambda *given: found.append(pilot.pilot_estimates(*given)) or found[-1]
-    )
+    monkeypatch.setattr(run, "pilot_estimates", lambda *given: found.append(pilot.pilot_estimates(*given)) or found[-1])
     return found
 
 

@@ -96,7 +96,7 @@ def test_damage_is_an_error_or_harmless(tmp_path):
 
 def test_a_newer_format_and_a_pickle_are_refused(tmp_path):
     arrays = dict(np.load(SAVED / "fit_1.npz"))
-    header = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 3})
+    header = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 4})
     np.savez(tmp_path / "newer.npz", **arrays | {"header": np.frombuffer(header.encode(), np.uint8)})
     with pytest.raises(ValueError, match="newer.*Upgrade"):
         gm.load(tmp_path / "newer.npz")

@@ -13,7 +13,7 @@ from gpmanifold._fitting.bayes.integration import SURPLUS, Integral
 from gpmanifold._fitting.bayes.marginal import Marginal, MarginalValue
 from gpmanifold._fitting.bayes.skewness import skewed_draws, stratified
 from gpmanifold._fitting.bayes.surrogate import Frame
-from gpmanifold._fitting.objective import Objective
+from gpmanifold._fitting.search.objective import Objective
 
 _CANDIDATES = 1000
 
@@ -78,7 +78,7 @@ def _features(marginal: Marginal, evaluation: MarginalValue) -> np.ndarray:
 def complete(objective: Objective, marginal: Marginal, integral: Integral, rng: np.random.Generator) -> Draws:
     """Each draw takes t and the coefficients from their distributions at the nearest evaluated point, moved and
     stretched by what a spline through all those points adds on the way from there."""
-    (count, dim), width, parameters = integral.draws.shape, objective.data.design.shape[1], objective.parameters
+    (count, dim), width, space = integral.draws.shape, objective.data.design.shape[1], objective.space
     found = [(point, each) for point, each in zip(integral.points, integral.evaluations, strict=True) if each]
     found.sort(key=lambda pair: -pair[1].value)
     found = found[: max(sum(each.value > found[0][1].value - dim - 12 for _, each in found), 3 * dim + 3)]
@@ -93,8 +93,8 @@ def complete(objective: Objective, marginal: Marginal, integral: Integral, rng: 
     for place in np.unique(nearest):
         grid, shares = found[place][1].shifts, found[place][1].shares
         shifts[nearest == place] = np.interp(uniform[nearest == place], np.cumsum(shares) - shares / 2, grid)
-    theta = marginal.theta(integral.draws, shifts + moves[:, 0]).clip(parameters.lower, parameters.upper)
-    are_logs = parameters.having(scale="log") | parameters.having(scale="variance")
+    theta = marginal.theta(integral.draws, shifts + moves[:, 0]).clip(space.lower, space.upper)
+    are_logs = space.mask(lambda each: each.scale.is_log)
     kept = _thinned(theta, are_logs, count := count // SURPLUS, rng)
     theta, nearest, moves, shifts = theta[kept], nearest[kept], moves[kept], shifts[kept]
 
@@ -107,9 +107,9 @@ def complete(objective: Objective, marginal: Marginal, integral: Integral, rng: 
     white, middle, spread = ndtri(stratified(count, width, rng)), np.zeros(width), np.eye(width)
     if marginal.leverage and width and (centre := integral.evaluations[0]):
         (eta, slopes), root = marginal.leverage, marginal.coefficients(centre.quadratic, np.zeros(1))[1][0]
-        likelihood = parameters.at(marginal.theta(marginal.centre)).likelihood
+        rows = objective.data.log_likelihood(space.at(marginal.theta(marginal.centre)))
         path = slopes @ torch.from_numpy(np.linalg.inv(root).T)
-        white, middle, spread = skewed_draws(likelihood, objective.data.response, eta, path, count, rng)
+        white, middle, spread = skewed_draws(rows, eta, path, count, rng)
     coefficients = np.array([mean + root @ z for (mean, root), z in zip(map(given, range(count)), white, strict=True)])
     chosen = representatives(theta, min(8 + 4 * theta.shape[1], 32))
     moments = [(mean + root @ middle, root @ spread @ root.T) for mean, root in map(given, chosen)]

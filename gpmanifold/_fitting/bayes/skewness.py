@@ -11,7 +11,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from gpmanifold._likelihoods.likelihood import Likelihood, Observations
+from gpmanifold._model.stacking import StackedLogLikelihood
 
 _MILD = 0.3
 _ENTRIES = 2**20
@@ -24,10 +24,10 @@ def stratified(count: int, width: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def skewed_draws(
-    likelihood: Likelihood, response: Observations, eta: Tensor, path: Tensor, count: int, rng: np.random.Generator
+    likelihood: StackedLogLikelihood, eta: Tensor, path: Tensor, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Draws (count, p) of z for the `path` C, and its mean and covariance."""
-    third, lengths = likelihood.derivatives(eta, response)[2], path.norm(dim=1)
+    third, lengths = likelihood.derivatives(eta)[2], path.norm(dim=1)
     shares = third.abs() * lengths**3
     worst = torch.nn.functional.normalize(path[shares.argsort(descending=True)[:20]], dim=1)
     mean, height = path.T @ (third * lengths**2) / 2, max(1, _ENTRIES // len(eta))
@@ -37,24 +37,22 @@ def skewed_draws(
         return draws.numpy(), mean.numpy(), np.eye(len(mean))
     rows = (shares > 0.01 / len(eta)) | (lengths > 0.3)
     normal = torch.from_numpy(rng.standard_normal((max(count, 1000), path.shape[1])))
-    chains = [_chains(likelihood, response.at(rows), eta[rows], path[rows], z, rng) for z in normal.split(height)]
+    chains = [_chains(likelihood.at(rows), eta[rows], path[rows], z, rng) for z in normal.split(height)]
     draws = torch.cat(chains)
     return draws[:count].numpy(), draws.mean(0).numpy(), np.atleast_2d(draws.T.cov().numpy())
 
 
-def _chains(
-    likelihood: Likelihood, response: Observations, eta: Tensor, path: Tensor, z: Tensor, rng: np.random.Generator
-) -> Tensor:
-    first, second, _ = likelihood.derivatives(eta, response)
+def _chains(likelihood: StackedLogLikelihood, eta: Tensor, path: Tensor, z: Tensor, rng: np.random.Generator) -> Tensor:
+    first, second, _ = likelihood.derivatives(eta)
 
     def energy(z: Tensor, speed: Tensor) -> Tensor:
         move = z @ path.T
-        beyond = likelihood.kernel(eta + move, response) - move * (first + second * move / 2)
+        beyond = likelihood.kernel(eta + move) - move * (first + second * move / 2)
         return (z.square() + speed.square()).sum(1) / 2 - beyond.sum(1)
 
     def force(z: Tensor) -> Tensor:
         move = z @ path.T
-        return (likelihood.derivatives(eta + move, response)[0] - first - second * move) @ path - z
+        return (likelihood.derivatives(eta + move)[0] - first - second * move) @ path - z
 
     z = z / 2  # Clear of the steep side, where every leap would be refused.
     for _ in range(_TRAJECTORIES):

@@ -1,0 +1,116 @@
+"""The normal posterior of the linear predictor at given parameters. The coefficients are uncertain too.
+
+Given the coefficients b, the terms have the posterior that the system gives. Their mean falls by S δ when b moves by δ,
+where S is the design, smoothed as if it were data. So a target with the design row x has the variance that the system
+gives it, plus (x − s)ᵀ C (x − s) for the coefficients' covariance C.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpmanifold._inference.system import System
+from gpmanifold._latent.explicit import dense_root
+from gpmanifold._latent.latent import Unseen
+from gpmanifold._latent.stack import StackSites
+from gpmanifold._model.data import Data
+from gpmanifold._model.state import State
+
+_DRAW_ENTRIES = 2**24  # Numbers in one batch of draws of a whole term: 128 MiB.
+_MOST_JOINT_TARGETS = 3000  # Up to this many, a dense root of the targets' covariance takes about a second.
+
+
+class Targets(NamedTuple):
+    """A linear predictor at some rows. Without the trend, the design and the offset are 0."""
+
+    sites: StackSites
+    unseen: list[Unseen]
+    design: Tensor
+    offset: Tensor
+
+    def at(self, rows: slice) -> "Targets":
+        unseen = [Unseen(term, sites[rows]) for term, sites in self.unseen]
+        return Targets(self.sites[rows], unseen, self.design[rows], self.offset[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class PredictorPosterior:
+    """What `Conditioned.predictor` returns.
+
+    Attributes:
+        coefficients: Their mean, on the design.
+        covariance: Theirs.
+        alpha: K⁻¹ times the residuals of the data, or of the Gaussian data that stand in for them.
+        solved_design: K⁻¹ X.
+        smoothed: At any sites, the terms' mean in a first column, and S in the others.
+        fitted: The predictor's mean at the observations. It is None for Gaussian data, which do not need it.
+    """
+
+    data: Data
+    state: State
+    system: System
+    coefficients: Tensor
+    covariance: Tensor
+    alpha: Tensor
+    solved_design: Tensor
+    smoothed: Callable[[StackSites], Tensor]
+    fitted: Tensor | None
+
+    def _mean_and_leverage(self, targets: Targets) -> tuple[Tensor, Tensor]:
+        """The mean, and how it moves with the coefficients' standardised errors."""
+        values = self.smoothed(targets.sites)
+        mean = targets.offset + targets.design @ self.coefficients + values[:, 0]
+        return mean, (targets.design - values[:, 1:]) @ dense_root(self.covariance)
+
+    def moments(self, targets: Targets) -> tuple[Tensor, Tensor]:
+        """The mean and the variance at each target."""
+        mean, leverage = self._mean_and_leverage(targets)
+        variance = self.system.posterior_variance(targets.sites) + leverage.square().sum(1)
+        return mean, sum((term.variance(sites) for term, sites in targets.unseen), variance)
+
+    def cross(self, first: Targets, second: Targets) -> Tensor:
+        """The covariance between row i of two halves of the same targets, for each i."""
+        covariance = self.system.posterior_cross(first.sites, second.sites)
+        covariance = covariance + (self._mean_and_leverage(first)[1] * self._mean_and_leverage(second)[1]).sum(1)
+        for (term, left), (_, right) in zip(first.unseen, second.unseen, strict=True):
+            if not (left.is_zero or right.is_zero):
+                # Both are the same rows of the table, so they differ by a loading, and are perfectly correlated.
+                sign = left.matrix.scipy.multiply(right.matrix.scipy).sum(axis=1)
+                covariance += torch.from_numpy(sign).sign() * (term.variance(left) * term.variance(right)).sqrt()
+        return covariance
+
+    def draws(self, targets: Targets, count: int) -> Tensor:
+        """Joint draws (count, targets), from torch's global random stream."""
+        mean, leverage = self._mean_and_leverage(targets)
+        draws = mean + torch.randn(count, leverage.shape[1], dtype=torch.float64) @ leverage.T
+        draws += self.system.posterior_deviations(targets.sites, count).T
+        for term, sites in targets.unseen:
+            if term.copies > 1 and len(sites) < min(count * term.copies, _MOST_JOINT_TARGETS):
+                draws += torch.randn_like(draws) @ dense_root(term.cross(sites, sites)).T
+                continue
+            for part in draws.split(max(1, _DRAW_ENTRIES // term.size)) if count else ():
+                part += sites.gather(term.draw(torch.randn(term.size, len(part), dtype=torch.float64))).T
+        return draws
+
+    @property
+    def observed(self) -> Targets:
+        """The stacked observations as targets."""
+        return Targets(self.system.sites, [], self.data.design, self.data.offset)
+
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance that all the other rows give each stacked row's predictor.
+
+        For Gaussian data it is the variance plus the noise that is accurate, so where the noise rules, a route with
+        Monte Carlo error may give a variance a little below 0.
+        """
+        solved, noise = self.solved_design, self.system.noise
+        precision = self.system.inverse_diagonal() - (solved @ self.covariance * solved).sum(1)
+        if self.fitted is None:
+            total = 1 / precision.clamp_min(1e-300)
+            return self.data.y - self.alpha * total, total - noise
+        # This is 1 / precision − noise too, which would cancel where the weight is small.
+        variance = self.moments(self.observed)[1] / (noise * precision).clamp_min(1e-8)
+        return self.fitted - self.alpha * variance, variance

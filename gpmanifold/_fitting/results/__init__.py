@@ -1,0 +1,1 @@
+"""Predictions, draws and tables, which a fit and a posterior offer alike."""

@@ -1,0 +1,1 @@
+"""The objectives that a fit maximises, and the search for their maximum."""

@@ -1,0 +1,59 @@
+"""The observed information at a maximum, by differences of the gradient."""
+
+from itertools import zip_longest
+
+import numpy as np
+
+from gpmanifold._fitting.search.newton import Optimum
+from gpmanifold._fitting.search.objective import Objective
+from gpmanifold._limits import AccuracyError
+
+# In standard errors. Under Monte Carlo error a step must be long enough for the gradient's change to stand out.
+_EXACT_STEP, _INEXACT_STEP = 0.01, 0.3
+_LONGEST_STEP = 0.03  # In θ.
+_FLAT = (
+    0.1  # The information of a coordinate whose standard error is above 3, and whose differences are mostly rounding.
+)
+# Each difference costs an evaluation. All parameters get one, and this many coefficients; in a small fit, more.
+_FEWEST_COEFFICIENTS, _MOST_DIFFERENCES, _SMALL_FIT = 4, 24, 20_000
+
+
+def observed_information(objective: Objective, optimum: Optimum) -> np.ndarray:
+    """The curvature, where that is a maximum's; else the average information.
+
+    Coefficients past the first few keep the average information. So does a parameter that is at a bound or flat, which
+    is also taken to be independent of the others: the two kinds of information do not mix in its row.
+    """
+    result, gradient, information, _ = optimum
+    theta, blocks, count = result.theta, objective.independent_blocks(), len(objective.space)
+    steps = (_INEXACT_STEP if result.error else _EXACT_STEP) / np.sqrt(information.diagonal().clip(1e-12))
+    steps = steps.clip(max=_LONGEST_STEP)
+    is_curved = (objective.lower + steps < theta) & (theta < objective.upper - steps) & (information.diagonal() > _FLAT)
+    least = _MOST_DIFFERENCES if objective.count < _SMALL_FIT else 0
+    queues = [
+        np.flatnonzero(is_curved & (blocks == label))[
+            : max((blocks[:count] == label).sum() + _FEWEST_COEFFICIENTS, least)
+        ]
+        for label in np.unique(blocks)
+    ]
+    columns = np.zeros_like(information)
+    for together in zip_longest(*queues):  # One evaluation serves a coordinate of each independent block.
+        moved = [place for place in together if place is not None]
+        try:
+            trial = objective.evaluate(theta + steps * np.isin(np.arange(len(theta)), moved), result)
+        except AccuracyError:
+            return information
+        columns[:, moved] = (
+            (gradient - trial.slopes(False)[0])[:, None] / steps[moved] * (blocks[:, None] == blocks[moved])
+        )
+        del trial
+    places = np.concatenate([np.zeros(0, int), *queues])
+    observed = information.copy()
+    observed[:, places], observed[places] = columns[:, places], columns[:, places].T
+    observed[np.ix_(places, places)] = (columns + columns.T)[np.ix_(places, places)] / 2
+    for others in (np.flatnonzero(~is_curved[:count]), np.setdiff1d(np.arange(len(theta)), places)):
+        rest = np.setdiff1d(np.arange(len(theta)), others)
+        observed[np.ix_(rest, others)], observed[np.ix_(others, rest)] = 0, 0
+        if np.linalg.eigvalsh(observed[np.ix_(rest, rest)]).min(initial=1) > 0:
+            return observed
+    return information

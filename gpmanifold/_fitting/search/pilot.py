@@ -1,0 +1,87 @@
+"""A start for a large fit: the estimates from a few cutouts of the domain, which cost a fraction of one full step."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from gpmanifold._fitting.conditioning.solver import Solver
+from gpmanifold._fitting.search.newton import maximise
+from gpmanifold._fitting.search.objective import Objective
+from gpmanifold._fitting.search.setup import objective_from
+from gpmanifold._inference.router import Router
+from gpmanifold._laplacian.domains.points import on_all_vertices
+from gpmanifold._laplacian.sites import Sites
+from gpmanifold._limits import AccuracyError
+from gpmanifold._model.data import Data
+from gpmanifold._model.meshes import MeshField, mesh_fields, on_part
+from gpmanifold._model.priors.coefficients import CoefficientPrior
+from gpmanifold._model.start import FirstGuess
+from gpmanifold._numerics.patterns import ones
+
+LEAST_VERTICES = 80_000  # On a smaller mesh, the steps that a pilot saves cost less than its set-up.
+LEAST_OBSERVATIONS = 2000  # In the cutouts. Fewer say too little about the parameters.
+_SHARE = 1 / 16  # Of the vertices. A dozen steps on it then cost less than one on the whole.
+_CUTOUT_VERTICES, _MOST_CUTOUTS = 12_000, 4  # Several cutouts see more kinds of place, but each must hold a range.
+_RIM = 3  # Edges from a cut, where the field has too much variance and the data are left out.
+# Cutouts may not know a parameter. They may move it only so far in θ, lest they lead it to where the whole is flat too.
+_FARTHEST, _FARTHEST_VARIANCE = 2.0, 6.0
+_NEAR_ENOUGH, _MOST_STEPS = 0.05, 12  # A gain of a third of a standard error, of the cutouts' own.
+
+
+def pilot_estimates(objective: Objective, guesses: list[FirstGuess], theta: np.ndarray) -> np.ndarray | None:
+    """θ with the parameters that the cutouts give, or None unless the model is one field on a large, fixed mesh."""
+    data, space, router, count = objective.data, objective.space, objective.solver.router, len(objective.space)
+    if len(data.terms) > 1 or len(data.responses) > 1 or not count or len(data) < LEAST_OBSERVATIONS:
+        return None
+    field = mesh_fields(data, space.state).get(0)
+    if field is None or field.codes is not None or field.metric is not None or field.domain.size < LEAST_VERTICES:
+        return None
+    # A likelihood of the user's own may hold data for each row.
+    if objective.ranks.size > 1 or router.solver == "dense" or space.state.likelihoods[0].module is not None:
+        return None
+    if (found := _on_cutouts(data, field)) is None:
+        return None
+    part, predictor = found[0], guesses[0].predictor[found[1]]
+    guess = guesses[0]._replace(
+        predictor=predictor, coefficients=part.regress(predictor - part.offset, objective.ranks)[0]
+    )
+    solver, flat = Solver(part, Router("iterative", router.seed)), CoefficientPrior.read(None, part.to_natural)
+    pilot = objective_from(objective.problem._replace(solver=solver, coefficient_prior=flat), [guess])
+    farthest = np.where(space.mask(lambda each: each.scale.is_variance), _FARTHEST_VARIANCE, _FARTHEST)
+    pilot.lower = np.append(np.maximum(space.lower, theta[:count] - farthest), pilot.lower[count:])
+    pilot.upper = np.append(np.minimum(space.upper, theta[:count] + farthest), pilot.upper[count:])
+    try:
+        optimum = maximise(pilot, pilot.start(), enough=_NEAR_ENOUGH, most_steps=_MOST_STEPS)
+    except AccuracyError:
+        return None
+    estimates = np.clip(optimum.result.theta[:count], space.lower, space.upper)
+    return np.append(estimates, theta[count:]) if optimum.converged else None
+
+
+def _on_cutouts(data: Data, field: MeshField) -> tuple[Data, np.ndarray] | None:
+    """The data that lie well inside the cutouts, as a model on those alone, and their rows."""
+    domain = field.domain
+    graph, matrix = ones(domain.matrices()[1].scipy), on_all_vertices(field.space, domain, domain.size)
+    if not matrix.nnz:
+        return None
+    inside = _grow_cutouts(graph, np.flatnonzero(np.bincount(matrix.indices)))
+    if domain.free is not None:
+        inside &= np.isin(np.arange(domain.size), domain.free)
+    rim = ~inside
+    for _ in range(_RIM):
+        rim = graph @ rim > 0
+    rows = np.flatnonzero((ones(matrix) @ rim == 0) & (np.diff(matrix.indptr) > 0))
+    if len(rows) < LEAST_OBSERVATIONS or not np.ptp(data.y[rows].numpy()):
+        return None
+    part, vertices = domain.part(inside)
+    return on_part(data, rows, part, Sites.from_scipy(matrix[rows][:, vertices])), rows
+
+
+def _grow_cutouts(graph: sparse.csr_array, observed: np.ndarray) -> np.ndarray:
+    """A mask of the vertices that are fewest edges from some observed ones."""
+    size = int(_SHARE * graph.shape[0])
+    count = min(max(size // _CUTOUT_VERTICES, 1), _MOST_CUTOUTS)
+    # The golden section keeps the seeds off the edges and the middle of a grid that is numbered row by row.
+    seeds = observed[((np.arange(count) + 0.382) / count * len(observed)).astype(int)]
+    hops = dijkstra(graph, indices=seeds, unweighted=True, min_only=True)
+    return np.isfinite(hops) & (hops <= np.partition(hops, size)[size])

@@ -1,0 +1,1 @@
+"""Parameters as objects, each made by its owner, and the vector θ of the free ones that a search moves."""

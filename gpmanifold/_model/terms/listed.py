@@ -1,0 +1,10 @@
+"""The kinds of term that `fit` takes, by the name under which a file holds each."""
+
+from gpmanifold._model.terms.field import Term
+from gpmanifold._model.terms.groups import Groups
+from gpmanifold._model.terms.kind import TermKind
+
+KINDS: dict[str, type[TermKind]] = {
+    "field": Term,
+    "groups": Groups,
+}
