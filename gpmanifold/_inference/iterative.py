@@ -7,6 +7,7 @@ subtracted, and only the difference between the two models is left to chance.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -18,18 +19,24 @@ from gpmanifold import _limits
 from gpmanifold._inference.markov import Markov
 from gpmanifold._inference.sparse import DEVIATION_ERROR, SparseSystem, too_few_draws
 from gpmanifold._inference.system import Evaluation, Slopes, System
+from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.latent import Change
 from gpmanifold._latent.stack import Stack, StackSites
 from gpmanifold._numerics.arnoldi import arnoldi
 from gpmanifold._numerics.conjugate_gradients import Map, conjugate_gradients
 from gpmanifold._numerics.patterns import outer_on
 
-# On a large mesh, draws are dear, and the error is an average over many independent regions.
+# On a large mesh, draws are expensive, and the error is an average over many independent regions.
 _LARGE, _LARGE_DEVIATION_ERROR = 50_000, 0.015
-_CLOSE_MISMATCH = 0.3
-_DRAWS_AT_ONCE = 16
+# The relative standard errors of diag K⁻¹ that are accepted: in root mean square over the rows, and in any one row.
+_DIAGONAL_ERROR, _WORST_DIAGONAL_ERROR = 0.025, 0.06
+_CLOSE_MISMATCH = 0.3  # Up to this, M⁻¹ may stand in for K⁻¹ in a curvature, which only sets the length of a step.
+_DRAWS_AT_ONCE = 16  # The compiled kernels work on this many columns together.
+_DATA_COLUMNS = 4  # A solve has room for this many columns beside the probes.
+_PROBE_ENTRIES = 2**20  # Small problems take more probes, until these fill so many numbers.
+_PROBE_TOLERANCE = 1e-3  # The loosest for a probe's solve, whose error must stay far below that of sampling.
 _LOOSE = 5e-5  # A tolerance that cannot tell a product by way of the sparse precisions from an exact one.
-_ROUGH_ERROR = 0.1  # Of the mismatch, in a product whose error counts little.
+_COARSE_ERROR = 0.1  # Of the mismatch, in a product whose error counts little.
 
 
 class _Probed(NamedTuple):
@@ -41,12 +48,41 @@ class _Probed(NamedTuple):
     fields: tuple[np.ndarray, np.ndarray]
 
 
+class _RatioOfSums:
+    """For each row, Σa / Σb over pairs of random numbers (a, b), and its standard error by the delta method."""
+
+    def __init__(self, rows: int) -> None:
+        self.count, self._sums = 0, np.zeros((5, rows))
+
+    def add(self, a: np.ndarray, b: np.ndarray) -> None:
+        """Each column is one more pair for every row."""
+        self.count += a.shape[1]
+        self._sums += [part.sum(1) for part in (a, b, a * a, a * b, b * b)]
+
+    @property
+    def is_defined(self) -> np.ndarray:
+        return self._sums[1] != 0
+
+    @property
+    def values(self) -> np.ndarray:
+        """The ratios, and 1 where there is none."""
+        return np.divide(self._sums[0], self._sums[1], out=np.ones(self._sums.shape[1]), where=self.is_defined)
+
+    def relative_errors(self) -> np.ndarray:
+        (total, _, aa, ab, bb), ratios = self._sums, self.values
+        scatter = np.maximum(aa - 2 * ratios * ab + ratios**2 * bb, 0)
+        # Products of normal numbers have long tails, so a few of them understate their scatter.
+        return np.sqrt(scatter * self.count / max(self.count - 5, 1)) / np.maximum(np.abs(total), 1e-150)
+
+
 def probe_count(size: int) -> int:
-    """The data fill four more columns."""
-    return int(np.clip(2**20 // size // 16 * 16, 16, 64)) - 4
+    """The number of probes for vectors of this size. With the data they fill 16, 32, 48 or 64 columns."""
+    return int(np.clip(_PROBE_ENTRIES // size // 16 * 16, 16, 64)) - _DATA_COLUMNS
 
 
 class IterativeSystem(SparseSystem):
+    """K for terms whose precisions are only nearly sparse. Whatever is exact for M is corrected by probes."""
+
     route = "iterative"
     solves_cheaply = False
     has_cheap_slopes = True
@@ -62,6 +98,7 @@ class IterativeSystem(SparseSystem):
 
     @torch.no_grad()
     def _multiply(self, error: float, vectors: np.ndarray) -> np.ndarray:
+        """K vectors. An `error` above 0, as a share of the mismatch, allows the way by the sparse precisions."""
         if error:
             product = self.markov.gather(self.markov.true_fields(vectors, error))
             product += self.noise.numpy()[:, None] * vectors
@@ -79,7 +116,8 @@ class IterativeSystem(SparseSystem):
             error = 0.1 / math.sqrt(max(len(rhs), 10_000))
 
         def relaxed(fraction: float) -> Map:
-            return partial(self._multiply, min(error * max(1, 0.5 / max(fraction, 1e-9)), _ROUGH_ERROR))
+            """The product for a residual that has shrunk to this fraction. A smaller one bears a larger error."""
+            return partial(self._multiply, min(error * max(1, 0.5 / max(fraction, 1e-9)), _COARSE_ERROR))
 
         multiply = relaxed(1.0)
         if (self.noise < 0).any():
@@ -92,13 +130,15 @@ class IterativeSystem(SparseSystem):
     def approximate_solve(self, rhs: Tensor) -> Tensor:
         return self.solve(rhs, 1e-3) if self.markov.mismatch > _CLOSE_MISMATCH else super().approximate_solve(rhs)
 
-    def respond(self, pulls: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-        return System.respond(self, pulls, tolerance)
+    def respond(self, scores: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        return System.respond(self, scores, tolerance)
 
     def _keep(self, probes: np.ndarray, others: np.ndarray, solved: np.ndarray | None) -> _Probed:
+        """What slopes need of the probes, which is also kept. Without `solved`, K is M."""
+
         def under_markov(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             fields = self.markov.smooth(columns)
-            return self.markov.weights_of(columns, fields), fields
+            return self.markov.alpha_of(columns, fields), fields
 
         own = under_markov(probes)
         other = own if others is probes else under_markov(others)
@@ -113,14 +153,15 @@ class IterativeSystem(SparseSystem):
         probes, others = markov.probes(count, self._seed)
         # An unfinished solve biases a trace by about its tolerance times m, against a sampling error of √m.
         tolerance = 0.15 / math.sqrt(len(rhs))
-        tolerances = np.repeat([min(tolerance, 1e-4 * max(1, len(rhs) / 2e4)), min(tolerance, 1e-3)], [width, count])
+        for_data = min(tolerance, 1e-4 * max(1, len(rhs) / 2e4))
+        tolerances = np.repeat([for_data, min(tolerance, _PROBE_TOLERANCE)], [width, count])
         solutions, logs = self._iterate(np.hstack([rhs.numpy(), probes]), tolerances)
         partners = self._keep(probes, others, solutions[:, width:]).partners
-        rests = len(rhs) * logs[width:] if logs.ndim == 1 else np.einsum("ij,ij->j", partners, logs[:, width:])
+        remainders = len(rhs) * logs[width:] if logs.ndim == 1 else np.einsum("ij,ij->j", partners, logs[:, width:])
         return Evaluation(
             torch.from_numpy(solutions[:, :width].copy()),
-            markov.logdet + float(rests.mean()),
-            math.hypot(markov.logdet_error, rests.std(ddof=1) / math.sqrt(count)),
+            markov.logdet + float(remainders.mean()),
+            math.hypot(markov.logdet_error, remainders.std(ddof=1) / math.sqrt(count)),
         )
 
     def _probes(self) -> _Probed:
@@ -142,9 +183,10 @@ class IterativeSystem(SparseSystem):
         estimate = latent.slope_form(change, left, right) / self._probe_count
         if is_markov:
             return estimate + self._markov_trace(term, change, self.markov.posterior_covariance)
-        return self._steadied(estimate, term, change, cheap)
+        return self._with_control_variate(estimate, term, change, cheap)
 
-    def _steadied(self, estimate: Tensor, term: int, change: Change, cheap: bool) -> Tensor:
+    def _with_control_variate(self, estimate: Tensor, term: int, change: Change, cheap: bool) -> Tensor:
+        """The probes' estimate of a trace, less the error that the same probes make in that trace under M."""
         return estimate if cheap else estimate + self._markov_trace(term, change, self._corrected_covariance)
 
     def slopes(self, term: int, change: Change, vectors: Tensor, *, cheap: bool = False) -> Slopes:
@@ -155,7 +197,7 @@ class IterativeSystem(SparseSystem):
         # The posterior mean under M is Q⁻¹ Aᵀ M⁻¹z′ already.
         form = slope.form(sites.matrix.scipy.T @ probed.solved, probed.fields[1][self.prior.spans[term]])
         product = sites.gather(slope.multiply(sites.scatter(vectors)))
-        return Slopes(self._steadied(form / self._probe_count, term, change, cheap), product)
+        return Slopes(self._with_control_variate(form / self._probe_count, term, change, cheap), product)
 
     def row_scale_gradient(self, term: int, *, cheap: bool = False) -> Tensor:
         probed, span = self._probes(), self.prior.spans[term]
@@ -179,38 +221,70 @@ class IterativeSystem(SparseSystem):
         return torch.from_numpy(estimate if cheap else estimate + self.markov.inverse_diagonal())
 
     def inverse_diagonal(self) -> Tensor:
-        solved, preconditioned, *_ = self._probes()
-        # As a ratio of squares it keeps its sign, and is no less accurate while K is near M.
-        ratio = np.sqrt(np.square(solved).sum(1) / np.square(preconditioned).sum(1))
-        return super().inverse_diagonal() * torch.from_numpy(ratio)
+        """diag M⁻¹ times a ratio for each row, from as many probes as it needs.
+
+        The mean of (K⁻¹z)ᵢ (M⁻¹z′)ᵢ is K⁻¹ᵢᵢ, and that of (M⁻¹z)ᵢ (M⁻¹z′)ᵢ is M⁻¹ᵢᵢ. The ratio of the two sums varies
+        little while K is near M. The few rows where it varies most get a solve of their own.
+        """
+        under_markov = super().inverse_diagonal()
+        if not self.markov.mismatch:
+            return under_markov
+        ratios = _RatioOfSums(len(self.sites))
+        for solved, preconditioned, partners in self._probe_batches():
+            ratios.add(solved * partners, preconditioned * partners)
+            errors = ratios.relative_errors()
+            poor = np.flatnonzero(~(errors <= _WORST_DIAGONAL_ERROR))
+            errors[poor] = 0
+            if len(poor) <= ratios.count and np.sqrt(np.mean(errors**2)) <= _DIAGONAL_ERROR:
+                diagonal = under_markov * torch.from_numpy(ratios.values)
+                return diagonal.index_copy(0, torch.from_numpy(poor), self._inverse_diagonal_by_solves(poor))
+        raise _limits.AccuracyError(
+            f"After the limit of {_limits.PROBES} probes, the leave-one-out variances are not known to "
+            f'{_DIAGONAL_ERROR:.1%}. The noise is very small for so smooth a field. Pass solver="dense".'
+        )
+
+    def _probe_batches(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """K⁻¹z, M⁻¹z and M⁻¹z′: first for the probes that are at hand, then for new ones, up to the limit."""
+        yield self._probes()[:3]
+        markov, width = self.markov, self._probe_count + _DATA_COLUMNS
+        for batch in range(1, _limits.PROBES // width):
+            probes, others = markov.probes(width, (self._seed, batch))
+            preconditioned = markov.solve(probes)
+            partners = preconditioned if others is probes else markov.solve(others)
+            yield self._iterate(probes, _PROBE_TOLERANCE)[0], preconditioned, partners
+
+    def _inverse_diagonal_by_solves(self, rows: np.ndarray) -> Tensor:
+        entries, width = [self.noise.new_zeros(0)], self._probe_count + _DATA_COLUMNS
+        for start in range(0, len(rows), width):
+            units = Sites.at_vertices(rows[start : start + width], len(self.sites))
+            entries.append(units.gather(self.solve(units.dense().T.contiguous(), _PROBE_TOLERANCE)).diagonal())
+        return torch.cat(entries)
 
     @torch.no_grad()
     def _variance_ratio(self, targets: StackSites) -> Tensor | float:
         """From draws of both posteriors that share their random numbers."""
         if not self.markov.mismatch:
             return 1.0
-        generator = torch.Generator().manual_seed(self._seed)
-        sums = torch.zeros(5, len(targets), dtype=torch.float64)
-        for count in range(_DRAWS_AT_ONCE, _limits.PROBES + 1, _DRAWS_AT_ONCE):
-            true, markov = (
-                targets.gather(torch.from_numpy(each)).square() for each in self._twin_deviations(generator)
-            )
-            sums += torch.stack([part.sum(1) for part in (true, markov, true * true, true * markov, markov * markov)])
-            varies = sums[1] > 0
-            ratio = torch.where(varies, sums[0] / sums[1], 1.0)
-            scatter = (sums[2] - 2 * ratio * sums[3] + ratio**2 * sums[4]) / sums[0].square()
-            # The standard deviation has half the relative error, and few draws understate it.
-            error = (scatter[varies].sum() / varies.sum().clamp_min(1) * count / (count - 5)).clamp_min(0).sqrt() / 2
-            if error <= (DEVIATION_ERROR if self.prior.size < _LARGE else _LARGE_DEVIATION_ERROR):
-                return ratio
-        raise too_few_draws(float(error))
+        generator, ratios = torch.Generator().manual_seed(self._seed), _RatioOfSums(len(targets))
+        allowed = DEVIATION_ERROR if self.prior.size < _LARGE else _LARGE_DEVIATION_ERROR
+        while ratios.count < _limits.PROBES:
+            draws = (targets.gather(torch.from_numpy(each)).numpy() for each in self._twin_deviations(generator))
+            ratios.add(*map(np.square, draws))
+            squares = ratios.relative_errors()[ratios.is_defined] ** 2
+            # A standard deviation has half the relative error of its variance.
+            if (error := math.sqrt(squares.sum() / max(len(squares), 1)) / 2) <= allowed:
+                return torch.from_numpy(ratios.values)
+        raise too_few_draws(error)
 
     def _twin_deviations(self, generator: torch.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Matheron's rule for both models. M smooths what a short solve leaves, and is nearly as good at it."""
+        """Draws less the mean from both posteriors, by Matheron's rule.
+
+        M smooths what a short solve leaves, and is nearly as good at it.
+        """
         white, errors = (part.numpy() for part in self._white_noise(_DRAWS_AT_ONCE, generator))
         markov = self.markov
         true, near = markov.twin_draws(white)
-        weights = self._iterate(markov.gather(true) + errors, 0.05, _ROUGH_ERROR)[0]
-        true = true - markov.true_fields(weights, _ROUGH_ERROR)
-        left = markov.gather(true) + errors - self.noise.numpy()[:, None] * weights
+        alpha = self._iterate(markov.gather(true) + errors, 0.05, _COARSE_ERROR)[0]
+        true = true - markov.true_fields(alpha, _COARSE_ERROR)
+        left = markov.gather(true) + errors - self.noise.numpy()[:, None] * alpha
         return true - markov.smooth(left), near - markov.smooth(markov.gather(near) + errors)

@@ -23,11 +23,12 @@ from gpmanifold._numerics.cholesky import Analysis, Factor, NotPositiveDefinite
 from gpmanifold._numerics.patterns import on_pattern, ones
 from gpmanifold._numerics.scattered import scattered_product
 
-MOST_PAIRS = 2**27
+MOST_PAIRS = 2**27  # Of entries within a row of the sites. Each pair takes several numbers, so this is some GiB.
+_MOST_FILL = 200  # Entries of a factor for each of a precision over time. Below this, no factor can pass its limit.
 
 
 class JointPattern(NamedTuple):
-    """All about H that changes with neither the parameters nor the weights.
+    """All about H that changes with neither the parameters nor the noise.
 
     The last three fields hold the values of the sites, which row scales change.
     """
@@ -49,13 +50,13 @@ class JointPattern(NamedTuple):
 
 
 def _joint_pattern(prior: Stack, precisions: Sequence[Precision], *sites: Sites) -> JointPattern:
-    """It also ties together what any further sites observe."""
+    """The pattern of H for the first sites. It also ties together what any further sites observe."""
     if (pairs := sum(each.pair_count for each in sites)) > MOST_PAIRS:
         raise _limits.AccuracyError(
             f"The rows of `x` tie {pairs:,} pairs of vertices together, past the iterative route's limit "
             f'of {MOST_PAIRS:,}. Pass solver="dense", or average over smaller regions.'
         )
-    if prior.copies > 1 and 200 * sum(each.count for each in precisions) > _limits.FACTOR_ENTRIES:
+    if prior.copies > 1 and _MOST_FILL * sum(each.count for each in precisions) > _limits.FACTOR_ENTRIES:
         _limits.require_factor(sum(each.least_fill() for each in precisions))
     places = [[part + span.start for part in each.places()] for each, span in zip(precisions, prior.spans, strict=True)]
     pattern = sparse.csr_array((prior.size, prior.size), dtype=np.float32)
@@ -77,12 +78,14 @@ def _joint_pattern(prior: Stack, precisions: Sequence[Precision], *sites: Sites)
 
 
 class Markov:
+    """M at some noise: solves, its log-determinant, draws with its covariance, and its posterior."""
+
     posterior: Factor | CrossedFactor  # Of H.
     _noise: np.ndarray
     _weighting: sparse.csr_array  # AᵀD⁻¹
 
     def __init__(self, prior: Stack, precisions: list[Precision], joint: JointPattern, sites: Sites) -> None:
-        """`weighted` makes it usable."""
+        """It has no noise and no factor yet. `weighted` gives it those."""
         self.precisions, self.joint, self._prior, self._sites = precisions, joint, prior, sites
         self._matrix, self._entries = sites.matrix.scipy, np.zeros(joint.pattern.nnz)
         for precision, positions in zip(precisions, joint.positions, strict=True):
@@ -92,7 +95,7 @@ class Markov:
     def choose(
         cls, prior: Stack, sites: Sites, noise: np.ndarray, memo: Memo, degrees: Sequence[int], needs_logdet: bool
     ) -> "Markov":
-        """With the best precisions that can be factored, and of at least these degrees if they can."""
+        """M with the best precisions that can be factored, and of at least these degrees if they can."""
         observed = sites.matrix.scipy.power(2).T @ np.abs(1 / noise)
         choices = [
             term.precisions(PrecisionRequest(observed[span], memo, degree))
@@ -119,6 +122,7 @@ class Markov:
         raise failure
 
     def weighted(self, noise: np.ndarray) -> "Markov":
+        """The same precisions with this noise, and a new factor of H."""
         twin = copy.copy(self)
         twin.__dict__.pop("posterior_covariance", None)
         pattern, analysis, _, forms, transposed, _ = self.joint
@@ -134,10 +138,12 @@ class Markov:
 
     @property
     def mismatch(self) -> float:
+        """How far the worst term's precision is from its true one. It is 0 if M is K."""
         return max(each.mismatch for each in self.precisions)
 
     @property
     def is_crossed(self) -> bool:
+        """Whether some effects are left out of the factor, so that H⁻¹ and log det H are estimates."""
         return isinstance(self.joint.analysis, CrossedAnalysis)
 
     @property
@@ -150,6 +156,7 @@ class Markov:
         return self.posterior.logdet_error if isinstance(self.posterior, CrossedFactor) else 0.0
 
     def gather(self, fields: np.ndarray) -> np.ndarray:
+        """A fields."""
         return scattered_product(self._matrix, fields)
 
     def smooth(self, values: np.ndarray) -> np.ndarray:
@@ -157,39 +164,38 @@ class Markov:
         return self.posterior.solve(scattered_product(self._weighting, values))
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        return self.weights_of(rhs, self.smooth(rhs))
+        """M⁻¹ rhs."""
+        return self.alpha_of(rhs, self.smooth(rhs))
 
-    def weights_of(self, values: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    def alpha_of(self, values: np.ndarray, fields: np.ndarray) -> np.ndarray:
         """M⁻¹ values, from the posterior mean that they give."""
-        weights = self.gather(fields)
-        np.subtract(values, weights, out=weights)
-        weights /= self._noise
-        return weights
+        alpha = self.gather(fields)
+        np.subtract(values, alpha, out=alpha)
+        alpha /= self._noise
+        return alpha
 
     def _by_terms(self, apply: Callable[[Precision, np.ndarray], np.ndarray], columns: np.ndarray) -> np.ndarray:
         parts = [apply(each, columns[span]) for each, span in zip(self.precisions, self._prior.spans, strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, -2)
 
-    def true_fields(self, weights: np.ndarray, error: float) -> np.ndarray:
-        """Σ Aᵀ weights for the terms themselves, to `error` times the mismatch."""
-        loads = scattered_product(self.joint.transposed, weights)
+    def true_fields(self, alpha: np.ndarray, error: float) -> np.ndarray:
+        """Σ Aᵀ alpha for the terms themselves, to `error` times the mismatch."""
+        loads = scattered_product(self.joint.transposed, alpha)
         return self._by_terms(lambda each, part: each.covariance(part, error), loads)
 
     def twin_draws(self, white: np.ndarray) -> np.ndarray:
-        """(2, size, columns): rough draws of the terms themselves, and of their stand-ins."""
+        """(2, size, columns): approximate draws of the terms themselves, and draws of their stand-ins."""
         return self._by_terms(lambda each, part: np.stack(each.twin_draws(part)), white)
 
-    def probes(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    def probes(self, count: int, seed: int | tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """Two sets of columns with covariance M between them: one and the same unless some noise is negative.
 
         Random signs do as well as normal numbers, and vary less.
         """
         observations, size = self._matrix.shape
         signs = 2 * np.random.default_rng(seed).integers(0, 2, (size + observations, count), dtype=np.int8) - 1
-        signal, errors = (
-            self.gather(self._by_terms(lambda each, white: each.root(white), signs[:size].astype(float))),
-            np.sqrt(np.abs(self._noise)) * signs[size:],
-        )
+        signal = self.gather(self._by_terms(lambda each, white: each.root(white), signs[:size].astype(float)))
+        errors = np.sqrt(np.abs(self._noise)) * signs[size:]
         others = signal + np.sign(self._noise) * errors if (self._noise < 0).any() else signal
         signal += errors
         return signal, others
@@ -204,6 +210,7 @@ class Markov:
         forms = on_pattern(self.joint.forms, self._sites.pair_products(values, self._matrix.data))
         return forms @ self.posterior_covariance
 
-    def inverse_diagonal(self) -> np.ndarray:
-        noise = self._noise[:, 0]
-        return (1 - self.joint.forms @ self.posterior_covariance / noise) / noise
+    def inverse_diagonal(self, covariance: np.ndarray | None = None) -> np.ndarray:
+        """diag M⁻¹, from H⁻¹ on the pattern or from this other estimate of it."""
+        noise, covariance = self._noise[:, 0], self.posterior_covariance if covariance is None else covariance
+        return (1 - self.joint.forms @ covariance / noise) / noise

@@ -174,16 +174,26 @@ class SeparateSystem(System):
             if len(rows := np.flatnonzero(targets.sees(terms))):
                 yield system, torch.from_numpy(rows), targets.restricted(terms, rows)
 
-    def smooth(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Callable[[StackSites], Tensor]]:
-        smoothed = {system: system.smooth(values[rows], tolerance) for _, rows, system in self._blocks}
+    def _total_mean(
+        self, means: Sequence[Callable[[StackSites], Tensor]], width: int
+    ) -> Callable[[StackSites], Tensor]:
+        """The map from targets to the sum of each block's mean there."""
+        by_system = {block.system: mean for block, mean in zip(self._blocks, means, strict=True)}
 
-        def means(targets: StackSites) -> Tensor:
-            total = values.new_zeros(len(targets), values.shape[1])
+        def total_mean(targets: StackSites) -> Tensor:
+            total = self.noise.new_zeros(len(targets), width)
             for system, rows, own in self._seen_by(targets):
-                total = total.index_add(0, rows, smoothed[system][1](own))
+                total = total.index_add(0, rows, by_system[system](own))
             return total
 
-        return self._joined(self._over_noise(values), [alpha for alpha, _ in smoothed.values()]), means
+        return total_mean
+
+    def mean_at(self, alpha: Tensor) -> Callable[[StackSites], Tensor]:
+        return self._total_mean([system.mean_at(alpha[rows]) for _, rows, system in self._blocks], alpha.shape[1])
+
+    def smooth(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Callable[[StackSites], Tensor]]:
+        alphas, means = zip(*(system.smooth(values[rows], tolerance) for _, rows, system in self._blocks), strict=True)
+        return self._joined(self._over_noise(values), alphas), self._total_mean(means, values.shape[1])
 
     def posterior_variance(self, targets: StackSites) -> Tensor:
         total = self.noise.new_zeros(len(targets))

@@ -16,13 +16,16 @@ from gpmanifold._latent.latent import Change
 from gpmanifold._latent.stack import Stack, StackSites
 from gpmanifold._numerics.cholesky import Factor, NotPositiveDefinite
 
-EXACT_TARGETS = 16
-DEVIATION_ERROR = 0.01
-_WIDEST_COVERED = 64
-_WORTH_A_FACTOR = 200  # Solves.
+EXACT_TARGETS = 16  # Up to this many variances are had by solves, which cost about as much as one batch of draws.
+DEVIATION_ERROR = 0.01  # The relative Monte Carlo error of posterior standard deviations, in root mean square.
+_WIDEST_COVERED = 64  # A target with more entries than this would add too many pairs to the pattern, and gets a solve.
+_WORTH_A_FACTOR = 200  # About this many solves cost as much as a new ordering, a factor and its selected inverse.
+_UNREFINED = 1e-3  # A tolerance that Woodbury's identity meets without a refinement.
 
 
 class SparseSystem(System):
+    """K where the Markov model M is K itself. The iterative route builds on it for an M that is only near."""
+
     route = "sparse"
 
     def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, markov: Markov) -> None:
@@ -41,7 +44,7 @@ class SparseSystem(System):
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
         # Woodbury's subtraction cancels when the noise is small. One refinement restores the digits.
         solution = self.approximate_solve(rhs)
-        if tolerance >= 1e-3 or self.markov.is_crossed:
+        if tolerance >= _UNREFINED or self.markov.is_crossed:
             return solution
         return solution + self.approximate_solve(rhs - self.signal(solution) - self.noise[:, None] * solution)
 
@@ -51,20 +54,20 @@ class SparseSystem(System):
     def evaluate(self, rhs: Tensor) -> Evaluation:
         return Evaluation(self.solve(rhs), self.markov.logdet, self.markov.logdet_error)
 
-    def respond(self, pulls: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    def respond(self, scores: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         matrix = self.sites.matrix.scipy
-        signal = matrix @ self.markov.posterior.solve(matrix.T @ pulls.numpy())
-        return torch.from_numpy(pulls.numpy() - signal / self.noise.numpy()[:, None]), torch.from_numpy(signal)
+        signal = matrix @ self.markov.posterior.solve(matrix.T @ scores.numpy())
+        return torch.from_numpy(scores.numpy() - signal / self.noise.numpy()[:, None]), torch.from_numpy(signal)
 
     def smoothed_fields(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Tensor]:
         # What the solve leaves unexplained is smoothed under M, which is nearly as good at it.
-        weights = self.solve(values, tolerance)
-        fields = self.fields(weights)
-        left = values - self.sites.gather(fields) - self.noise[:, None] * weights
-        return weights, fields + torch.from_numpy(self.markov.smooth(left.numpy()))
+        alpha = self.solve(values, tolerance)
+        fields = self.fields(alpha)
+        residual = values - self.sites.gather(fields) - self.noise[:, None] * alpha
+        return alpha, fields + torch.from_numpy(self.markov.smooth(residual.numpy()))
 
     def _markov_trace(self, term: int, change: Change, covariance: np.ndarray) -> Tensor:
-        """With H⁻¹ as the covariance, the slope of log det M."""
+        """⟨covariance, δQ⟩ − tr(Q⁻¹ δQ). With H⁻¹ on the pattern as the covariance, it is the slope of log det M."""
         precision = self.markov.precisions[term]
         return precision.slope(change, covariance[self.markov.joint.positions[term]]) - precision.logdet_slope(change)
 
@@ -80,9 +83,11 @@ class SparseSystem(System):
         return 2 * torch.from_numpy(self.markov.covariance_with_rows(unscaled.data * is_own)) / self.noise
 
     def inverse_diagonal(self) -> Tensor:
-        if self.markov.is_crossed:
-            return (1 - self._markov_variance(self.sites)[0] / self.noise) / self.noise
-        return torch.from_numpy(self.markov.inverse_diagonal())
+        markov = self.markov
+        if not isinstance(factor := markov.posterior, CrossedFactor):
+            return torch.from_numpy(markov.inverse_diagonal())
+        # The error is judged here and not in the posterior variances, since a small noise magnifies theirs.
+        return settled_mean(lambda seed: torch.from_numpy(markov.inverse_diagonal(factor.selected_inverse(seed).data)))
 
     def noise_slopes(self, *, cheap: bool = False) -> Tensor:
         return torch.from_numpy(self.markov.inverse_diagonal())
@@ -139,6 +144,7 @@ def settled_mean(estimate: Callable[[int], Tensor]) -> Tensor:
 
 
 def too_few_draws(error: float) -> Exception:
+    """The error to raise when the limit of draws leaves this relative error in standard deviations."""
     return _limits.AccuracyError(
         f"After the limit of {_limits.PROBES} draws, the posterior standard deviations are only known to "
         f'{error:.1%}. Pass solver="dense", or predict at up to {EXACT_TARGETS} points at a time, which is exact.'

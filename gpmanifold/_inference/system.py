@@ -2,6 +2,9 @@
 
 The noise is the reciprocal of a weight. Under the Laplace approximation it may be huge, and in a few rows negative, as
 long as the posterior precision Σ⁻¹ + Aᵀ diag(1 / noise) A stays positive definite.
+
+Three words recur. *Loads* are what a covariance multiplies, and *fields* are values of z. *Alpha* is K⁻¹ times some
+values at the rows, as is usual for Gaussian processes: the posterior mean of z is Σ Aᵀ alpha.
 """
 
 from abc import ABC, abstractmethod
@@ -20,14 +23,18 @@ from gpmanifold._latent.latent import Change
 from gpmanifold._latent.stack import Stack, StackSites, row_sums
 from gpmanifold._numerics.autograd import apply_linear
 
-_SAMPLE_ENTRIES = 2**24
-_MOST_SWEEPS = 200
+_SAMPLE_ENTRIES = 2**24  # Draws are made in batches of about this many numbers, which is 128 MiB.
+# Sweeps for negative alpha end when this share of their start is left, or fail after so many.
+_FORGOTTEN, _MOST_SWEEPS = 1e-5, 200
+_SOLVES_AT_ONCE = 128  # Each batch also forms the covariances among its own targets, which are not needed.
 _FEW_TARGETS = 8  # Enough to tell the size of a posterior variance, and few enough for a solve each.
 
 
 class Evaluation(NamedTuple):
+    """What a log-likelihood needs: K⁻¹ rhs, and log |det K| with its Monte Carlo standard error."""
+
     solution: Tensor
-    logdet: float  # Of |K|.
+    logdet: float
     logdet_error: float
 
 
@@ -50,13 +57,15 @@ def _or_row_scales(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class System(ABC):
-    """Tensors are float64 columns on the CPU. Results are differentiable in the targets that they are asked at.
+    """The covariance K of some observations, ready to solve with, and the posterior of the terms given those.
+
+    Tensors are float64 columns on the CPU. Results are differentiable in the targets that they are asked at.
 
     Attributes:
         route: Its name, for people.
         degrees: Of each term's sparse precision, if it has one.
         is_exact: Whether the log-determinant and the traces are free of Monte Carlo error.
-        solves_cheaply: Whether a step costs much less than new weights do.
+        solves_cheaply: Whether a solve costs much less than `reweighted` does.
         has_cheap_slopes: Whether `cheap=True` saves time, at the price of more Monte Carlo error in the slopes.
     """
 
@@ -83,7 +92,7 @@ class System(ABC):
 
     @abstractmethod
     def slopes(self, term: int, change: Change, vectors: Tensor, *, cheap: bool = False) -> Slopes:
-        """For a change in one term. `cheap` allows noisier, cheaper traces."""
+        """tr(K⁻¹ δK) and δK vectors, for a change in one term. `cheap` allows noisier, cheaper traces."""
         return Slopes(self.trace(term, change, cheap=cheap), self.product(term, change, vectors))
 
     @abstractmethod
@@ -99,7 +108,7 @@ class System(ABC):
         """The posterior variance of the terms' sum at each target."""
 
     def reweighted(self, noise: Tensor) -> "System":
-        """The same for other noise, with no new set-up. `Router.system(..., reweighted=True)` promises this."""
+        """The same system for other noise, with no new set-up. `Router.system(..., reweighted=True)` has this."""
         raise NotImplementedError(f"The {self.route} route needs the same noise at every time.")
 
     def trace(self, term: int, change: Change, *, cheap: bool = False) -> Tensor:
@@ -147,28 +156,37 @@ class System(ABC):
         """A solve that is good enough for a curvature."""
         return self.solve(rhs, 1e-3)
 
-    def signal(self, weights: Tensor) -> Tensor:
-        """A Σ Aᵀ weights."""
-        return self.sites.gather(self.fields(weights))
+    def signal(self, alpha: Tensor) -> Tensor:
+        """A Σ Aᵀ alpha."""
+        return self.sites.gather(self.fields(alpha))
 
-    def respond(self, pulls: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-        """The weights K⁻¹ diag(noise) pulls and their signal, which is the posterior covariance times `pulls`."""
-        weights = self.solve(self.noise[:, None] * pulls, tolerance)
-        return weights, self.signal(weights)
+    def respond(self, scores: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        """A Newton step for the scores, which are the gradient of a log density in the rows' values A z.
 
-    def fields(self, weights: Tensor) -> Tensor:
-        """Σ Aᵀ weights: for weights K⁻¹ y, the posterior mean of z."""
-        return self.prior.multiply(self.sites.scatter(weights))
+        It returns alpha = K⁻¹ diag(noise) scores, and the step itself, A Σ Aᵀ alpha. That is the posterior covariance
+        of the rows times the scores.
+        """
+        alpha = self.solve(self.noise[:, None] * scores, tolerance)
+        return alpha, self.signal(alpha)
+
+    def fields(self, alpha: Tensor) -> Tensor:
+        """Σ Aᵀ alpha: for alpha = K⁻¹ y, the posterior mean of z."""
+        return self.prior.multiply(self.sites.scatter(alpha))
+
+    def mean_at(self, alpha: Tensor) -> Callable[[StackSites], Tensor]:
+        """The map from targets to their values of Σ Aᵀ alpha. A route may find those without forming all of z."""
+        fields = self.fields(alpha)
+        return lambda targets: targets.gather(fields)
 
     def smooth(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Callable[[StackSites], Tensor]]:
         """K⁻¹ values, and the posterior mean that they give, to about this fraction of the posterior's spread."""
-        weights, fields = self.smoothed_fields(values, tolerance)
-        return weights, lambda targets: targets.gather(fields)
+        alpha, fields = self.smoothed_fields(values, tolerance)
+        return alpha, lambda targets: targets.gather(fields)
 
     def smoothed_fields(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Tensor]:
-        """The same, with the mean of z itself."""
-        weights = self.solve(values)
-        return weights, self.fields(weights)
+        """K⁻¹ values, and the posterior mean of z itself."""
+        alpha = self.solve(values)
+        return alpha, self.fields(alpha)
 
     def posterior_fields(self, loads: Tensor) -> Tensor:
         """The posterior covariance of z, times loads."""
@@ -186,12 +204,14 @@ class System(ABC):
         return torch.cat(among, 1), torch.cat(cross, 1)
 
     def posterior_covariance(self, targets: StackSites) -> Tensor:
+        """The posterior covariance matrix of the targets."""
         among, seen = self._prior_blocks(targets)
         covariance = among - seen.T @ apply_linear(self.solve, seen)
         return (covariance + covariance.T) / 2
 
     def variance_by_solves(self, targets: StackSites) -> Tensor:
-        return torch.cat([self.posterior_covariance(chunk).diagonal() for chunk in chunks(targets, most=128)])
+        """The posterior variances without Monte Carlo error, at the cost of a solve for each target."""
+        return torch.cat([self.posterior_covariance(chunk).diagonal() for chunk in chunks(targets, _SOLVES_AT_ONCE)])
 
     def posterior_cross(self, first: StackSites, second: StackSites) -> Tensor:
         """The posterior covariance between row i of `first` and row i of `second`, (rows,).
@@ -209,7 +229,7 @@ class System(ABC):
         sums, differences = row_sums(first, second, factor), row_sums(first, second, -factor)
         if sums is not None and differences is not None:
             return (self.posterior_variance(sums) - self.posterior_variance(differences)) / (4 * factor)
-        pairs = zip(chunks(first, most=128), chunks(second, most=128), strict=True)
+        pairs = zip(chunks(first, _SOLVES_AT_ONCE), chunks(second, _SOLVES_AT_ONCE), strict=True)
         return torch.cat([left.gather(self.posterior_fields(right.dense().T)).diagonal() for left, right in pairs])
 
     def posterior_deviations(self, targets: StackSites, count: int, generator: torch.Generator | None = None) -> Tensor:
@@ -223,6 +243,7 @@ class System(ABC):
         return torch.cat(pieces, 1)
 
     def _deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Draws of z from the posterior less its mean, (size, count)."""
         if (self.noise < 0).any():
             return self._deviations_by_sweeps(count, generator)
         # Matheron's rule: a prior draw, less what noisy observations of it would reveal.
@@ -237,20 +258,24 @@ class System(ABC):
         return normal[:size], normal[size:] * self.noise.abs().sqrt()[:, None]
 
     def _deviations_by_sweeps(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """Negative weights −N have no errors to draw. If P is the posterior covariance without them, the sweep
-        z ← draw(P) + P Aᵀ (N A z + √N w) has the whole posterior as its limit."""
+        """The same draws, where some rows have negative weights −N and so no errors to draw.
+
+        If P is the posterior covariance without those rows, the sweep z ← draw(P) + P Aᵀ (N A z + √N w), for white
+        noise w, has the whole posterior as its limit.
+        """
         negative = self.noise < 0
         rest = self.reweighted(torch.where(negative, 1e9 * self.noise.abs(), self.noise))
-        pull = torch.where(negative, -1 / self.noise, 0.0)[:, None]
+        magnitudes = torch.where(negative, -1 / self.noise, 0.0)[:, None]
         fields = rest._deviations(count, generator)
         trail = fields[:, :1]  # What is left of the start.
-        start = (pull * self.sites.gather(trail).square()).sum()
+        start = (magnitudes * self.sites.gather(trail).square()).sum()
         for _ in range(_MOST_SWEEPS):
-            pulls = pull * self.sites.gather(torch.cat([trail, fields], 1))
-            pulls[:, 1:] += pull.sqrt() * torch.randn(len(pull), count, dtype=torch.float64, generator=generator)
-            trail, moved = rest.posterior_fields(self.sites.scatter(pulls)).split([1, count], 1)
+            loads = magnitudes * self.sites.gather(torch.cat([trail, fields], 1))
+            white = torch.randn(len(magnitudes), count, dtype=torch.float64, generator=generator)
+            loads[:, 1:] += magnitudes.sqrt() * white
+            trail, moved = rest.posterior_fields(self.sites.scatter(loads)).split([1, count], 1)
             fields = rest._deviations(count, generator) + moved
-            if (pull * self.sites.gather(trail).square()).sum() <= 1e-5 * start:
+            if (magnitudes * self.sites.gather(trail).square()).sum() <= _FORGOTTEN * start:
                 return fields
         raise _limits.AccuracyError(
             "The posterior is nearly flat between an outlier and its neighbours, so it cannot be sampled. Hold `df` "

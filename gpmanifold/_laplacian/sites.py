@@ -12,7 +12,8 @@ from torch import Tensor
 from gpmanifold._laplacian.matrices import Matrix, find_entries
 from gpmanifold._numerics.autograd import apply_linear, through_numpy
 
-_CELL_CORNERS = 4
+CELL_CORNERS = 4  # A point has an entry for each corner of its cell, which is at most a tetrahedron.
+_DENSE_SHARE = 0.25  # Past this share of stored entries, dense products are the faster.
 
 
 def multiply(matrix: Matrix, vectors: Tensor, *, transposed: bool = False) -> Tensor:
@@ -41,10 +42,11 @@ class Sites:
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
-        self._is_dense = 4 * len(matrix.columns) > matrix.shape[0] * matrix.shape[1]
+        self._is_dense = len(matrix.columns) > _DENSE_SHARE * matrix.shape[0] * matrix.shape[1]
 
     @classmethod
     def at_vertices(cls, vertices: np.ndarray, size: int) -> "Sites":
+        """Rows that each pick one of the vertices."""
         count = len(vertices)
         return cls(Matrix(np.arange(count + 1), vertices, torch.ones(count, dtype=torch.float64), (count, size)))
 
@@ -73,6 +75,7 @@ class Sites:
         return Sites(self.matrix.select(rows))
 
     def _units(self, entries: np.ndarray) -> "Sites":
+        """Sites of this kind that each pick one of the entries."""
         return Sites.at_vertices(entries, self.size)
 
     @classmethod
@@ -163,7 +166,8 @@ class Sites:
 
     @cached_property
     def _firsts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each distinct row first stands, and each row's number among those. Equal rows project alike."""
+        """Where each distinct row first stands, and each row's number among those."""
+        # Rows are compared by two random projections, in which different ones all but never agree.
         projected = self.matrix.scipy @ np.random.default_rng(0).standard_normal((self.size, 2))
         _, firsts, places = np.unique(projected @ [1, 1j], return_index=True, return_inverse=True)
         order = np.argsort(firsts)
@@ -182,10 +186,11 @@ class Sites:
 
     @cached_property
     def _anchored(self) -> tuple["Sites", "Sites"] | None:
+        """The anchors and the projector, or None if the sites are their own anchors."""
         if self._scaling is not None:
-            anchors, weights = self.unscaled.reduced
-            weights = Sites.at_vertices(np.arange(len(self)), len(self)) if weights is None else weights
-            return anchors, weights.scaled(self._scaling[1])
+            anchors, projector = self.unscaled.reduced
+            projector = Sites.at_vertices(np.arange(len(self)), len(self)) if projector is None else projector
+            return anchors, projector.scaled(self._scaling[1])
         distinct, places = self.distinct
         needed = distinct.has_entries
         if 0 < len(self.support) < needed.sum():
@@ -197,12 +202,16 @@ class Sites:
 
     @cached_property
     def through_support(self) -> tuple["Sites", "Sites"]:
-        """(vertices, weights) with A = weights · vertices, where each row of `vertices` picks one of the support."""
+        """(vertices, projector) with A = projector · vertices, where `vertices` picks the support."""
         return self._units(self.support), Sites(self.matrix.select(columns=self.support))
 
     @property
     def reduced(self) -> tuple["Sites", "Sites | None"]:
-        """(anchors, weights) with A = weights · anchors, through the support or the distinct rows if they are fewer."""
+        """(anchors, projector) with A = projector · anchors, where None stands for the identity.
+
+        The anchors are the distinct rows that are not empty, or the vertices of the support if those are fewer. A
+        dense covariance is only ever computed between anchors.
+        """
         return self._anchored or (self, None)
 
     def dense(self) -> Tensor:
@@ -233,9 +242,9 @@ class Sites:
         """A blocks Aᵀ, for symmetric blocks (*batch, n, n)."""
         return self.gather(self.gather(blocks).mT)
 
-    def pull_back(self, weights: Tensor) -> Tensor:
-        """Aᵀ weights A, for symmetric weights (m, m)."""
-        return self.scatter(self.scatter(weights).T)
+    def transposed_sandwich(self, matrix: Tensor) -> Tensor:
+        """Aᵀ matrix A, for a symmetric matrix (m, m)."""
+        return self.scatter(self.scatter(matrix).T)
 
     def weighted_gram(self, weights: np.ndarray) -> sparse.csr_array:
         """Aᵀ diag(weights) A."""
@@ -260,8 +269,11 @@ class Sites:
         offsets = np.cumsum(widths) - widths - self.matrix.indptr[rows]
         return np.repeat(first, widths) * second[np.arange(self.pair_count) - np.repeat(offsets, widths)]
 
-    def quadratic_forms(self, pattern: sparse.csr_array, widest: int = _CELL_CORNERS) -> tuple[Matrix, np.ndarray]:
-        """The map from a matrix Z's entries on `pattern` to diag(A Z Aᵀ), and the rows that need other entries."""
+    def quadratic_forms(self, pattern: sparse.csr_array, widest: int = CELL_CORNERS) -> tuple[Matrix, np.ndarray]:
+        """The map from a matrix Z's entries on `pattern` to diag(A Z Aᵀ), and the rows that need other entries.
+
+        Rows with more than `widest` entries count among the latter.
+        """
         covered = np.diff(self.matrix.indptr) <= widest
         rows, first, second = self.pairs(covered)
         positions = find_entries(pattern, self.matrix.columns[first], self.matrix.columns[second])

@@ -37,7 +37,7 @@ class Effects(Latent):
         values = sites.matrix.values
         return self.scale * values.new_zeros(len(sites)).index_add(0, torch.from_numpy(sites.matrix.rows), values**2)
 
-    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
+    def precisions(self, request: PrecisionRequest) -> Iterator[Precision]:
         yield _Diagonal(self.size, self.scale)
 
     def prices(self, sites: Sites) -> Prices:
@@ -45,12 +45,15 @@ class Effects(Latent):
 
 
 def _gram(rows: Sites, columns: Sites) -> Tensor:
+    """The dense matrix of inner products between two sets of sites."""
     if rows.wants_gradient or columns.wants_gradient:
         return rows.gather(columns.dense().T)
     return torch.from_numpy((rows.matrix.scipy @ columns.matrix.scipy.T).toarray())
 
 
 class _Diagonal(Precision):
+    """Q = I / variance."""
+
     def __init__(self, size: int, variance: float) -> None:
         self.key, self.count, self._size, self._variance = ("diagonal", size), size, size, variance
 
@@ -71,8 +74,8 @@ class _Diagonal(Precision):
     def covariance(self, loads: np.ndarray, error: float) -> np.ndarray:
         return self._variance * loads
 
-    def slope(self, change: Tensor, weights: np.ndarray) -> Tensor:
-        return -change * weights.sum() / self._variance**2
+    def slope(self, change: Tensor, inverse: np.ndarray) -> Tensor:
+        return -change * inverse.sum() / self._variance**2
 
     def logdet_slope(self, change: Tensor) -> Tensor:
         return -change * self._size / self._variance

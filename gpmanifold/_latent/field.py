@@ -23,21 +23,30 @@ from gpmanifold._latent.markov_design import ROUNDING_ALLOWED, Designer, roundin
 from gpmanifold._latent.polynomial import PolynomialPrecision
 from gpmanifold._latent.whole_power import MarkovField, find_whole_power
 
-_TIGHTEST = 1e-9
-_MANY_COLUMNS = 64
+_LOOSEST, _TIGHTEST = 1e-6, 1e-9  # Tolerances: the package's default, and what rounding still lets a series meet.
+_ERROR_OVER_NOISE = 1e-4  # The error that a covariance may have, as a share of K's smallest eigenvalue.
+_APPROXIMATE_DRAW = 100  # Times the tolerance, for a draw of which only the variance matters.
+_MANY_COLUMNS = 64  # Past this, it pays to look whether the columns share a few rows.
 
 
 class FieldTerm(Latent):
+    """A field on the free vertices with the covariance γ²(S). A change is an `OfPower` or an `OfGeometry`.
+
+    Attributes:
+        power: γ², with the tolerance that its approximations must meet.
+        whole_power: Its form as a Matérn with a whole 2β, if it has that form and keeps it under every change.
+    """
+
     def __init__(self, store: BlockStore, gamma: Function, tol: float | None, noise: float, freedom: Freedom) -> None:
         """`gamma` includes the field's scale, and nothing carries gradients. Without `tol`, one is chosen that suits
         a typical variance of the `noise` on the observations."""
         self.store, self.discretisation, self.gamma, self.freedom = store, store.discretisation, gamma, freedom
         self.size = self.discretisation.size
-        self.power = Goal(squared(gamma), self.discretisation.spectrum, tol or 1e-6)
+        self.power = Goal(squared(gamma), self.discretisation.spectrum, tol or _LOOSEST)
         if tol is None:
             self.power.tol = self._needed_tolerance(noise)
         self._expansions: dict[tuple[float | None, int], Expansion] = {}
-        self._settled_columns = 0
+        self._planned_columns = 0
         self.whole_power = None if freedom.exponent else find_whole_power(self.discretisation, self.power)
         self.rounding = math.inf
         if self.whole_power is not None:
@@ -47,11 +56,11 @@ class FieldTerm(Latent):
             self.rounding = error if error <= ROUNDING_ALLOWED else math.inf
 
     def _needed_tolerance(self, noise: float) -> float:
-        """The series must stay well below K's smallest eigenvalues: the noise, plus the field's finest detail."""
+        """A tolerance well below K's smallest eigenvalues, which are the noise plus the field's finest detail."""
         spectrum = self.discretisation.spectrum
         finest = self.power.profile[0, spectrum.nodes <= 3 * spectrum.typical].min() * self.size / spectrum.volume
-        ratio = 1e-4 * (noise + finest) / self.power.variance.item()
-        return min(1e-6, 10 ** math.floor(math.log10(max(ratio, _TIGHTEST))))
+        ratio = _ERROR_OVER_NOISE * (noise + finest) / self.power.variance.item()
+        return min(_LOOSEST, 10 ** math.floor(math.log10(max(ratio, _TIGHTEST))))
 
     def tightened(self, factor: float) -> "FieldTerm":
         """The same field with its tolerance times a factor below 1, as far as rounding allows."""
@@ -59,8 +68,8 @@ class FieldTerm(Latent):
         return FieldTerm(self.store, self.gamma, tol, 0.0, self.freedom) if tol < self.power.tol else self
 
     def _expansion(self, columns: int, *, root_tol: float | None = None) -> Expansion:
-        """Of γ², or of γ to `root_tol`, planned for about this many columns."""
-        columns = columns if root_tol else self._settled_columns or columns
+        """The series of γ², or that of γ to `root_tol`, planned for about this many columns."""
+        columns = columns if root_tol else self._planned_columns or columns
         key = root_tol, 8 ** math.ceil(math.log(max(columns, 1), 8))
         if key not in self._expansions:
             goal = Goal(self.gamma, self.power.spectrum, root_tol, "sample") if root_tol else self.power
@@ -69,7 +78,7 @@ class FieldTerm(Latent):
         return self._expansions[key]
 
     def _moved(self, other: Discretisation, columns: int) -> Expansion:
-        """The same series, of other matrices."""
+        """The same series for slightly changed matrices, so that its own error drops out of a difference."""
         basis, coefficients = self._expansion(columns)
         if not isinstance(basis, SeriesBasis):
             return expand(other, self.power, columns)
@@ -97,7 +106,7 @@ class FieldTerm(Latent):
         return basis.coefficients(change.function) @ basis.moments(left, right)
 
     def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
-        root = self._expansion(white.shape[1], root_tol=100 * self.power.tol if rough else 1e-6)
+        root = self._expansion(white.shape[1], root_tol=_APPROXIMATE_DRAW * self.power.tol if rough else _LOOSEST)
         return root.multiply(self.discretisation.load(white))
 
     def block(self, sites: Sites, *, repeated: bool) -> Block:
@@ -118,7 +127,7 @@ class FieldTerm(Latent):
         if 0 < len(rows) < len(sites):  # An empty row would cost a pass like any other.
             variances = torch.zeros(len(sites), dtype=torch.float64)
             return variances.index_copy(0, torch.from_numpy(rows), self.variance(sites[rows]))
-        return self.store.variance(self.power, sites, enough=1e-6)
+        return self.store.variance(self.power, sites, enough=_LOOSEST)
 
     def variances_by_passes(self, sites: Sites) -> Block:
         """The variances at the sites and their slopes, at the cost of one product for each site."""
@@ -131,11 +140,11 @@ class FieldTerm(Latent):
 
         return Block(diagonal_by_passes(expansion, sites), slope)
 
-    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
-        designer = Designer(self.discretisation, self.power, demand.observed)
-        for design in designer.designs(demand.least_degree, demand.dearness):
+    def precisions(self, request: PrecisionRequest) -> Iterator[Precision]:
+        designer = Designer(self.discretisation, self.power, request.observed)
+        for design in designer.designs(request.least_degree, request.dearness):
             yield PolynomialPrecision(
-                self, self.discretisation, self.power, design, designer, self.freedom, demand.memo
+                self, self.discretisation, self.power, design, designer, self.freedom, request.memo
             )
 
     def prices(self, sites: Sites) -> Prices:
@@ -154,8 +163,8 @@ class FieldTerm(Latent):
     def settled(self, columns: int) -> Latent:
         if self.whole_power is not None and math.isfinite(self.rounding):
             return MarkovField(self, self.discretisation, self.whole_power, self.freedom)
-        if self._settled_columns:
+        if self._planned_columns:
             return self
         twin = copy.copy(self)
-        twin._settled_columns = columns
+        twin._planned_columns = columns
         return twin

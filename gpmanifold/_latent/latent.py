@@ -25,12 +25,17 @@ class Block(NamedTuple):
     slope: Callable[[Change], Tensor]
 
 
+def by_rows(symmetric: Tensor) -> Tensor:
+    """Symmetric matrices or their transposes, whichever is stored row by row, so that products need no copy."""
+    return symmetric if symmetric.is_contiguous() else symmetric.mT
+
+
 class Prices(NamedTuple):
-    """Rough seconds, by which a route is chosen."""
+    """What a term costs on each route, by which one is chosen. All but the first are estimates of seconds."""
 
     block_entries: float  # The numbers that are held for a dense block.
     factor: float  # Of a sparse precision.
-    first_block: float = 0.0
+    first_block: float = 0.0  # For a dense block at new sites.
     next_block: float = 0.0  # For the same sites, with other parameters.
     passes: float = 0.0  # Instead of those two, for a block that cannot be kept.
 
@@ -45,7 +50,10 @@ class PrecisionRequest(NamedTuple):
 
 
 class RatioSlope(NamedTuple):
-    """δΣ as a ratio times Q⁻¹. Its two uses err alike, so a score that takes both stays unbiased."""
+    """δΣ as a short series times Q⁻¹, which is cheaper than the term's own slope.
+
+    Its two uses share one approximation, so their errors cancel in the expected gradient of a log-likelihood.
+    """
 
     form: Callable[[np.ndarray, np.ndarray], Tensor]  # tr(leftᵀ δΣ Q fields), (k,).
     multiply: Callable[[Tensor], Tensor]  # δΣ loads, (k, size, columns).
@@ -57,7 +65,8 @@ class Precision(ABC):
     Attributes:
         key: Equal for equal patterns.
         count: The number of entries.
-        degree: How far the pattern reaches. Asking for at least the last one keeps a search from flickering.
+        degree: How many edges apart the pattern ties vertices. A search asks for at least its last degree, since
+            a change of pattern changes the Monte Carlo error.
         mismatch: The root mean square of log(QΣ), where that matters; 0 only if Q is Σ⁻¹.
     """
 
@@ -71,16 +80,18 @@ class Precision(ABC):
         """The row and the column of each entry, in both triangles."""
 
     def least_fill(self) -> float:
-        """What its factor will hold at least, so that one that is out of reach is refused before it is ordered."""
+        """What its factor will hold at least, so that one that is too large is refused before it is ordered."""
         return self.count / 2
 
     @property
     @abstractmethod
-    def entries(self) -> np.ndarray: ...
+    def entries(self) -> np.ndarray:
+        """The values of Q at its `places`."""
 
     @property
     @abstractmethod
-    def logdet(self) -> float: ...
+    def logdet(self) -> float:
+        """log det Q."""
 
     @abstractmethod
     def root(self, white: np.ndarray) -> np.ndarray:
@@ -100,8 +111,8 @@ class Precision(ABC):
         return None
 
     @abstractmethod
-    def slope(self, change: Change, weights: np.ndarray) -> Tensor:
-        """⟨weights, δQ⟩, (k,), for the δQ that follows the change."""
+    def slope(self, change: Change, inverse: np.ndarray) -> Tensor:
+        """tr(Z δQ), (k,), for the δQ that follows the change, where `inverse` holds a matrix Z at Q's `places`."""
 
     @abstractmethod
     def logdet_slope(self, change: Change) -> Tensor:
@@ -109,11 +120,13 @@ class Precision(ABC):
 
 
 class Latent(ABC):
-    """Attributes:
-    size: The length of z.
-    copies: How many fields one product with Σ runs over.
-    rounding: Infinite, unless the sparse precision is Σ⁻¹ and stays so under every change. Then it is the error
-        that rounding may leave in a log-determinant.
+    """One term of a model: its covariance Σ as products, as dense blocks and as a sparse precision, with slopes.
+
+    Attributes:
+        size: The length of z.
+        copies: How many fields one product with Σ runs over.
+        rounding: Infinite, unless the sparse precision is Σ⁻¹ and stays so under every change. Then it is the error
+            that rounding may leave in a log-determinant.
     """
 
     size: int
@@ -143,24 +156,26 @@ class Latent(ABC):
 
     @abstractmethod
     def block(self, sites: Sites, *, repeated: bool) -> Block:
-        """`repeated` says that these sites will come again with other parameters."""
+        """The covariance between the sites. `repeated` says that they will come again with other parameters."""
 
     @abstractmethod
     def cross(self, rows: Sites, columns: Sites) -> Tensor:
         """The covariance between two sets of sites, differentiable in them."""
 
     @abstractmethod
-    def variance(self, sites: Sites) -> Tensor: ...
+    def variance(self, sites: Sites) -> Tensor:
+        """The variance at each site, differentiable in the sites."""
 
     @abstractmethod
-    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
+    def precisions(self, request: PrecisionRequest) -> Iterator[Precision]:
         """The best sparse precision, then ever safer ones."""
 
     @abstractmethod
-    def prices(self, sites: Sites) -> Prices: ...
+    def prices(self, sites: Sites) -> Prices:
+        """What each route would cost for observations at these sites."""
 
     def product_price(self, columns: int) -> float:
-        """Rough seconds for `multiply`."""
+        """An estimate of the seconds that `multiply` takes."""
         return 1e-8 * self.size * columns
 
     def settled(self, columns: int) -> "Latent":

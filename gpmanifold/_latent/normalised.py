@@ -17,16 +17,18 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._laplacian.sites import Sites
+from gpmanifold._laplacian.sites import CELL_CORNERS, Sites
 from gpmanifold._latent.changes import OfGeometry, OfPower
 from gpmanifold._latent.field import FieldTerm
-from gpmanifold._latent.latent import Block, Latent, Precision, PrecisionRequest, Prices
+from gpmanifold._latent.latent import Block, Latent, Precision, PrecisionRequest, Prices, by_rows
 from gpmanifold._latent.vertex_variances import least_share, vertex_variances
 
 Change = OfPower | OfGeometry | Tensor
 
-# A point in a cell has up to four vertices. Sites with more than that each are averages over regions.
-_MOST_VERTICES_PER_SITE = 4
+# A block is kept between the vertices that the sites touch, which are up to four for each point. Past both of these
+# numbers the kept blocks take more than a GiB, and it is quicker to compute a few at the sites themselves.
+_MOST_VERTICES, _MOST_VERTICES_PER_SITE = 2000, 1.3
+_BLOCKS_IN_A_STEP = 3  # Without kept blocks: that of the field, its slopes, and those that D's slopes make.
 
 
 class LocallyNormalised(Latent):
@@ -99,9 +101,7 @@ class LocallyNormalised(Latent):
     def _goes_through_vertices(self, sites: Sites) -> bool:
         """Whether a block is made from that between the sites' vertices, which can be kept since D is not in it."""
         count = len(sites.support)
-        if not 0 < count <= _MOST_VERTICES_PER_SITE * len(sites):
-            return False
-        return self._given.prices(sites.through_support[0]).block_entries <= _limits.DENSE_ENTRIES
+        return 0 < count <= max(min(_MOST_VERTICES, CELL_CORNERS * len(sites)), _MOST_VERTICES_PER_SITE * len(sites))
 
     def block(self, sites: Sites, *, repeated: bool) -> Block:
         value, slope = (
@@ -114,26 +114,28 @@ class LocallyNormalised(Latent):
         return Block(value, any_slope)
 
     def _block_through_vertices(self, sites: Sites, repeated: bool) -> Block:
-        vertices, weights = sites.through_support
-        block, weights = (
+        """P D B D Pᵀ, for the field's block B between the vertices. B's own diagonal gives the slopes of D."""
+        vertices, projector = sites.through_support
+        block, projector = (
             self.field.block(vertices, repeated=repeated),
-            weights.with_column_scales(self.factors[sites.support, 0]),
+            projector.with_column_scales(self.factors[sites.support, 0]),
         )
-        variances, half = block.value.diagonal(), weights.gather(_by_rows(block.value)).T.contiguous()
+        variances, half = block.value.diagonal(), projector.gather(by_rows(block.value)).T.contiguous()
 
         def slope(change: Change) -> Tensor:
-            slopes = _by_rows(block.slope(change))
+            slopes = by_rows(block.slope(change))
             logs = -slopes.diagonal(dim1=1, dim2=2) / (2 * variances)
             # Half of δΣ′ at the sites, whose transpose is the other half.
             halves = [
-                weights.gather(weights.gather(each).T / 2 + log[:, None] * half)
+                projector.gather(projector.gather(each).T / 2 + log[:, None] * half)
                 for each, log in zip(slopes, logs, strict=True)
             ]
             return torch.stack([each + each.T for each in halves])
 
-        return Block(weights.gather(half), slope)
+        return Block(projector.gather(half), slope)
 
     def _block(self, sites: Sites) -> Block:
+        """The field's block between A D, which changes with the parameters and so cannot be kept."""
         seen = self._on_field(sites)
         block = self.field.block(seen, repeated=False)
 
@@ -159,9 +161,10 @@ class LocallyNormalised(Latent):
         anchors = sites.reduced[0]
         if self._goes_through_vertices(anchors):
             return self._given.prices(anchors.through_support[0])
-        # Nothing is kept, and the slopes take about three more blocks.
         prices = self._given.prices(sites)
-        return Prices(8 * len(anchors) ** 2, prices.factor, passes=4 * prices.first_block + prices.passes)
+        return Prices(
+            8 * len(anchors) ** 2, prices.factor, passes=_BLOCKS_IN_A_STEP * prices.first_block + prices.passes
+        )
 
     def product_price(self, columns: int) -> float:
         return self.field.product_price(columns)
@@ -173,11 +176,6 @@ class LocallyNormalised(Latent):
         twin._planned_columns = columns
         vars(twin).pop("field", None)
         return twin
-
-
-def _by_rows(symmetric: Tensor) -> Tensor:
-    """The layout that needs no copy."""
-    return symmetric if symmetric.is_contiguous() else symmetric.mT
 
 
 class _NormalisedPrecision(Precision):
@@ -216,13 +214,13 @@ class _NormalisedPrecision(Precision):
         true, near = self._own.twin_draws(white)
         return self._factors * true, self._factors * near
 
-    def slope(self, change: Change, weights: np.ndarray) -> Tensor:
-        products = weights * self.entries
+    def slope(self, change: Change, inverse: np.ndarray) -> Tensor:
+        products = inverse * self.entries
         by_vertex = sum(np.bincount(ends, products, self._term.size) for ends in self.places())
         of_factors = -self._term.log_factor_slopes(change) @ torch.as_tensor(by_vertex)
         if isinstance(change, Tensor):
             return of_factors
-        return of_factors + self._own.slope(change, weights * self._entry_scales)
+        return of_factors + self._own.slope(change, inverse * self._entry_scales)
 
     def logdet_slope(self, change: Change) -> Tensor:
         of_factors = -2 * self._term.log_factor_slopes(change).sum(1)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from gpmanifold._field import costs
 from gpmanifold._field.densities.density import Function
-from gpmanifold._field.expansions.basis import Expansion, resolvent
+from gpmanifold._field.expansions.basis import Expansion
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.planner import expand
+from gpmanifold._field.expansions.stand_ins import slope_stand_ins
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.pattern import analyse
@@ -25,14 +26,19 @@ from gpmanifold._memo import Memo
 from gpmanifold._numerics.cholesky import Factor
 from gpmanifold._numerics.patterns import on_pattern
 
-_DRAW_COLUMNS = 64
-_WORTH_SECONDS = 0.02  # Of a product with 16 columns.
+_DRAW_COLUMNS = 64  # About as many draws as a set of variances takes in all.
+_WORTH_SECONDS = 0.02  # A product with 16 columns that takes less than this cannot repay the planning of a ratio.
+_SINGLE_SPEED = 1.5  # About how much faster a step of a ratio is than its price, which is for double precision.
+# Bounds on `rounding_error`: for going by way of Q at all, and for taking slopes that way in single precision.
 _ROUNDING_ALLOWED, _ROUNDING_IN_SINGLE = 1e-3, 1e-5
-_DRAW_ERROR, _SLOPE_ERROR = 1e-3, 2e-4
+_DRAW_ERROR, _SLOPE_ERROR = 1e-3, 2e-4  # Of a ratio, both well below the Monte Carlo error of what they go into.
 
 
 class PolynomialPrecision(SumOfPowers):
-    """Its slopes only serve to take variance out of estimates, so δQ may follow a change loosely."""
+    """Q for the polynomial p of a `Design`, and the field's own products and draws by way of it (see ratio.py).
+
+    Its slopes are only control variates, which take variance out of estimates. So δQ may follow a change loosely.
+    """
 
     def __init__(
         self,
@@ -65,6 +71,7 @@ class PolynomialPrecision(SumOfPowers):
 
     @cached_property
     def _symmetric_root(self) -> tuple[Discretisation, Expansion]:
+        """The matrices that Q is made of, and a series for p^(−1/2) of those. Its draws follow the field's closely."""
         lumped = own = self._discretisation
         if self._powers.softened or not own.lumped:
             mass = Matrix.from_diagonal(torch.from_numpy(own.lumped_mass))
@@ -85,12 +92,13 @@ class PolynomialPrecision(SumOfPowers):
         return rounding_error(self._discretisation, self._power, self._coefficients, None)
 
     def _plan(self, ratio: Function, tol: float, *, double: bool = False) -> Ratio | None:
-        """None unless Q is a function of S, its factor is accurate, and the way by Q is the quicker."""
+        """A series for the ratio. None unless Q is a function of S, is accurate, and gives the quicker way."""
         own, seconds = self._discretisation, self._term.product_price(16)
         if seconds < _WORTH_SECONDS or self._powers.softened or not own.lumped or self._rounding > _ROUNDING_ALLOWED:
             return None
         tol *= min(1, 2 * self._designer.least_ratio(self._coefficients))  # Errors are in proportion to Q⁻¹, not Σ.
-        return Ratio.within(own, ratio, tol, 1.5 * (seconds - self.degree**2 * costs.solve(own, 16)), double=double)
+        left_after_solve = seconds - self.degree**2 * costs.solve(own, 16)
+        return Ratio.within(own, ratio, tol, _SINGLE_SPEED * left_after_solve, double=double)
 
     def _ratio(self, exponent: float, tol: float) -> Ratio | None:
         """(γ² p)^exponent."""
@@ -98,16 +106,19 @@ class PolynomialPrecision(SumOfPowers):
         return self._ratios.get((exponent, tol), lambda: self._plan(lambda nodes: ratio(nodes) ** exponent, tol))
 
     def covariance(self, loads: np.ndarray, error: float) -> np.ndarray:
-        ratio = self._ratio(1.0, 2.0 ** math.floor(math.log2(max(error * min(self.mismatch, 0.1), 1e-9))))
+        tol = max(error * min(self.mismatch, 0.1), 1e-9)
+        ratio = self._ratio(1.0, 2.0 ** math.floor(math.log2(tol)))  # Few distinct tolerances mean few plans.
         return ratio(self._factor.solve(loads)) if ratio else self._term.multiply(torch.from_numpy(loads)).numpy()
 
     @cached_property
     def _slope_ratio(self) -> Ratio | None:
-        """A slope in the range is like γ² times a resolvent. It has no part that is exact, so it rounds more."""
-        knee = 2 * self._power.first_change(0.5)
+        """A series that suits the slopes of a Matérn or a heat kernel. It has no exact part, so it rounds more."""
+        if self._power.has_neighbours:  # The slopes of a user's density can have any shape.
+            return None
+        stand_ins = slope_stand_ins(self._power)
 
         def steeper(eigenvalues: np.ndarray) -> Tensor:
-            return self._power.function(eigenvalues) * torch.from_numpy(1 + resolvent(eigenvalues, knee))
+            return stand_ins(eigenvalues)[:2].sum(0)
 
         double = self._rounding > _ROUNDING_IN_SINGLE
         return self._plan(partial(self._times_polynomial, steeper), _SLOPE_ERROR, double=double)
@@ -128,16 +139,17 @@ class PolynomialPrecision(SumOfPowers):
         near = root.multiply(lumped.load(lumped_noise(self._discretisation, noise))).numpy()
         return self._term.draw(noise, rough=True).numpy(), near
 
-    def slope(self, change: OfPower | OfGeometry, weights: np.ndarray) -> Tensor:
+    def slope(self, change: OfPower | OfGeometry, inverse: np.ndarray) -> Tensor:
         if isinstance(change, OfPower):
             follows = self._designer.polynomial_change(self._coefficients, change.function)
-            return follows @ torch.from_numpy(self._powers.entries @ weights)
+            return follows @ torch.from_numpy(self._powers.entries @ inverse)
         if self._powers.softened:  # The stiff cells' slopes are no guide to the softened ones'.
             return change.of(lambda _: torch.zeros((), dtype=torch.float64))
-        return self._powers.geometry_slope(change, self._coefficients, weights)
+        return self._powers.geometry_slope(change, self._coefficients, inverse)
 
     @cached_property
     def _inverse(self) -> np.ndarray:
+        """Q⁻¹ on its pattern."""
         return self._factor.selected_inverse().data
 
     def logdet_slope(self, change: OfPower | OfGeometry) -> Tensor:

@@ -19,8 +19,12 @@ from gpmanifold._latent.latent import Precision
 from gpmanifold._memo import Memo
 from gpmanifold._numerics.patterns import on_pattern, ones, pattern_places, product_on
 
+_UNCOUPLED = 1e-11  # An entry of the stiffness this far below its diagonal ones is the rounding error of a zero.
+
 
 class Powers:
+    """P₀ to P_degree, as the rows of `entries` on one `pattern`."""
+
     def __init__(
         self, discretisation: Discretisation, degree: int, cap: float | None, pattern: sparse.csr_array | None
     ) -> None:
@@ -32,11 +36,11 @@ class Powers:
         rows = np.repeat(np.arange(len(mass)), np.diff(step.indptr))
         if pattern is None:  # A right angle uncouples the opposite edge up to rounding, and the powers are sparser.
             root = np.sqrt(step.diagonal())
-            step.data[np.abs(step.data) < 1e-11 * root[rows] * root[step.indices]] = 0
+            step.data[np.abs(step.data) < _UNCOUPLED * root[rows] * root[step.indices]] = 0
         step.data /= (mass * discretisation.spectrum.typical)[rows]
         if pattern is None:
             step.eliminate_zeros()
-            pattern = _reach(step, degree, self.stiffness)
+            pattern = _pattern_of_power(step, degree, self.stiffness)
         self.pattern, self._step = pattern, step
         self.entries = np.empty((degree + 1, pattern.nnz))
         self.entries[0] = product_on(
@@ -45,13 +49,13 @@ class Powers:
         for power in range(degree):
             self.entries[power + 1] = product_on(pattern, on_pattern(pattern, self.entries[power]), step)
 
-    def geometry_slope(self, change: OfGeometry, coefficients: np.ndarray, weights: np.ndarray) -> Tensor:
-        """⟨weights, δ Σ cⱼ Pⱼ⟩ at a fixed τ."""
+    def geometry_slope(self, change: OfGeometry, coefficients: np.ndarray, inverse: np.ndarray) -> Tensor:
+        """⟨Z, δ Σ cⱼ Pⱼ⟩ at a fixed τ, where `inverse` holds Z on the pattern."""
         pattern, step, discretisation = self.pattern, self._step, self._discretisation
-        back, by_step, adjoint = sparse.csr_array(step.T), np.zeros(step.nnz), coefficients[-1] * weights
+        back, by_step, adjoint = sparse.csr_array(step.T), np.zeros(step.nnz), coefficients[-1] * inverse
         for power in range(len(coefficients) - 2, -1, -1):
             by_step += product_on(step, on_pattern(pattern, self.entries[power]), on_pattern(pattern, adjoint))
-            adjoint = coefficients[power] * weights + product_on(pattern, on_pattern(pattern, adjoint), back)
+            adjoint = coefficients[power] * inverse + product_on(pattern, on_pattern(pattern, adjoint), back)
         mass = discretisation.lumped_mass
         by_mass = on_pattern(pattern, adjoint).diagonal() - on_pattern(step, by_step * step.data).sum(axis=1) / mass
         by_stiffness = by_step / np.repeat(mass * discretisation.spectrum.typical, np.diff(step.indptr))
@@ -59,7 +63,8 @@ class Powers:
         return of_mass @ torch.from_numpy(by_mass) + of_stiffness @ torch.from_numpy(by_stiffness)
 
 
-def _reach(step: sparse.csr_array, degree: int, stiffness: sparse.csr_array) -> sparse.csr_array:
+def _pattern_of_power(step: sparse.csr_array, degree: int, stiffness: sparse.csr_array) -> sparse.csr_array:
+    """The pairs of vertices that are at most `degree` steps apart, and those that the stiffness stores."""
     neighbours = pattern = ones(ones(step) + sparse.eye_array(step.shape[0], dtype=np.float32, format="csr"))
     for _ in range(degree - 1):
         pattern = ones(pattern @ neighbours)
@@ -77,7 +82,7 @@ class SumOfPowers(Precision):
         self._coefficients, self.degree = coefficients, (degree := len(coefficients) - 1)
         if moves:
             self.key, stiffness = (discretisation.pattern.key, degree), discretisation.stiffness.scipy
-            pattern = memo.get(self.key, lambda: _reach(stiffness, degree, stiffness))
+            pattern = memo.get(self.key, lambda: _pattern_of_power(stiffness, degree, stiffness))
             self._powers = Powers(discretisation, degree, cap, pattern)
         else:
             self.key = discretisation, degree, cap

@@ -17,35 +17,45 @@ from gpmanifold._field.expansions.series import shortest_series
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._numerics.pencil import DiagonalPencil
 
-_SINGLE_ROUNDING = 6e-8
+_SINGLE_ROUNDING = 6e-8  # Half the spacing of single-precision numbers at 1.
+_MOST_TERMS = 5000  # Planning a longer series would itself take too long.
+# Single precision is used if its estimated error is within `_ROUNDING_OVER_TOLERANCE` times the tolerance. That
+# estimate has two empirical factors, which turn worst cases into typical errors. Rounding S moves a low eigenvalue by
+# about `_EIGENVALUE_SHARE` of the rounding of the highest. A sum of n terms gathers `_SUM_GROWTH` √n roundings.
+_ROUNDING_OVER_TOLERANCE, _EIGENVALUE_SHARE, _SUM_GROWTH = 5, 1 / 30, 10
+_LOWEST_NODE = 1e-9  # Of the highest. Below it, the ratio's slope between neighbouring nodes is lost in rounding.
 
 
 class Ratio:
     """Multiplies fields by a function of S that is near 1."""
 
     def __init__(self, discretisation: Discretisation, excess: Expansion, dtype: torch.dtype) -> None:
+        """`excess` is the series of the function less 1, and runs in the precision `dtype`."""
         self._excess, self._dtype, self._discretisation = excess, dtype, discretisation
 
     @classmethod
     def within(
         cls, discretisation: Discretisation, ratio: Function, tol: float, seconds: float, *, double: bool = False
     ) -> "Ratio | None":
-        """To this absolute error, unless 16 columns would take longer than `seconds`."""
+        """The ratio to this absolute error, or None if 16 columns would take longer than `seconds`."""
+        # The ratio plus 1 is near 2 and never small, so a relative error in it is an absolute one in the ratio.
         goal = Goal(lambda eigenvalues: ratio(eigenvalues) + 1, discretisation.spectrum, tol / 2, "relative")
         most = int(seconds / costs.polynomial_step(discretisation, 16))
-        series = shortest_series(discretisation, goal, min(most, 5000)) if most > 0 else None
+        series = shortest_series(discretisation, goal, min(most, _MOST_TERMS)) if most > 0 else None
         if series is None:
             return None
         coefficients = series.coefficients.clone()
         coefficients[0] -= 2
         # Rounding S moves each eigenvalue, and the ratio follows by its slope. Rounding a sum adds noise.
         nodes, values = discretisation.spectrum.nodes[1:], goal.profile[0, 1:]
-        moved = np.abs(np.diff(values) / np.diff(nodes))[nodes[1:] > 1e-9 * nodes[-1]].max() * nodes[-1] / 30
-        noise = 10 * coefficients.abs().sum().item() * len(coefficients) ** 0.5
-        single = not double and _SINGLE_ROUNDING * max(moved, noise) < 5 * tol
+        steepest = np.abs(np.diff(values) / np.diff(nodes))[nodes[1:] > _LOWEST_NODE * nodes[-1]].max()
+        moved = steepest * nodes[-1] * _EIGENVALUE_SHARE
+        noise = _SUM_GROWTH * coefficients.abs().sum().item() * len(coefficients) ** 0.5
+        single = not double and _SINGLE_ROUNDING * max(moved, noise) < _ROUNDING_OVER_TOLERANCE * tol
         return cls(discretisation, Expansion(series.basis, coefficients), torch.float32 if single else torch.float64)
 
     def __call__(self, fields: np.ndarray) -> np.ndarray:
+        """The ratio times the fields. Only the excess over 1 is computed in the lower precision."""
         pencil = self._discretisation.pencil(np.inf)
         assert isinstance(pencil, DiagonalPencil)
         columns, scales = _scaled(fields, np.sqrt(self._discretisation.lumped_mass), self._dtype)

@@ -131,6 +131,7 @@ def row_sums(first: StackSites, second: StackSites, factor: float) -> StackSites
 
 
 def _side_by_side(matrices: list[Matrix]) -> Matrix:
+    """The matrices joined along their rows, with the graphs of their values."""
     starts = accumulate((len(matrix.columns) for matrix in matrices), initial=1)
     positions = [
         sparse.csr_array((np.arange(len(matrix.columns)) + start, matrix.columns, matrix.indptr), shape=matrix.shape)
@@ -150,6 +151,7 @@ class Stack:
         self.copies, self.rounding = max(term.copies for term in terms), sum(term.rounding for term in terms)
 
     def _each(self, apply: Callable[[Latent, Tensor], Tensor], columns: Tensor) -> Tensor:
+        """`apply` of each term and its own rows of the columns, end to end."""
         parts = [apply(term, columns[span]) for term, span in zip(self.terms, self.spans, strict=True)]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 

@@ -27,6 +27,7 @@ from gpmanifold._field.blocks.store import BlockStore
 from gpmanifold._field.expansions.basis import resolvent
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.shifted import ShiftedFit, rounding, shift_ladder
+from gpmanifold._field.expansions.stand_ins import slope_stand_ins
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._latent.changes import OfGeometry, OfPower
 from gpmanifold._latent.field import FieldTerm
@@ -42,6 +43,7 @@ Value = TypeVar("Value")
 # Such bounds are generous: on curves, surfaces and volumes, the true errors were 10 to 100 times smaller.
 _AIMED_ERROR, _ALLOWED_ERROR = 1e-6, 1e-5
 _SLOPE_ERROR = 1e-3  # The same bound for a slope, which only steers a search.
+_FORESIGHT = 10  # How much more closely the stand-ins for a slope are met than a slope that is known.
 _ESTIMATE_ERROR = 0.5
 _ESTIMATE_DRAWS = 400  # The variance of n draws has a relative error of √(2 / n).
 # The relative size of the change in a difference: its error of truncation is that of a slope, and rounding stays far
@@ -109,9 +111,9 @@ class _PoleFit:
     def __init__(
         self, discretisation: Discretisation, power: Goal, allowed: float, values: np.ndarray | None = None
     ) -> None:
-        """`values` are those of the other functions at `power.log_nodes()`."""
+        """`values` are those of the other functions at the `nodes`."""
         self._discretisation, self._power, self._allowed = discretisation, power, allowed
-        self.nodes = power.log_nodes()
+        self.nodes = power.family.log_nodes()
         self.values = power.values(self.nodes) if values is None else values
 
     def least_squares(self, shifts: np.ndarray) -> ShiftedFit:
@@ -173,13 +175,13 @@ class _Poles:
         discretisation, power, nodes, shifts = self._discretisation, self._power, self._fit.nodes, self.shifts
         assert shifts is not None
         values = change.function(nodes)
-        # Under autograd the function is γ² itself, so its slopes in the range and the decay must be foreseen.
-        falling = resolvent(nodes, 2 * power.first_change(0.5))
-        foreseen = self._fit.values * np.stack([falling, np.log(falling)]) if values.requires_grad else []
+        # Under autograd the function is γ² itself, so its slopes must be foreseen, and only by their likeness.
+        foreseen = [_FORESIGHT * slope_stand_ins(power)(nodes).numpy()] if values.requires_grad else []
+        # A slope that is larger than γ² itself may have a larger error too.
         sizes = np.abs(change.function(discretisation.spectrum.nodes).detach().numpy())
         sizes = np.maximum(discretisation.spectrum.mean_variance(sizes)[:, None] / power.variance, 1.0)
         fit = _PoleFit(discretisation, power, _SLOPE_ERROR, np.vstack([values.detach().numpy() / sizes, *foreseen]))
-        if not fit.serve(shifts) and (shifts := fit.fewest(shift_ladder(discretisation, power))) is None:
+        if not fit.serve(shifts) and (shifts := fit.fewest(shift_ladder(discretisation, power.family))) is None:
             costs.require_affordable(self._field.product_price(self._field.size), self._field.size)
             return self._field.variances_by_passes(discretisation.everywhere).slope(change)
         return fit.least_squares(shifts).coefficients(values) @ torch.from_numpy(_diagonals(discretisation, shifts))

@@ -25,6 +25,7 @@ def lumped_noise(discretisation: Discretisation, white: Tensor) -> Tensor:
 
 
 def _inverse_root(discretisation: Discretisation) -> tuple[ChebyshevMatrix, Tensor]:
+    """B with its spectrum mapped to [−1, 1], and the Chebyshev coefficients of B^(−1/2)."""
     scaling = sparse.diags_array(discretisation.lumped_mass**-0.5)
     scaled = scaling @ discretisation.mass.scipy @ scaling
     high = abs(scaled).sum(axis=1).max()

@@ -28,17 +28,20 @@ from gpmanifold._numerics.cholesky import Factor
 
 
 class WholePower(NamedTuple):
+    """γ² = peak · (1 + λ / shift)^−order."""
+
     peak: float
     shift: float
     order: int
 
     def coefficients(self, discretisation: Discretisation) -> np.ndarray:
-        """Of 1 / γ², as a polynomial in λ over the typical eigenvalue."""
+        """The coefficients of 1 / γ², as a polynomial in λ over the typical eigenvalue."""
         powers = np.arange(self.order + 1)
         return comb(self.order, powers) * (discretisation.spectrum.typical / self.shift) ** powers / self.peak
 
 
 def find_whole_power(discretisation: Discretisation, power: Goal) -> WholePower | None:
+    """The whole power that equals γ² over the spectrum, or None. Two of its values give the shift for each order."""
     nodes = discretisation.spectrum.nodes
     values = power.values(nodes)[0]
     if discretisation.diagonal or not discretisation.lumped or not 0 < values[-1] < values[0]:
@@ -52,7 +55,7 @@ def find_whole_power(discretisation: Discretisation, power: Goal) -> WholePower 
 
 
 class MarkovField(Latent):
-    """Dense blocks are left to the same field in its general form."""
+    """A field with a whole power, by solves with B. Dense blocks are left to the same field in its `general` form."""
 
     def __init__(self, general: Latent, discretisation: Discretisation, whole: WholePower, freedom: Freedom) -> None:
         self._general, self.discretisation, self.whole, self.freedom = general, discretisation, whole, freedom
@@ -61,6 +64,7 @@ class MarkovField(Latent):
 
     @cached_property
     def factor(self) -> Factor:
+        """The Cholesky factor of B."""
         return self.discretisation.factor(self.whole.shift)
 
     def _solve(self, loads: Tensor) -> Tensor:
@@ -85,6 +89,7 @@ class MarkovField(Latent):
             of_peak, of_shift = (part[:, None, None] for part in self.relative_changes(change))
             fields = self.multiply(loads)
             return of_peak * fields - order * of_shift * (fields - self._solve(self._mass * fields))
+        # The product rule, along the chain of solves that `multiply` runs.
         terms = [self._solve(peak * loads)]
         for _ in range(order - 1):
             terms.append(self._solve(self._mass * terms[-1]))
@@ -122,15 +127,17 @@ class MarkovField(Latent):
     def product_price(self, columns: int) -> float:
         return self.whole.order * costs.solve(self.discretisation, columns)
 
-    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
-        yield _ExactPrecision(self, demand)
+    def precisions(self, request: PrecisionRequest) -> Iterator[Precision]:
+        yield _ExactPrecision(self, request)
 
 
 class _ExactPrecision(SumOfPowers):
-    def __init__(self, field: MarkovField, demand: PrecisionRequest) -> None:
+    """Q = Σ⁻¹ for a whole power. It is never factored alone: its log-determinant and draws come from B."""
+
+    def __init__(self, field: MarkovField, request: PrecisionRequest) -> None:
         self._field, discretisation = field, field.discretisation
         super().__init__(
-            discretisation, field.whole.coefficients(discretisation), None, field.freedom.geometry, demand.memo
+            discretisation, field.whole.coefficients(discretisation), None, field.freedom.geometry, request.memo
         )
 
     @property
@@ -145,11 +152,11 @@ class _ExactPrecision(SumOfPowers):
     def covariance(self, loads: np.ndarray, error: float) -> np.ndarray:
         return self._field.multiply(torch.from_numpy(loads)).numpy()
 
-    def slope(self, change: OfPower | OfGeometry, weights: np.ndarray) -> Tensor:
+    def slope(self, change: OfPower | OfGeometry, inverse: np.ndarray) -> Tensor:
         if isinstance(change, OfGeometry):
-            return self._powers.geometry_slope(change, self._coefficients, weights)
+            return self._powers.geometry_slope(change, self._coefficients, inverse)
         of_peak, of_shift = self._field.relative_changes(change)
-        traces = self._coefficients * (self._powers.entries @ weights)
+        traces = self._coefficients * (self._powers.entries @ inverse)
         return of_shift * float(traces @ np.arange(len(traces))) - of_peak * float(traces.sum())
 
     @cached_property

@@ -4,11 +4,15 @@ import numpy as np
 import pytest
 import torch
 from latent_terms import DOMAIN, MESH, effects, field, normalised, over_time, sites_for
-from oracles import points_on
+from oracles import dense, points_on, uneven_sphere
 
+from gpmanifold import _limits
+from gpmanifold._field.blocks.store import BlockStore
 from gpmanifold._inference import router
 from gpmanifold._inference.time import eigen
+from gpmanifold._laplacian.laplacian import domain_of
 from gpmanifold._latent import polynomial
+from gpmanifold._latent.changes import Freedom
 from gpmanifold._latent.field import FieldTerm
 from gpmanifold._latent.ratio import Ratio
 from gpmanifold._latent.stack import Stack, StackSites
@@ -103,6 +107,27 @@ def test_rough_products_beside_a_few_very_precise_rows(monkeypatch):
     assert logdet == pytest.approx(covariance.logdet().item(), abs=4 * error)
     miss = solution - torch.linalg.solve(covariance, y)
     assert (miss.T @ covariance @ miss / (y.T @ solution)).sqrt() < 3e-4
+
+
+def heat_with_little_noise():
+    """A system whose sparse stand-in is far from it, and diag K⁻¹."""
+    mesh = uneven_sphere(3)
+    domain, reference = domain_of(mesh), dense(mesh)
+    store, noise = BlockStore(domain.discretise()), torch.full((500,), 1e-4).double()
+    term = FieldTerm(store, lambda values: torch.from_numpy(-0.03 * values).exp(), None, 1e-4, Freedom())
+    sites = StackSites([domain.sites(points_on(mesh, 500), "coordinates", None)])
+    covariance = sites.sandwich(reference.covariance((-0.06 * reference.values).exp())) + torch.diag(noise)
+    return router.Router("iterative").system(Stack([term]), sites, noise), torch.linalg.inv(covariance).diagonal()
+
+
+def test_leave_one_out_where_the_stand_in_is_poor(monkeypatch):
+    system, expected = heat_with_little_noise()
+    errors = system.inverse_diagonal() / expected - 1
+    assert system.markov.mismatch > 0.3
+    assert errors.mean().abs() < 0.01 and errors.square().mean().sqrt() < 0.03 and errors.abs().max() < 0.15
+    monkeypatch.setattr(_limits, "PROBES", 64)
+    with pytest.raises(ValueError, match="leave-one-out variances"):
+        system.inverse_diagonal()
 
 
 @pytest.mark.parametrize("beta", [0.8, 1.3])

@@ -65,6 +65,7 @@ def test_two_groups_beside_rows_and_a_term_that_stand_alone(solver, route):
     targets, others = (seen_by(parts, rng.random((4, 40)) < 0.6, seed) for seed in (1, 2))
     covariance, vectors = targets.sandwich(posterior), y[:40]
     assert close(system.smooth(y)[1](targets), targets.gather(mean), 1e-3)
+    assert close(system.mean_at(inverse @ y)(targets), targets.gather(mean), 1e-3)
     assert close(system.smoothed_fields(y)[1], mean, 1e-3) and close(system.fields(inverse @ y), mean, 1e-3)
     assert close(system.posterior_variance(targets), covariance.diagonal(), loose)
     assert close(system.posterior_covariance(targets), covariance, 1e-3)
