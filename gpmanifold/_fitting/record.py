@@ -12,6 +12,7 @@ from gpmanifold._model.parameters.names import list_parameters
 from gpmanifold._model.parameters.parameter import Parameter
 from gpmanifold._model.priors.coefficients import CoefficientPrior
 from gpmanifold._model.scales import Scales
+from gpmanifold._model.separation import Separation, separation
 from gpmanifold._model.state import State
 
 
@@ -87,6 +88,13 @@ class Record:
     @property
     def coefficient_prior(self) -> CoefficientPrior:
         return CoefficientPrior.read(self.search.priors.get("coefficients"), self.data.to_natural)
+
+    @cached_property
+    def separation(self) -> Separation:
+        """Where the coefficients have no finite estimate. Under a prior they have one, and there is nothing here."""
+        if "coefficients" in self.search.priors:
+            return Separation.none(*self.data.design.shape)
+        return separation(self.data, self.state)
 
     def note(self, code: str) -> FitWarning | None:
         """The first note with this code, if there is one."""

@@ -1,0 +1,50 @@
+"""Separation is found exactly, and a fit with it is right in all other rows."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from gpmanifold._model.ranks import Ranks
+from gpmanifold._model.separation import separate
+from gpmanifold._model.trend import Trend
+
+
+def design_of(covariates):
+    return Trend.learn(covariates, True, Ranks()).design(covariates).numpy()
+
+
+def separated_one_by_one(columns, sides):
+    """The definition: one linear program for each row, on small whole numbers."""
+    signed, others = (columns * sides[:, None])[sides != 0], columns[sides == 0]
+    options = {"A_ub": -signed, "b_ub": np.zeros(len(signed)), "A_eq": others, "b_eq": np.zeros(len(others))}
+    found = np.zeros(len(sides), bool)
+    found[sides != 0] = [linprog(-row, bounds=(-1, 1), **options).fun < -1e-6 for row in signed]
+    return found
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_separated_rows_are_those_of_the_definition(seed):
+    rng = np.random.default_rng(seed)
+    year, level = rng.integers(-3, 4, 14), rng.integers(0, 3, 14)
+    small = np.column_stack([year, year**2, level == 1, level == 2]).astype(float)
+    raw = np.column_stack([year + 2015, (year + 2015) ** 2, small[:, 2:]])
+    sides = rng.choice([-1.0, 1.0 if seed % 2 else 0.0], 14, p=[0.7, 0.3])
+    expected = separated_one_by_one(np.column_stack([np.ones(14), small]), sides)
+    # Copies of rows change nothing, but make the sample grow several times.
+    rows = rng.permutation(np.append(np.arange(14), rng.integers(0, 5, 500)))
+    design = design_of(raw[rows])
+    found = separate(design, sides[rows], Ranks())
+    assert found.rows.tolist() == expected[rows].tolist() and found.exists == expected.any()
+    directions = found.directions.numpy()
+    assert directions.shape[1] == design.shape[1] - np.linalg.matrix_rank(design[~found.rows], 1e-8)
+    assert np.allclose(directions.T @ directions, np.eye(directions.shape[1]))
+    assert np.abs(design[~found.rows] @ directions).max(initial=0) < 1e-9
+    assert ((design @ found.escape.numpy() * sides[rows])[found.rows] > 1e-6).all()
+
+
+def test_one_row_among_many_decides():
+    depth = np.random.default_rng(0).permutation(np.linspace(100, 300, 20_000))
+    design, sides = design_of(depth[:, None]), np.where(depth > 170, 1.0, -1.0)
+    assert separate(design, sides, Ranks()).rows.all()
+    sides[np.argsort(depth)[7002]] = -1  # Now an absence lies just beyond two presences.
+    assert not separate(design, sides, Ranks()).exists
