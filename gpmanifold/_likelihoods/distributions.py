@@ -35,22 +35,19 @@ _UNDERFLOW_SCORE = 40
 
 
 class Component(ABC):
-    """A distribution at each of m points, of which a `Mixture` is made. `rows` index the points.
-
-    Attributes:
-        support: The ends of its range, for one trial.
-        discrete: Whether its values are whole numbers.
-    """
+    """A distribution at each of m points, of which a `Mixture` is made. `rows` index the points."""
 
     exposure: Tensor
     trials: Tensor
 
     @property
     @abstractmethod
-    def support(self) -> tuple[float, float]: ...
+    def support(self) -> tuple[float, float]:
+        """The ends of its range, for one trial."""
 
     @property
     def discrete(self) -> bool:
+        """Whether its values are whole numbers."""
         return False
 
     @property

@@ -120,9 +120,10 @@ class _Hurdle(Component):
             of_y = chance * (noise + (1 - chance) * (variance + mean.square()))
             return torch.stack([deviation, deviation.square() + chance.square() * variance, of_y])
 
-        # The square of a small chance grows as exp(2a), and that of the positive mean as exp(2b).
+        # The square of a small chance grows as exp(2a), and that of the positive mean as exp(2b). A square also
+        # bends on half the scale.
         zeros, growth = torch.zeros_like(unit), 2 + 2 * is_correlated
-        shift, square, noise = expect(terms, zeros, unit, -self.presence_centre, zeros + 0.7, growth=growth)
+        shift, square, noise = expect(terms, zeros, unit, -self.presence_centre, zeros + LOGIT.width / 2, growth=growth)
         moments = torch.stack([middle + shift, (square - shift.square()).clamp_min(0), noise])
         # Without exposure nothing is seen, though a truncated count would still be 1.
         mean, variance, noise = torch.where(self.exposure > 0, moments.nan_to_num(math.inf, math.inf), 0)

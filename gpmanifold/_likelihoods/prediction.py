@@ -25,7 +25,7 @@ _IMPLAUSIBLE_SCORE = 5
 
 @dataclass(frozen=True)
 class _Normal:
-    """What a Mixture offers, in closed form."""
+    """A normal distribution at each point, with the methods of a `Mixture` in closed form."""
 
     mean: Tensor
     stddev: Tensor

@@ -18,6 +18,7 @@ def normal_log_density(z: Tensor) -> Tensor:
 def stirling(x: Tensor | float) -> Tensor:
     """log x! − (x log x − x), which grows only as ½ log 2πx."""
     x = torch.as_tensor(x, dtype=torch.float64)
+    # Stirling's series is exact to rounding above 12. Below that, nothing large cancels in the plain formula.
     r = x.square().reciprocal()
     series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r * (1 / 1188 - r * 691 / 360360))))) / x
     large = (2 * math.pi * x).log() / 2 + series
@@ -37,7 +38,7 @@ def tetragamma(x: Tensor) -> Tensor:
 
 
 def excess(d: Tensor) -> Tensor:
-    """exp(d) − 1 − d."""
+    """exp(d) − 1 − d, by its series where that difference would cancel."""
     series = d * d * (1 / 2 + d * (1 / 6 + d * (1 / 24 + d * (1 / 120 + d * (1 / 720 + d / 5040)))))
     return torch.where(d.abs() < 0.01, series, d.expm1() - d)
 

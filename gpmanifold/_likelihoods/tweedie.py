@@ -28,7 +28,8 @@ from gpmanifold._likelihoods.quadrature import bisect
 from gpmanifold._likelihoods.special import draw_gamma, draw_poisson, excess, gamma_survival, on_tensors, stirling
 
 _BLOCK = 2048  # The rows whose series are summed at once, which bounds the memory.
-# The table's step and first column, and the λ (2 − p) at which it ends.
+# The table's step and first column, and the λ (2 − p) beyond which the saddle point takes over. They are set for
+# the accuracy of 1e-6 that is stated above.
 _STEP, _LOWEST, _SADDLE = 0.07, -15.0, 200
 
 
@@ -59,6 +60,7 @@ def _log_series(rate: Tensor, alpha: float) -> Tensor:
     """The log of the series for each λ, by whichever sum suits it."""
     # Sorted, so that the rows of a block need about as many terms.
     rate, places = rate.unique(return_inverse=True)
+    # A long step serves once the bell is ten standard deviations clear of 0, and wider than a whole step.
     narrow = int((rate < max(100 / (1 + alpha), 2 * (1 + alpha))).sum())
     parts = [(_whole_steps, rate[:narrow]), (_long_steps, rate[narrow:])]
     sums = [method(block, alpha) for method, part in parts for block in part.split(_BLOCK) if len(block)]
@@ -74,6 +76,7 @@ def _stretch(log_x: Tensor) -> Tensor:
 def _table(alpha: float) -> np.ndarray:
     """Spline coefficients of P(y > t | y > 0), over √λ and the stretch of t in units of the gamma's scale."""
     rate = (_STEP * torch.arange((_SADDLE * (1 + 1 / alpha)) ** 0.5 / _STEP + 12).double()).square().clamp_min(1e-30)
+    # Each λ mixes gamma distributions over its Poisson counts j, of which a wide bell needs only every few.
     stride = torch.where(rate > 50, (rate / (1 + alpha)).log2().div(2).floor().clamp_min(0).exp2(), 1)
     first, span = ((rate - 8 * rate.sqrt()) / stride).floor().clamp_min(1), 16 * rate.sqrt() + 12
     j = stride[:, None] * (first[:, None] + torch.arange(int((span / stride).max())))
@@ -111,6 +114,7 @@ class Tweedie(LogLinear):
         return self.start(observations, offset)[0].values[name], PRIOR_LOG_STDDEV
 
     def start(self, observations: Observations, offset: Tensor | float) -> tuple[Likelihood, Tensor]:
+        # λ starts from the share of zeros, which is exp(−λ), or else from the variance of the log rates.
         eta, zeros = starting_log_rate(observations, offset), (observations.y == 0).double().mean().item()
         rate = -math.log(min(zeros, 0.99)) if zeros else 4 / max((eta - offset).var(correction=0).item(), 1e-4)
         return self.with_values(dispersion=2 * math.sqrt(observations.y.mean().item() or 1) / rate, power=1.5), eta

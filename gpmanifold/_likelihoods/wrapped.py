@@ -25,7 +25,7 @@ _LINK_RANGE = 30
 _UNIT_RANGE = 10
 # A count of 0 has its peak at infinity. A normal prior on η with this variance keeps its starting value finite.
 _STARTING_PRIOR_VARIANCE = 4
-# torch has no distribution function for these.
+# The survival functions of the distributions for which torch has no `cdf`.
 _SURVIVAL = {
     distributions.Bernoulli: lambda d, y: d.probs,
     distributions.Beta: lambda d, y: on_tensors(special.betainc, d.concentration0, d.concentration1, 1 - y),
@@ -63,6 +63,7 @@ class Wrapped(Likelihood):
         except NotImplementedError:
             allowed = distributions.constraints.real
         self.discrete = allowed.is_discrete
+        # Whether η is the distribution's location, as for a normal or Student's t.
         self._is_location = hasattr(probe, "loc") and probe.loc.equal(eta)
         binary = allowed is distributions.constraints.boolean
         low = getattr(allowed, "lower_bound", 0 if binary else -math.inf)
@@ -91,6 +92,7 @@ class Wrapped(Likelihood):
         return 1.0 if self.support[0] == 0 else 0.0
 
     def _no_curvature(self) -> ValueError:
+        """The error for a density that is piecewise linear in η."""
         return ValueError(
             f"`likelihood`, a {self.name}, has no curvature in the linear predictor, which the Laplace approximation "
             'needs. For heavy tails, use "student_t".'
@@ -206,6 +208,7 @@ class Wrapped(Likelihood):
         return self.variance(eta).sqrt().nan_to_num(1, 1)
 
     def _moment(self, eta: Tensor, name: str) -> Tensor:
+        """The `mean` or the `variance` of the module's distribution."""
         try:
             return getattr(self.given(eta), name).reshape(eta.shape).detach()
         except NotImplementedError as error:
@@ -237,6 +240,7 @@ class Wrapped(Likelihood):
 
         @torch.no_grad()
         def rise(eta: Tensor) -> Tensor:
+            """A number with the sign of the density's slope. Differences are much cheaper than autograd."""
             step = 1e-6 * (1 + eta.abs())
             change = self.kernel(torch.stack([eta - step, eta + step]), observations).diff(dim=0)[0]
             # Where a link has saturated or overflowed, the peak lies inwards.

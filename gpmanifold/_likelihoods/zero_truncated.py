@@ -17,7 +17,7 @@ from torch import Tensor
 from gpmanifold._inputs import refuse_rows
 from gpmanifold._likelihoods.counts import Counts, NegativeBinomial, Poisson
 from gpmanifold._likelihoods.likelihood import LEAST_INFORMATION_SHARE, Likelihood, Observations, as_size
-from gpmanifold._likelihoods.links import LOG
+from gpmanifold._likelihoods.links import CLOGLOG, LOG
 from gpmanifold._likelihoods.log_derivatives import add_constant, log_one_minus
 from gpmanifold._likelihoods.special import draw_gamma, draw_poisson, on_tensors
 
@@ -139,7 +139,8 @@ class ZeroTruncatedPoisson(_ZeroTruncated):
     name, count_family = "zero_truncated_poisson", Poisson
 
     def derivative_focus(self, observations: Observations) -> tuple[Tensor, Tensor]:
-        return -observations.exposure.log(), torch.full_like(observations.y, 0.7)
+        # 1 − p₀ is the inverse of the complementary log-log link.
+        return -observations.exposure.log(), torch.full_like(observations.y, CLOGLOG.width)
 
     def _draw_remaining_mean(self, mean: Tensor, hazard: Tensor) -> Tensor:
         return mean - hazard
@@ -152,7 +153,9 @@ class ZeroTruncatedNegativeBinomial(_ZeroTruncated):
     defaults, ranges = NegativeBinomial.defaults, NegativeBinomial.ranges
 
     def derivative_focus(self, observations: Observations) -> tuple[Tensor, Tensor]:
-        return (min(self._values["size"], 1) / observations.exposure).log(), torch.full_like(observations.y, 0.7)
+        return (min(self._values["size"], 1) / observations.exposure).log(), torch.full_like(
+            observations.y, CLOGLOG.width
+        )
 
     def _draw_remaining_mean(self, mean: Tensor, hazard: Tensor) -> Tensor:
         # The process has a gamma rate. The first event adds 1 to its shape, and the time of that event to its rate.
