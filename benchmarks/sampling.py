@@ -49,16 +49,15 @@ def large_sphere():
 
 def training_step():
     problem = Problem(gm.meshes.sphere(4))
-    matrix = problem.torch_matrix(False)[0]
-    for count in (1, 16):
-        prior = gm.ManifoldPrior(problem.laplacian, gm.Matern(5.0, BETA), normalize=False).double()
+    for count, dtype in [(1, torch.float64), (16, torch.float64), (16, torch.float32)]:
+        matrix, scaling = problem.torch_matrix(False)[0].to(dtype), problem.scaling.to(dtype)
+        prior = gm.ManifoldPrior(problem.laplacian, gm.Matern(5.0, BETA), normalize=False).to(dtype)
         optimiser, degree = torch.optim.Adam(prior.parameters(), lr=1e-4), prior.series_degree()
 
-        def plain(density=prior.density, degree=degree, count=count):
-            white = torch.randn(2562, count, dtype=torch.float64)
-            return problem.scaling * plain_loop(
-                matrix, problem.coefficients(density.kappa, density.beta, degree), white
-            )
+        def plain(density=prior.density, degree=degree, count=count, matrix=matrix, scaling=scaling):
+            white = torch.randn(2562, count, dtype=matrix.dtype)
+            coefficients = problem.coefficients(density.kappa, density.beta, degree).to(matrix.dtype)
+            return scaling * plain_loop(matrix, coefficients, white)
 
         def step(draw, optimiser=optimiser):
             optimiser.zero_grad()
@@ -67,7 +66,7 @@ def training_step():
 
         ours = best_time(lambda prior=prior, count=count: step(lambda: prior.rsample((count,))), 30)
         peer = best_time(lambda: step(plain), 10)
-        label = f"training step, 2,562 vertices, {count} at degree {degree}"
+        label = f"training step, 2,562 vertices, {count} in {dtype} at degree {degree}"
         report(label, f"{ours * 1e3:.1f} ms; plain torch autograd {peer / ours:.1f}× that")
 
 

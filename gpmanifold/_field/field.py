@@ -19,6 +19,7 @@ from gpmanifold._field.expansions.basis import Expansion, SeriesBasis, is_spectr
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.planner import basis_for_cell, expand
 from gpmanifold._field.expansions.series import FixedDegree, degree_by_cutoff, shortest_series
+from gpmanifold._field.expansions.stored_terms import can_store_terms, sample_by_stored_terms
 from gpmanifold._field.graph_variance import mean_variance
 from gpmanifold._field.log_density import log_density
 from gpmanifold._laplacian.discretisation import Discretisation
@@ -225,8 +226,12 @@ class Field:
         """The fields (..., n) that this white noise drives."""
         free, gamma = self.domain.restrict(white), self.gamma(density)
         expansion = self._expand(density, gamma, free, root=True)
-        columns = self._in_working_precision(expansion, free).reshape(-1, self.discretisation.size).T
-        fields = expansion.apply(self.discretisation.load(columns).T.reshape(free.shape))
+        rows = self._in_working_precision(expansion, free).reshape(-1, self.discretisation.size)
+        # With a fixed degree, the memory that a graph holds never grows with that degree.
+        if self.degree is None and can_store_terms(expansion, rows):
+            fields = sample_by_stored_terms(self.discretisation, expansion.coefficients, rows).reshape(free.shape)
+        else:
+            fields = expansion.apply(self.discretisation.load(rows.T).T.reshape(free.shape))
         if self.is_local:
             fields = fields * to_format(self._local_scales(gamma, white.dtype), fields)
         return self.domain.extend(_cast(fields, white.dtype))

@@ -5,6 +5,7 @@ import pickle
 import oracles
 import pytest
 import torch
+from densities import Bumps
 from gpytorch.kernels import Kernel, LinearKernel, MaternKernel, ScaleKernel
 from twins import DEPTH, TIME, Model, assert_same_loss, assert_same_posterior, loss_and_gradients, observe
 
@@ -80,6 +81,19 @@ def test_the_iterative_route_agrees_within_its_monte_carlo_error():
     ours, theirs = pair(ScaleKernel, table(200, 1), solver="iterative")
     torch.testing.assert_close(loss_and_gradients(ours), loss_and_gradients(theirs), rtol=0, atol=0.1)
     assert_same_posterior(ours, theirs, table(5, 1, seed=1), tol=2e-3)
+
+
+@pytest.mark.parametrize("solver", ["dense", "iterative"])
+def test_the_slopes_of_a_users_density_are_served(solver):
+    density, reference, x = Bumps(), oracles.dense(MESH), oracles.points_on(MESH, 40)
+    kernel, y = gm.ManifoldKernel(MESH, density, normalize="local", solver=solver), observe(x)
+    features = reference.vectors * density(reference.values)
+    features = MESH.projector(x).to_dense() @ (features / features.norm(dim=1, keepdim=True))
+    noise = torch.full((40,), 0.1, dtype=torch.float64)
+    actual = kernel.forward(x, x).add_diagonal(noise).inv_quad(y[:, None])
+    expected = y @ torch.linalg.solve(features @ features.T + noise.diag(), y)
+    ours, theirs = (torch.autograd.grad(value, density.weights)[0] for value in (actual, expected))
+    assert (ours - theirs).norm() < 1e-4 * theirs.norm()
 
 
 def test_matrices_at_vertices_are_correlations():

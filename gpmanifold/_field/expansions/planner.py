@@ -2,6 +2,8 @@
 
 import math
 
+import torch
+
 from gpmanifold import _limits
 from gpmanifold._field import costs
 from gpmanifold._field.densities.cells import cell_of, corners_of
@@ -18,6 +20,7 @@ _DEVICE_ADVANTAGE = 30
 _MOST_IN_ONE_RESOLVENT = 20_000  # Each term is a solve, so this is about as slow as the longest polynomial.
 _SHORT_DEGREE = 20  # A polynomial this short has fewer terms than a rational series, and is always taken.
 _SMALL_ENTRIES = 2**19  # Vertices × columns. Up to here, a pass takes about as long as planning it.
+_MOST_DENSE_NODES = 257  # Such a matrix is built in about a millisecond, which some tens of steps repay.
 _CORNER_SHARE = 0.9  # Of the tolerance. The error is smooth in the parameters, and can bulge a little between corners.
 
 
@@ -72,9 +75,17 @@ def basis_for_cell(
         except _limits.AccuracyError:  # Whether the density itself is out of range is for its own goal to say.
             return None
         series = shortest_series(discretisation, goal, most)
-        return None if series is None else series.basis
+        return None if series is None else _with_dense_transform(series.basis)
 
     return discretisation.memo.get((type(density).forward, cell, tol, most), plan)
+
+
+def _with_dense_transform(basis: Basis) -> Basis:
+    """The same basis with its cosine transform as one matrix, if that is small. Autograd then has a single step."""
+    if not isinstance(basis, SeriesBasis) or len(basis.nodes) > _MOST_DENSE_NODES:
+        return basis
+    matrix = basis.project(torch.eye(len(basis.nodes), dtype=torch.float64))
+    return SeriesBasis(basis.discretisation, basis.nodes, basis.counts, matrix.__rmatmul__)
 
 
 def _long_series(discretisation: Discretisation, goal: Goal, columns: int) -> Expansion | None:
