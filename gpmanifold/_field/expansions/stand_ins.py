@@ -20,18 +20,19 @@ def slope_stand_ins(goal: Goal, *, far: bool = False) -> Function:
 
     For a Matérn, with r = κ² / (κ² + λ), those are γ² r and γ² log r. The knee of any other density takes the place of
     κ². With `far`, the rows follow the same slopes a long way: they are densities that training may come to. Each of
-    the three or six kinds has a row for every member of the goal's family.
+    the three or six kinds has a row for every member of the goal's family, scaled to the goal's own variance.
     """
     family, halfway = goal.family, goal.first_change(0.5)
     knee = (3 if far else 2) * halfway  # A Matérn with 2β from 2 to 3 has halved at a half to a quarter of κ².
+    scales = np.resize(goal.variance, family.variance.shape) / family.variance
 
     def stand_ins(eigenvalues: np.ndarray) -> Tensor:
-        values, falling = family.values(eigenvalues), resolvent(eigenvalues, knee)
+        values, falling = scales * family.values(eigenvalues), resolvent(eigenvalues, knee)
         if not far:
             return torch.from_numpy(np.vstack([values, values * falling, values * (1 - np.log(falling))]))
         faster, slower = values * falling**_FASTER_DECAY, values * falling**_SLOWER_DECAY
         longer = values * (resolvent(eigenvalues, knee / _RANGE_FACTOR) / falling) ** _TYPICAL_POWER
-        shorter = family.values(eigenvalues / _RANGE_FACTOR)
+        shorter = scales * family.values(eigenvalues / _RANGE_FACTOR)
         shorter_and_faster = np.abs(shorter) ** _FASTER_WHEN_SHORT
         return torch.from_numpy(np.vstack([values, faster, slower, longer, shorter, shorter_and_faster]))
 
