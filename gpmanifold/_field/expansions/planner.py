@@ -18,6 +18,8 @@ from gpmanifold._laplacian.discretisation import Discretisation
 # Factors live on the host. Another device can only run the polynomial, and is taken to be this much faster at it.
 _DEVICE_ADVANTAGE = 30
 _MOST_IN_ONE_RESOLVENT = 20_000  # Each term is a solve, so this is about as slow as the longest polynomial.
+# Slopes may make a long series this many times longer. Those with a jump would be searched for in vain in every step.
+_MOST_GROWTH_FOR_SLOPES = 8
 _SHORT_DEGREE = 20  # A polynomial this short has fewer terms than a rational series, and is always taken.
 _SMALL_ENTRIES = 2**19  # Vertices × columns. Up to here, a pass takes about as long as planning it.
 _MOST_DENSE_NODES = 257  # Such a matrix is built in about a millisecond, which some tens of steps repay.
@@ -33,17 +35,25 @@ def expand(discretisation: Discretisation, goal: Goal, columns: int, *, on_host:
     if expansion is None and discretisation.can_factor:
         rational = discretisation.memo.get(goal.family.key, lambda: choose_rational_basis(discretisation, goal))
         expansion = None if rational is None else rational.expand(goal)
-    expansion = expansion or _long_series(discretisation, goal, columns)
-    if expansion is not None:
-        return expansion
-    if not goal.has_neighbours:
+    if expansion is None and goal.has_neighbours:
+        return _long_series_with_slopes(discretisation, goal, columns, on_host)
+    expansion = expansion or _long_series(discretisation, goal, columns, _limits.DEGREE)
+    if expansion is None:
         raise _limits.extreme_parameters(
             f"No series of degree up to {_limits.DEGREE:,} meets `tol`={goal.tol:g} for this `density` on this "
             "domain. The density may have a jump, or a range far beyond the domain. Smooth it, or raise `tol`."
         )
-    expansion = expand(discretisation, goal.without_neighbours(), columns, on_host=on_host)
-    warn_of_inexact_gradients()
     return expansion
+
+
+def _long_series_with_slopes(discretisation: Discretisation, goal: Goal, columns: int, on_host: bool) -> Expansion:
+    """A series that serves the goal's neighbours if one is not far too long, and otherwise its own, with a warning."""
+    alone = expand(discretisation, goal.without_neighbours(), columns, on_host=on_host)
+    most = min(max(_MOST_GROWTH_FOR_SLOPES * alone.coefficients.shape[-1], LONG_DEGREE), _limits.DEGREE)
+    expansion = _long_series(discretisation, goal, columns, most)
+    if expansion is None:
+        warn_of_inexact_gradients()
+    return expansion or alone
 
 
 def _break_even(discretisation: Discretisation, columns: int, on_host: bool) -> int:
@@ -88,15 +98,15 @@ def _with_dense_transform(basis: Basis) -> Basis:
     return SeriesBasis(basis.discretisation, basis.nodes, basis.counts, matrix.__rmatmul__)
 
 
-def _long_series(discretisation: Discretisation, goal: Goal, columns: int) -> Expansion | None:
+def _long_series(discretisation: Discretisation, goal: Goal, columns: int, most: int) -> Expansion | None:
     """The cheaper of a long series in λ and one in a single resolvent, or None if neither meets the goal.
 
     This is for a density with kinks or narrow peaks, or a mesh that is too large to factor.
     """
-    options = [shortest_series(discretisation, goal, _limits.DEGREE)]
+    options = [shortest_series(discretisation, goal, most)]
     if discretisation.can_factor:
         shift = discretisation.bound / 4.0 ** math.floor(math.log(discretisation.bound / goal.first_change(0.9), 4))
-        options.append(shortest_series(discretisation, goal, _MOST_IN_ONE_RESOLVENT, shift))
+        options.append(shortest_series(discretisation, goal, min(most, _MOST_IN_ONE_RESOLVENT), shift))
     found = [option for option in options if option is not None]
     return min(found, key=lambda option: pass_cost(option, columns), default=None)
 
