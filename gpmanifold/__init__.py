@@ -7,6 +7,7 @@ from gpmanifold._field.densities.matern import Heat, Matern
 from gpmanifold._fitting.bayes.posterior import Posterior
 from gpmanifold._fitting.fit import fit
 from gpmanifold._fitting.fitted import Fit, load
+from gpmanifold._fitting.results.total import Total
 from gpmanifold._geometry.lonlat import from_lonlat
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._gpytorch.composite import CompositeKernel
@@ -44,6 +45,7 @@ __all__ = [
     "Response",
     "SpectralDensity",
     "Term",
+    "Total",
     "fit",
     "from_lonlat",
     "load",

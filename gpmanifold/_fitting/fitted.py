@@ -16,12 +16,13 @@ from gpmanifold._fitting import storage
 from gpmanifold._fitting.bayes.posterior import Posterior, posterior_of
 from gpmanifold._fitting.checks.errors import natural_covariance
 from gpmanifold._fitting.checks.refinement import check_mesh
-from gpmanifold._fitting.conditioning.conditioned import condition
+from gpmanifold._fitting.conditioning.predicting import posterior_at_estimates
 from gpmanifold._fitting.conditioning.predictor import PredictorPosterior
 from gpmanifold._fitting.conditioning.solver import Solver
 from gpmanifold._fitting.record import Record
 from gpmanifold._fitting.results import summary
 from gpmanifold._fitting.results.answers import Answers
+from gpmanifold._fitting.results.summing import total_of
 from gpmanifold._fitting.search.setup import resumed_space
 from gpmanifold._inference.router import Router
 from gpmanifold._laplacian.laplacian import Laplacian
@@ -29,7 +30,6 @@ from gpmanifold._likelihoods.prediction import Prediction
 from gpmanifold._model.meshes import fields_by_name
 from gpmanifold._model.parameters.names import listed
 from gpmanifold._model.parameters.parameter import plain
-from gpmanifold._model.ranks import Ranks
 
 
 class _Ambiguous(AttributeError, ValueError):
@@ -109,17 +109,8 @@ class Fit:
     @cached_property
     def _posterior(self) -> PredictorPosterior:
         """That of the linear predictor at the estimates."""
-        record, data, estimates = self._record, self._record.data, self._record.estimates
         with torch.no_grad():
-            # Gaussian data give their coefficients anew, more accurately than a search needs them. That takes all the
-            # data and any prior, so otherwise the search's own are kept.
-            if record.mode is None and not record.options.distributed and "coefficients" not in record.search.priors:
-                coefficients, covariance = data.regress(data.y - data.offset, Ranks())[0], None
-            else:
-                coefficients = torch.tensor(estimates.design_coefficients, dtype=torch.float64)
-                covariance = _square(estimates.design_covariance)
-            conditioned = condition(Solver(data, self._router), record.state, coefficients, record.mode, repeated=False)
-            return conditioned.predictor(record.coefficient_prior, covariance)
+            return posterior_at_estimates(self._record, Solver(self._record.data, self._router))
 
     @property
     def _answers(self) -> Answers:
@@ -201,6 +192,34 @@ class Fit:
         """
         options = {"covariates": covariates, "terms": terms, "without": without, "response": response, "scale": scale}
         return self._answers.sample(x, count, options | {"offset": offset, "exposure": exposure, "trials": trials})
+
+    @torch.no_grad()
+    def total(
+        self,
+        x: Any,
+        *,
+        area: Any = 1.0,
+        by: Any = None,
+        average: Any = None,
+        draws: int = 1000,
+        seed: int = 0,
+        **options: Any,
+    ) -> Any:
+        """The `Total` of the response's mean times `area` over the rows of `x`, with joint draws of it.
+
+        Args:
+            x: The points, or a table, as for `predict`.
+            area: What each row stands for: a number, a column's name, or values.
+            by: A column's name, a list of names, or a label for each row. There is one total for each label.
+            average: A column's name, or values. The result is then their mean, weighted by the response times `area`.
+                That of a coordinate is a centre of gravity.
+            draws: How many to keep. Only a few of them are held for all the rows at a time.
+            seed: Fixes the draws. Torch's global stream is not used.
+            **options: Those of `sample`, with `scale="response"` as the default. The table's exposure is ignored unless
+                `exposure` is passed, so that no area counts twice. A list as `response` gives a dict of joint totals.
+        """
+        summing = {"area": area, "by": by, "average": average, "draws": draws, "seed": seed}
+        return total_of(self._record, [self._record.state], lambda _: self._posterior, x, options=options, **summing)
 
     @torch.no_grad()
     def leave_one_out(self, *, response: str | None = None) -> Prediction:

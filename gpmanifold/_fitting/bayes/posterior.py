@@ -15,11 +15,12 @@ from gpmanifold._fitting.bayes import export
 from gpmanifold._fitting.bayes.draws import Draws, complete
 from gpmanifold._fitting.bayes.integration import doubts, integrate
 from gpmanifold._fitting.bayes.marginal import Marginal
-from gpmanifold._fitting.conditioning.conditioned import condition
+from gpmanifold._fitting.conditioning.predicting import posterior_at_draw
 from gpmanifold._fitting.conditioning.predictor import PredictorPosterior
 from gpmanifold._fitting.record import Record
 from gpmanifold._fitting.results import summary
 from gpmanifold._fitting.results.answers import Answers, require_whole_number
+from gpmanifold._fitting.results.summing import total_of
 from gpmanifold._fitting.search.objective import Objective
 from gpmanifold._fitting.search.run import progress_bar
 from gpmanifold._fitting.search.setup import require_resumable, resumed_objective, resumed_space
@@ -69,7 +70,8 @@ class Posterior:
         return {"fit": storage.pack(self._record), "draws": self._draws._asdict(), "report": self._report}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        record, draws, report = storage.unpack(state["fit"]), Draws(**state["draws"]), state["report"]
+        record, report = storage.unpack(state["fit"]), state["report"]
+        draws = Draws(*(state["draws"][name] for name in Draws._fields))  # Earlier releases kept more.
         objective = resumed_objective(record, for_posterior=True)
         if state["fit"]["header"]["version"] == 2:
             draws = draws._replace(theta=_from_format_2(record, objective, draws.theta))
@@ -77,10 +79,9 @@ class Posterior:
         Posterior.__init__(self, record, objective, draws, report)
 
     def _posterior_at(self, place: int) -> PredictorPosterior:
-        """That of the linear predictor at one of the chosen draws. Gaussian data give the coefficients' exactly."""
-        record, (mean, covariance) = self._record, (torch.from_numpy(each[place]) for each in self._draws[3:])
-        conditioned = condition(self._objective.solver, self._states[place], mean, record.mode)
-        return conditioned.predictor(record.coefficient_prior, None if record.mode is None else covariance)
+        """That of the linear predictor at one of the chosen draws."""
+        coefficients = torch.from_numpy(self._draws.means[place])
+        return posterior_at_draw(self._record, self._objective.solver, self._states[place], coefficients)
 
     @property
     def _answers(self) -> Answers:
@@ -109,6 +110,22 @@ class Posterior:
     def sample(self, x: Any, count: int, **options: Any) -> Any:
         """As `Fit.sample`, with its options, and with the parameters' uncertainty."""
         return self._answers.sample(x, count, options)
+
+    @torch.no_grad()
+    def total(
+        self,
+        x: Any,
+        *,
+        area: Any = 1.0,
+        by: Any = None,
+        average: Any = None,
+        draws: int = 1000,
+        seed: int = 0,
+        **options: Any,
+    ) -> Any:
+        """As `Fit.total`, with the parameters' uncertainty."""
+        summing = {"area": area, "by": by, "average": average, "draws": draws, "seed": seed}
+        return total_of(self._record, self._states, self._posterior_at, x, options=options, **summing)
 
     @torch.no_grad()
     def simulate(self, count: int, *, response: str | Sequence[str] | None = None) -> Any:

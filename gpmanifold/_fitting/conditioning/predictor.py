@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,7 +32,7 @@ class Targets(NamedTuple):
     design: Tensor
     offset: Tensor
 
-    def at(self, rows: slice) -> "Targets":
+    def at(self, rows: slice | np.ndarray) -> "Targets":
         unseen = [Unseen(term, sites[rows]) for term, sites in self.unseen]
         return Targets(self.sites[rows], unseen, self.design[rows], self.offset[rows])
 
@@ -82,18 +83,30 @@ class PredictorPosterior:
                 covariance += torch.from_numpy(sign).sign() * (term.variance(left) * term.variance(right)).sqrt()
         return covariance
 
+    def sampler(self, targets: Targets, generator: torch.Generator | None = None) -> Callable[[int], Tensor]:
+        """A function that makes some joint draws (count, targets). By default it uses torch's global stream."""
+        mean, leverage = self._mean_and_leverage(targets)
+
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(shape, dtype=torch.float64, generator=generator)
+
+        def draw(count: int) -> Tensor:
+            # The targets run down the columns, as the routes give them, which spares a transposed copy.
+            draws = torch.addmm(mean[:, None], leverage, normal(count, leverage.shape[1]).T)
+            draws += self.system.posterior_deviations(targets.sites, count, generator)
+            for term, sites in targets.unseen:
+                if term.copies > 1 and len(sites) < min(count * term.copies, _MOST_JOINT_TARGETS):
+                    draws += dense_root(term.cross(sites, sites)) @ normal(count, len(sites)).T
+                    continue
+                for part in draws.split(max(1, _DRAW_ENTRIES // term.size), 1) if count else ():
+                    part += sites.gather(term.draw(normal(term.size, part.shape[1])))
+            return draws.T
+
+        return draw
+
     def draws(self, targets: Targets, count: int) -> Tensor:
         """Joint draws (count, targets), from torch's global random stream."""
-        mean, leverage = self._mean_and_leverage(targets)
-        draws = mean + torch.randn(count, leverage.shape[1], dtype=torch.float64) @ leverage.T
-        draws += self.system.posterior_deviations(targets.sites, count).T
-        for term, sites in targets.unseen:
-            if term.copies > 1 and len(sites) < min(count * term.copies, _MOST_JOINT_TARGETS):
-                draws += torch.randn_like(draws) @ dense_root(term.cross(sites, sites)).T
-                continue
-            for part in draws.split(max(1, _DRAW_ENTRIES // term.size)) if count else ():
-                part += sites.gather(term.draw(torch.randn(term.size, len(part), dtype=torch.float64))).T
-        return draws
+        return self.sampler(targets)(count)
 
     @property
     def observed(self) -> Targets:
