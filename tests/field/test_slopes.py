@@ -8,6 +8,11 @@ from oracles import Dense, Model, dense, log_likelihood, points_on, uneven_spher
 
 import gpmanifold as gm
 from gpmanifold._field import costs
+from gpmanifold._field.blocks.store import BlockStore
+from gpmanifold._field.densities.density import scaled
+from gpmanifold._field.field import gamma_of
+from gpmanifold._latent.changes import Freedom, OfPower
+from gpmanifold._latent.field import FieldTerm
 
 pytestmark = pytest.mark.filterwarnings("error:The derivatives")
 
@@ -83,6 +88,20 @@ def test_the_iterative_route_serves_the_slopes():
     matrix = model.likelihood(model(*model.train_inputs)).lazy_covariance_matrix.evaluate_kernel()
     # The quadratic form has no Monte Carlo error.
     assert relative_error(matrix.inv_quad(y[:, None]), y @ torch.linalg.solve(noisy, y), density.weights) < 1e-3
+
+
+@torch.no_grad()
+def test_slopes_by_differences_are_served_as_fit_takes_them():
+    store, densities = BlockStore(gm.Laplacian.from_mesh(MESH)._discretisation), [Bumps() for _ in range(3)]
+    densities[1].weights[12], densities[2].weights[12] = 1e-5, -1e-5
+    gamma = scaled(gamma_of(densities[0], store, normalize=False, slopes=True), 2.0)
+    above, below = (scaled(gamma_of(each, store, normalize=False), 2.0) for each in densities[1:])
+    change = OfPower(lambda eigenvalues: (above(eigenvalues).square() - below(eigenvalues).square())[None] / 2e-5)
+    term, identity = FieldTerm(store, gamma, None, 1.0, Freedom()), torch.eye(SIZE, dtype=torch.float64)
+    expected = 4 * (covariance(densities[1]) - covariance(densities[2])) / 2e-5
+    blocks = (term.block(store.discretisation.everywhere, repeated=repeated) for repeated in (True, False))
+    for actual in (term.slope(change, identity), *(block.slope(change) for block in blocks)):
+        assert (actual[0] - expected).norm() < 1e-4 * expected.norm()
 
 
 def test_slopes_in_a_given_batch_and_under_torch_func():
