@@ -1,4 +1,4 @@
-"""Adaptive importance sampling of a dear density p, with a surrogate p̂ as the control variate.
+"""Adaptive importance sampling of an expensive density p, with a surrogate p̂ as the control variate.
 
 Each round draws a few points from a flattened p̂, evaluates p there, and fits p̂ again. All the points together are a
 sample from the mixture q of the rounds' proposals, and p / q are their importance weights. The final draws come from
@@ -16,14 +16,18 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from gpmanifold._fitting.bayes.marginal import Marginal, MarginalValue
-from gpmanifold._fitting.bayes.surrogate import Frame, Pool, Surrogate, Warp, propose
+from gpmanifold._fitting.bayes.proposals import KERNELS, Pool, propose
+from gpmanifold._fitting.bayes.surrogate import Frame, Surrogate, Warp
 from gpmanifold._limits import AccuracyError
 
-_HEAVY_TAIL = 0.7
-_POOL = 2000
-_FEWEST = 25
-_LAST_HEAT = 1.25
-SURPLUS = 8  # Draws for each that is kept.
+_HEAVY_TAIL = 0.7  # The Pareto k above which importance sampling is unreliable (Vehtari et al. 2024).
+_FEWEST = 25  # Evaluations from which that k can be estimated: its tail then has five weights.
+_POOL = 2000  # Draws of the surrogate in each round, which give its moments to a few per cent.
+_MOST_ADAPTATIONS = 6  # Of the pool's proposal, until a fifth of its draws count. One or two are usual.
+_LAST_TEMPERATURE = 1.25  # The final pool is a little wider than the posterior, so that its tails are well covered.
+SURPLUS = 8  # Draws for each that is kept. Thinning them can then match the moments of all.
+# A posterior is called unreliable below this effective size, or a fifth of the draws; and if it loses more than this.
+_LEAST_EFFECTIVE, _MOST_LOST = 100, 0.01
 
 
 class Integral(NamedTuple):
@@ -51,7 +55,10 @@ def pareto_k(weights: np.ndarray) -> float:
 
 
 def _error_covariance(evaluations: list[MarginalValue | None]) -> np.ndarray:
-    """The same probes err alike until the preconditioner changes, so each one's values may be off by a constant."""
+    """The covariance of the values' Monte Carlo errors, as far as they do not cancel.
+
+    The same probes err alike until the preconditioner changes, so each one's values may be off by a constant.
+    """
     patterns = [each and each.pattern for each in evaluations]
     codes = np.array([patterns.index(pattern) for pattern in patterns])
     errors = np.array([each.error if each else 0.0 for each in evaluations])
@@ -62,7 +69,7 @@ def _error_covariance(evaluations: list[MarginalValue | None]) -> np.ndarray:
 def integrate(
     marginal: Marginal, count: int, most: int, rng: np.random.Generator, report: Callable[[], object]
 ) -> Integral:
-    """It ends where the surrogate's error is below that of `count` draws, or after `most` evaluations."""
+    """The posterior's draws. It ends where the surrogate's error is below that of `count` draws, or after `most`."""
     dim, points = len(marginal.centre), marginal.centre[None]
     evaluations: list[MarginalValue | None] = [first := marginal.evaluate(marginal.centre)]
     if not dim:
@@ -78,22 +85,25 @@ def integrate(
         except AccuracyError:
             return None
 
-    start, heat = Frame(marginal.centre, np.linalg.cholesky(marginal.covariance)), 1 + 2 / math.sqrt(dim)
-    density = hope = bounded(lambda at: first.value - np.square(start.whiten(at)).sum(1) / 2)
-    pool, rounds = propose(start, rng.standard_normal((48, dim)), density, _POOL, rng), []
+    start = Frame(marginal.centre, np.linalg.cholesky(marginal.covariance))
+    # Proposals are flatter than the posterior, by about the spread of a normal's own log density.
+    temperature = 1 + 2 / math.sqrt(dim)
+    density = upper_bound = bounded(lambda at: first.value - np.square(start.whiten(at)).sum(1) / 2)
+    pool, rounds = propose(start, rng.standard_normal((KERNELS, dim)), density, _POOL, rng), []
     while True:
-        pool = _adapted(pool, hope, heat, rng)
+        pool = _adapted(pool, upper_bound, temperature, rng)
+        # A round adds a quarter to the points, and at least enough for a slope in each direction to be seen thrice.
         size = min(max(3 * dim + 5, len(points) // 4), most - len(points))
-        batch = pool.points[np.unique(pool.choose(heat, size, rng))]
-        rounds.append((hope, math.log(len(batch)) - pool.log_mass(heat)))
+        batch = pool.points[np.unique(pool.choose(temperature, size, rng))]
+        rounds.append((upper_bound, math.log(len(batch)) - pool.log_mass(temperature)))
         points, evaluations = np.vstack([points, batch]), evaluations + [attempt(point) for point in batch]
         values = np.array([each.value if each else -np.inf for each in evaluations])
         shares = pool._replace(values=density(pool.points)).weights()
         before = Frame.of(pool.points, shares)
         surrogate = Surrogate(Warp(pool.points, shares), points, values, _error_covariance(evaluations))
-        density, hope = bounded(surrogate), bounded(partial(surrogate, hopeful=True))
+        density, upper_bound = bounded(surrogate), bounded(partial(surrogate, upper_bound=True))
         pool = pool._replace(values=density(pool.points))
-        proposed = logsumexp([each(points) / heat + level for each, level in rounds], axis=0)
+        proposed = logsumexp([each(points) / temperature + level for each, level in rounds], axis=0)
         total, after = logsumexp(values - proposed), Frame.of(pool.points, pool.weights())
         weights, expected = (np.exp((each - proposed - total).clip(max=50)) for each in (values, surrogate.held_out))
         failed = np.isinf(values)
@@ -103,18 +113,19 @@ def integrate(
         tail = pareto_k(weights) if len(points) >= _FEWEST else math.inf
         if (error * count <= 1 and tail <= _HEAVY_TAIL) or len(points) >= most:
             break
-    pool = _adapted(pool, density, _LAST_HEAT, rng)
+    pool = _adapted(pool, density, _LAST_TEMPERATURE, rng)
     size = int(np.clip(SURPLUS * count * _POOL / pool.effective_size(), _POOL, 50 * count + _POOL))
-    pool = pool.renewed(density, _LAST_HEAT, size, rng)
+    pool = pool.renewed(density, _LAST_TEMPERATURE, size, rng)
     effective, lost = 1 / (error + 1 / count + 1 / pool.effective_size()), expected[failed].sum()
     draws = pool.points[pool.choose(1, SURPLUS * count, rng)]
     return Integral(draws, points, evaluations, float(effective), tail, float(lost / (1 + lost)))
 
 
-def _adapted(pool: Pool, density: Callable, heat: float, rng: np.random.Generator) -> Pool:
-    for _ in range(6):
-        pool = pool.renewed(density, heat, _POOL, rng)
-        if min(pool.effective_size(heat), 2 * pool.effective_size()) > _POOL / 5:
+def _adapted(pool: Pool, density: Callable, temperature: float, rng: np.random.Generator) -> Pool:
+    """A pool for a new density, whose proposal is renewed until enough of its draws count."""
+    for _ in range(_MOST_ADAPTATIONS):
+        pool = pool.renewed(density, temperature, _POOL, rng)
+        if min(pool.effective_size(temperature), 2 * pool.effective_size()) > _POOL / 5:
             break
     return pool
 
@@ -122,12 +133,12 @@ def _adapted(pool: Pool, density: Callable, heat: float, rng: np.random.Generato
 def doubts(integral: Integral, count: int) -> list[str]:
     """What a user who asked for `count` draws must be warned of."""
     remedy, notes = "Raise `max_evaluations`, hold a parameter with `fixed`, or give tighter `priors`.", []
-    if integral.effective_size < min(100, count / 5) or integral.pareto_k > _HEAVY_TAIL:
+    if integral.effective_size < min(_LEAST_EFFECTIVE, count / 5) or integral.pareto_k > _HEAVY_TAIL:
         notes.append(
             f"The posterior is not reliable: its effective size is {integral.effective_size:.0f} and its Pareto k is "
             f"{integral.pareto_k:.2f}, after {len(integral.points)} evaluations. {remedy}"
         )
-    if integral.lost > 0.01:
+    if integral.lost > _MOST_LOST:
         notes.append(
             f"About {integral.lost:.0%} of the posterior lies at parameters that are too extreme to compute, and is "
             "left out. Give `priors` that rule those out."

@@ -1,18 +1,30 @@
-"""A cheap stand-in for a log density that is known at some points, and weighted draws from it."""
+"""A cheap stand-in for a log density that is known at some points.
+
+The points are first transformed so that the density is roughly standard normal. In those coordinates the log density is
+a fixed, nearly quadratic shape plus a Gaussian process, which is fitted to what that shape leaves of the known values.
+The process's variance says where the stand-in is unsure, and its leave-one-out residuals say how wrong it is.
+"""
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
-from scipy.special import gammaln, logsumexp, softmax
 
-_CENTRES = 48
-_WIDE_SHARE, _WIDE_DEGREES = 0.2, 4
-_ROWS = 1024
+_ROWS = 1024  # Evaluated at a time, which bounds the matrix of distances.
+# The asymmetries that a transform may take out of a coordinate. At 0.6, one side's slope is four times the other's.
+_ASYMMETRIES = np.linspace(-0.6, 0.6, 13)
+# The process's settings are chosen by their evidence from this grid: lengths in units of the root of the dimension,
+# standard deviations in units of the squared length over the dimension, and standard deviations of a nugget.
+_LENGTHS, _SIZES, _NUGGETS = np.array([0.7, 2, 6]), 3.0 ** np.arange(-2, 4), (0.005, 0.04, 0.25)
+# Below the bulk, a value's standard deviation grows as this times the square of its drop. Larger drops are cut off.
+_LOOSENESS, _DEEPEST_DROP = 0.02, 40
+# The stand-in may exceed the best known value by this much in the log, so that no extrapolation takes all the mass.
+_MOST_EXCESS = 1.0
+# An upper bound adds this many of the process's standard deviations, but no more than the second number.
+_BOUND_DEVIATIONS, _MOST_RAISE = 2.5, 8
 
 
 class Frame(NamedTuple):
@@ -32,18 +44,22 @@ class Frame(NamedTuple):
 
 
 class Warp:
-    """Takes weighted points to about a standard normal. Before the frame, it shortens each coordinate's longer side,
-    such as that of a log variance that may be 0."""
+    """A transform that takes weighted points to about a standard normal.
+
+    It first shortens each coordinate's longer tail, such as that of a log variance that may be 0, and then whitens.
+    """
 
     def __init__(self, points: np.ndarray, weights: np.ndarray) -> None:
         self._mean = weights @ points
-        self._spread, bends = np.sqrt(weights @ np.square(points - self._mean)).clip(1e-100), np.linspace(-0.6, 0.6, 13)
-        bent = self._bend(points, bends[:, None, None])[0]
+        self._spread = np.sqrt(weights @ np.square(points - self._mean)).clip(1e-100)
+        bent = self._bend(points, _ASYMMETRIES[:, None, None])[0]
         bent -= (weights @ bent)[:, None]
-        self._bends = bends[(np.abs(weights @ bent**3) / (weights @ bent**2).clip(1e-100) ** 1.5).argmin(0)]
+        skewness = np.abs(weights @ bent**3) / (weights @ bent**2).clip(1e-100) ** 1.5
+        self._bends = _ASYMMETRIES[skewness.argmin(0)]
         self._frame = Frame.of(self._bend(points, self._bends)[0], weights)
 
     def _bend(self, points: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """z + bend · √(1 + z²) for the standardised z, and its slope."""
         standard = (points - self._mean) / self._spread
         size = np.sqrt(1 + np.square(standard))
         return standard + bends * size, 1 + bends * standard / size
@@ -55,22 +71,26 @@ class Warp:
 
 
 def _matern(distances: np.ndarray) -> np.ndarray:
+    """The Matérn correlation with ν = 5/2."""
     return (1 + distances * (1 + distances / 3)) * np.exp(-distances)
 
 
-def _bowl(white: np.ndarray) -> np.ndarray:
+def _base_shape(white: np.ndarray) -> np.ndarray:
     """Minus a log density that is normal in the middle, and has exponential tails."""
     size = 2 * white.shape[1]
     return size * (np.sqrt(1 + np.square(white).sum(1) / size) - 1)
 
 
 def _quadratic(inner: np.ndarray) -> np.ndarray:
-    """The covariance of a random quadratic, between points with this inner product."""
+    """The covariance of a random quadratic, between points with this inner product.
+
+    Its level is nearly free, its slopes are those of a shift by one standard deviation, and its curvature is small.
+    """
     return 100 + inner * (1 + 0.01 * inner)
 
 
 class Surrogate:
-    """A bell in warped coordinates, plus a Gaussian process that is fitted to what that leaves of the values.
+    """A Gaussian in transformed coordinates, plus a Gaussian process for what it leaves of the values.
 
     Low values need only stay low, so they are fitted loosely. Far from the points it falls, whatever they say. A value
     of −∞ is a failure, and rules out the places that are nearest to it.
@@ -84,93 +104,46 @@ class Surrogate:
         self._warp, self._top, dim, good = warp, values.max(), points.shape[1], np.isfinite(values)
         white, jacobians = warp(points)
         self._points, self._failures = white[good], white[~good]
-        self._reach, bulk = 2.25 + 1.5 * math.sqrt(dim), dim / 2 + math.sqrt(2 * dim) + 1
-        drops = np.minimum(self._top - values[good], bulk + 40)
-        targets = _bowl(self._points) - drops - jacobians[good]
-        loose = np.diag(np.square(0.02 * (drops - bulk).clip(0) ** 2))
+        # Farther than this from every point, past nearly all of a standard normal, the stand-in is not trusted.
+        self._trusted_distance = 2.25 + 1.5 * math.sqrt(dim)
+        bulk = dim / 2 + math.sqrt(2 * dim) + 1  # A normal's drop in the log: its mean, two deviations and 1.
+        drops = np.minimum(self._top - values[good], bulk + _DEEPEST_DROP)
+        targets = _base_shape(self._points) - drops - jacobians[good]
+        loose = np.diag(np.square(_LOOSENESS * (drops - bulk).clip(0) ** 2))
         base = _quadratic(self._points @ self._points.T) + errors[np.ix_(good, good)] + loose
         distances, best = cdist(self._points, self._points), -np.inf
-        for length in math.sqrt(dim) * np.array([0.7, 2, 6]):
+        for length in math.sqrt(dim) * _LENGTHS:
             shape = _matern(distances / length)
-            for size, nugget in itertools.product(length**2 / dim * 3.0 ** np.arange(-2, 4), (0.005, 0.04, 0.25)):
+            for size, nugget in itertools.product(length**2 / dim * _SIZES, _NUGGETS):
                 root = cholesky(base + size**2 * shape + nugget**2 * np.eye(len(base)), True, check_finite=False)
                 white = solve_triangular(root, targets, lower=True, check_finite=False)
                 if (evidence := -white @ white / 2 - np.log(root.diagonal()).sum()) > best:
                     best, factor, self._length, self._size = evidence, root, length, size
-        self._unmix = solve_triangular(factor, np.eye(len(base)), lower=True).T
-        self._weights, precisions = self._unmix @ (targets @ self._unmix), np.square(self._unmix).sum(1)
+        self._inverse_root = solve_triangular(factor, np.eye(len(base)), lower=True).T
+        self._coefficients, precisions = (
+            self._inverse_root @ (targets @ self._inverse_root),
+            np.square(self._inverse_root).sum(1),
+        )
         self.held_out = np.empty(len(values))
-        self.held_out[good] = self._top + np.minimum(-drops - self._weights / precisions, 1)
-        self.held_out[~good] = self._smooth(self._failures, jacobians[~good], False)[0]
+        self.held_out[good] = self._top + np.minimum(-drops - self._coefficients / precisions, _MOST_EXCESS)
+        self.held_out[~good] = self._predict(self._failures, jacobians[~good], False)[0]
 
-    def _smooth(self, white: np.ndarray, jacobians: np.ndarray, hopeful: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _predict(self, white: np.ndarray, jacobians: np.ndarray, upper_bound: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The log density at transformed points, and each one's distance from the nearest known one."""
         distances = cdist(white, self._points)
         covariances = _quadratic(white @ self._points.T) + self._size**2 * _matern(distances / self._length)
-        values, nearest = covariances @ self._weights - _bowl(white) + jacobians, distances.min(1)
-        if hopeful:
-            left = _quadratic(np.square(white).sum(1)) + self._size**2 - np.square(covariances @ self._unmix).sum(1)
-            values += np.minimum(2.5 * np.sqrt(left.clip(0)), 8)
-        return self._top + np.minimum(values, 1) - (nearest - self._reach).clip(0), nearest
+        values, nearest = covariances @ self._coefficients - _base_shape(white) + jacobians, distances.min(1)
+        if upper_bound:
+            left = (
+                _quadratic(np.square(white).sum(1)) + self._size**2 - np.square(covariances @ self._inverse_root).sum(1)
+            )
+            values += np.minimum(_BOUND_DEVIATIONS * np.sqrt(left.clip(0)), _MOST_RAISE)
+        return self._top + np.minimum(values, _MOST_EXCESS) - (nearest - self._trusted_distance).clip(0), nearest
 
-    def __call__(self, points: np.ndarray, hopeful: bool = False) -> np.ndarray:
-        """If `hopeful`, it is raised where it is unsure, so that it cannot overlook a tail for want of points."""
+    def __call__(self, points: np.ndarray, upper_bound: bool = False) -> np.ndarray:
+        """The log density. An `upper_bound` is raised where it is unsure, lest a tail be missed for want of points."""
         parts = []
         for white, jacobians in map(self._warp, np.array_split(points, len(points) // _ROWS + 1)):
-            values, nearest = self._smooth(white, jacobians, hopeful)
+            values, nearest = self._predict(white, jacobians, upper_bound)
             parts.append(np.where(cdist(white, self._failures).min(1, initial=np.inf) < nearest, -np.inf, values))
         return np.concatenate(parts)
-
-
-class Pool(NamedTuple):
-    """Draws from a proposal, with its log density and a surrogate's."""
-
-    points: np.ndarray
-    proposed: np.ndarray
-    values: np.ndarray
-
-    def weights(self, heat: float = 1.0) -> np.ndarray:
-        """For the surrogate's density to the power 1 / heat."""
-        return softmax(self.values / heat - self.proposed)
-
-    def log_mass(self, heat: float) -> float:
-        return logsumexp(self.values / heat - self.proposed) - math.log(len(self.values))
-
-    def effective_size(self, heat: float = 1.0) -> float:
-        return 1 / np.square(self.weights(heat)).sum()
-
-    def choose(self, heat: float, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Rows that are stratified by their distance from the middle, so that the tails get their share."""
-        weights = self.weights(heat)
-        order = np.argsort(np.square(Frame.of(self.points, weights).whiten(self.points)).sum(1))
-        return order[resample(weights[order], count, rng)]
-
-    def renewed(self, density: Callable, heat: float, count: int, rng: np.random.Generator) -> "Pool":
-        """From a mixture that follows these weighted points, which are flattened if few of them count."""
-        logs, dim = self.values / heat - self.proposed, self.points.shape[1]
-        for power in 0.7 ** np.arange(30):
-            if np.square(weights := softmax(power * logs)).sum() < 1 / (30 + 10 * dim):
-                break
-        frame = Frame.of(self.points, weights)
-        return propose(frame, frame.whiten(self.points[resample(weights, _CENTRES, rng)]), density, count, rng)
-
-
-def propose(frame: Frame, centres: np.ndarray, density: Callable, count: int, rng: np.random.Generator) -> Pool:
-    """Normal kernels at the whitened centres, drawn in to keep the covariance, and a wide Student's t for the tails."""
-    dim, degrees, wide = len(frame.mean), _WIDE_DEGREES, int(_WIDE_SHARE * count)
-    variance = min(1, 0.15 + 0.06 * dim)
-    centres, white = centres * math.sqrt(1.05 - variance), rng.standard_normal((count, dim))
-    white[:wide] /= np.sqrt(rng.chisquare(degrees, (wide, 1)) / degrees)
-    white[wide:] = centres[np.arange(count - wide) % len(centres)] + math.sqrt(variance) * white[wide:]
-    kernels = np.exp(cdist(white, centres, "sqeuclidean") / (-2 * variance)).mean(1)
-    tails = gammaln((degrees + dim) / 2) - gammaln(degrees / 2) - dim / 2 * math.log(degrees * math.pi)
-    tails -= (degrees + dim) / 2 * np.log1p(np.square(white).sum(1) / degrees)
-    near = np.log(kernels.clip(1e-300)) - dim / 2 * math.log(2 * math.pi * variance)
-    proposed = np.logaddexp(near + math.log1p(-_WIDE_SHARE), tails + math.log(_WIDE_SHARE))
-    points = frame.mean + white @ frame.root.T
-    return Pool(points, proposed - np.log(frame.root.diagonal()).sum(), density(points))
-
-
-def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Systematically, in a random order."""
-    steps = np.cumsum(weights)
-    return rng.permutation(np.searchsorted(steps, (np.arange(count) + rng.random()) / count * steps[-1]))

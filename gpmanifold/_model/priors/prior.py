@@ -53,9 +53,10 @@ class Prior:
 
     def log_density(self) -> float:
         try:
-            return self.distribution.log_prob(self.quantity()).sum().item()
+            value = self.distribution.log_prob(self.quantity()).sum().item()
         except ValueError:  # torch's word for a value outside the support.
             return -math.inf
+        return -math.inf if math.isnan(value) else value
 
 
 def identity(value: Tensor) -> Tensor:
@@ -118,7 +119,7 @@ def _module_prior(path: str, given: Any, closure: Callable[[], Tensor], space: P
     candidates = [place for place, own in enumerate(of_parameters) if _have_one_span(slopes, own)]
     for place in candidates:
         for known in TRANSFORMS.values():
-            if all(torch.allclose(own, known(others[place]), rtol=1e-10, atol=1e-12) for own, others in values):
+            if all(torch.allclose(own, known(others[place]), 1e-10, 1e-12, equal_nan=True) for own, others in values):
                 return prior_on(parameters[place], distribution, known)
     if candidates:
         target = parameters[candidates[0]]
@@ -139,7 +140,7 @@ def _unremarkable_points(space: ParameterSpace) -> list[np.ndarray]:
 
 
 def _rank(slopes: np.ndarray) -> int:
-    rows = slopes / np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300)
+    rows = np.nan_to_num(slopes / np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300))
     return int(np.linalg.matrix_rank(rows, _PARALLEL)) if rows.size else 0
 
 

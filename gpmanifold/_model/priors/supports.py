@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.optimize import brentq
 
 from gpmanifold._model.parameters.parameter import MARGIN, Coordinate
 from gpmanifold._model.parameters.space import ParameterSpace
@@ -40,11 +39,10 @@ def _ends(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _may_bound(prior: Prior) -> bool:
-    """Whether the support may leave out values that the parameters can have."""
-    lower, upper = _ends(prior)
+    """Whether the prior may be 0 at values that the parameters can have. A transform may be, as a log is below 0."""
     if prior.target is None or prior.transform is not identity:
-        return bool(np.isfinite(lower).any() or np.isfinite(upper).any())
-    floor, ceiling = prior.target.support
+        return True
+    (lower, upper), (floor, ceiling) = _ends(prior), prior.target.support
     return bool((lower > floor).any() or (upper < ceiling).any())
 
 
@@ -62,8 +60,8 @@ def _start_inside(prior: Prior) -> None:
 def confine(space: ParameterSpace, priors: list[Prior]) -> None:
     """Give the space coordinates and bounds within which all priors are positive, and move its state inside them."""
     bounding = [prior for prior in priors if _may_bound(prior)]
-    for prior in priors:
-        if prior.target is not None and (prior in bounding or prior.transform is not identity):
+    for prior in bounding:
+        if prior.target is not None:
             prior.target.needs_own_coordinate = True
     for prior in sorted(bounding, key=lambda each: each.target is not None and each.target.must_be_set_again):
         _start_inside(prior)
@@ -81,8 +79,8 @@ def confine(space: ParameterSpace, priors: list[Prior]) -> None:
                 theta[place] = _narrow(space.coordinates[place], theta[place], along, low, high, prior.name)
     if bounding:
         space.write(theta)
-    for prior in priors:
-        if prior in bounding and prior.log_density() == -math.inf:
+    for prior in bounding:
+        if prior.log_density() == -math.inf:
             raise ValueError(f"The prior {prior.name!r} is 0 at the starting values. Start the parameters inside it.")
 
 
@@ -91,7 +89,7 @@ def _along(space: ParameterSpace, theta: np.ndarray, place: int, prior: Prior, e
 
     def quantity(value: float) -> float:
         space.write(np.where(np.arange(len(theta)) == place, value, theta))
-        return float(np.clip(prior.quantity().flatten()[entry].item(), -1e300, 1e300))
+        return prior.quantity().flatten()[entry].item()
 
     return quantity
 
@@ -103,17 +101,24 @@ def _narrow(
     distance = _SEARCHED_SIZES * max(1, abs(start))
     before = max(coordinate.lower, start - distance), min(coordinate.upper, start + distance)
     ends = list(before)
-    for sign, limit in ((1, low), (-1, high)):
-
-        def room(value: float, sign: int = sign, limit: float = limit) -> float:
-            return sign * (quantity(value) - limit)
-
-        if math.isfinite(limit):
-            allowed = next((value for value in (min(max(start, ends[0]), ends[1]), *ends) if room(value) >= 0), None)
-            if allowed is None:
-                raise ValueError(f"The prior on {name} is 0 at all values that a fit may give it. Move the prior.")
-            ends = [end if room(end) >= 0 else brentq(room, allowed, end) for end in ends]
+    # Each of these is 0 or more inside the support. The first makes the quantity finite for the others.
+    rooms: list[Callable[[float], float]] = [lambda value: 1.0 if math.isfinite(quantity(value)) else -1.0]
+    rooms += [lambda value: quantity(value) - low] * math.isfinite(low)
+    rooms += [lambda value: high - quantity(value)] * math.isfinite(high)
+    for room in rooms:
+        allowed = next((value for value in (min(max(start, ends[0]), ends[1]), *ends) if room(value) >= 0), None)
+        if allowed is None:
+            raise ValueError(f"The prior on {name} is 0 at all values that a fit may give it. Move the prior.")
+        ends = [end if room(end) >= 0 else _last_inside(room, allowed, end) for end in ends]
     margin = min(MARGIN, (ends[1] - ends[0]) / 4)
     coordinate.lower = coordinate.lower if ends[0] == before[0] else ends[0] + margin
     coordinate.upper = coordinate.upper if ends[1] == before[1] else ends[1] - margin
     return float(np.clip(start, coordinate.lower, coordinate.upper))
+
+
+def _last_inside(room: Callable[[float], float], inside: float, outside: float) -> float:
+    """By bisection, which unlike faster methods ends on the side where `room` is 0 or more."""
+    while abs(outside - inside) > MARGIN**3 * max(1, abs(inside)):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if room(middle) >= 0 else (inside, middle)
+    return inside
