@@ -29,7 +29,13 @@ OWNERS = {
     "variance": ("term", 0.02, 20),
     "rho": ("axis", 0.05, 0.99),
 }
-FUNCTIONS = {"identity": lambda value: value, "log": torch.log, "sqrt": torch.sqrt, "square": torch.square}
+
+
+def signed_square(value):
+    return value * value.abs()
+
+
+FUNCTIONS = {"identity": lambda value: value, "log": torch.log, "sqrt": torch.sqrt, "square": signed_square}
 
 
 def read(name, function, module):

@@ -117,6 +117,7 @@ def _module_prior(path: str, given: Any, closure: Callable[[], Tensor], space: P
         values.append((quantity().flatten().clone(), [each.value.flatten().clone() for each in parameters]))
     space.write(start)
     candidates = [place for place, own in enumerate(of_parameters) if _have_one_span(slopes, own)]
+    candidates.sort(key=lambda place: not parameters[place].basic.is_free)  # Under a held range, κ follows β.
     for place in candidates:
         for known in TRANSFORMS.values():
             if all(torch.allclose(own, known(others[place]), 1e-10, 1e-12, equal_nan=True) for own, others in values):
