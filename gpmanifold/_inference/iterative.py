@@ -75,6 +75,14 @@ class _RatioOfSums:
         return np.sqrt(scatter * self.count / max(self.count - 5, 1)) / np.maximum(np.abs(total), 1e-150)
 
 
+def _product_error(rows: int) -> float:
+    """The error of a product, as a share of the mismatch, that moves a trace less than the probes do.
+
+    It biases a trace in proportion to the number of rows, and the probes' error grows as the root of that.
+    """
+    return 0.1 / math.sqrt(max(rows, 10_000))
+
+
 def probe_count(size: int) -> int:
     """The number of probes for vectors of this size. With the data they fill 16, 32, 48 or 64 columns."""
     return int(np.clip(_PROBE_ENTRIES // size // 16 * 16, 16, 64)) - _DATA_COLUMNS
@@ -113,7 +121,7 @@ class IterativeSystem(SparseSystem):
         By default, the `error` of a product moves a log-determinant less than the probes do.
         """
         if not error and np.min(tolerance, initial=1) >= _LOOSE:
-            error = 0.1 / math.sqrt(max(len(rhs), 10_000))
+            error = _product_error(len(rhs))
 
         def relaxed(fraction: float) -> Map:
             """The product for a residual that has shrunk to this fraction. A smaller one bears a larger error."""
@@ -208,8 +216,9 @@ class IterativeSystem(SparseSystem):
             """The mean of leftᵀ δK M⁻¹z′ for a change in each row's scale, given Σ Aᵀ times each side."""
             return (left * unscaled.gather(right_fields) + partners * unscaled.gather(left_fields)).mean(1)
 
-        fields = self.prior.terms[term].multiply(scaled.scatter(torch.cat([solved, partners], 1)))
-        gradient = estimate(solved, *fields.chunk(2, 1))
+        loads = scaled.scatter(torch.cat([solved, partners], 1)).numpy()
+        fields = self.markov.precisions[term].covariance(loads, _product_error(len(self.sites)))
+        gradient = estimate(solved, *torch.from_numpy(fields).chunk(2, 1))
         if cheap:
             return gradient
         under_markov = estimate(preconditioned, *(torch.from_numpy(each[span]) for each in probed.fields))

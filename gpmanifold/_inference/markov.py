@@ -25,6 +25,7 @@ from gpmanifold._numerics.scattered import scattered_product
 
 MOST_PAIRS = 2**27  # Of entries within a row of the sites. Each pair takes several numbers, so this is some GiB.
 _MOST_FILL = 200  # Entries of a factor for each of a precision over time. Below this, no factor can pass its limit.
+_PROBES_AT_ONCE = 16  # The compiled solves work on this many columns together.
 
 
 class JointPattern(NamedTuple):
@@ -214,3 +215,12 @@ class Markov:
         """diag M⁻¹, from H⁻¹ on the pattern or from this other estimate of it."""
         noise, covariance = self._noise[:, 0], self.posterior_covariance if covariance is None else covariance
         return (1 - self.joint.forms @ covariance / noise) / noise
+
+    def inverse_diagonal_by_probes(self, count: int) -> np.ndarray:
+        """diag M⁻¹ as the mean of (M⁻¹z)(M⁻¹z′). Its relative error is within √(2 / count) at any noise."""
+        total, batches = np.zeros(len(self._noise)), count // _PROBES_AT_ONCE
+        for batch in range(batches):
+            probes, others = self.probes(_PROBES_AT_ONCE, batch)
+            solved = self.solve(probes)
+            total += np.mean(solved * (solved if others is probes else self.solve(others)), axis=1)
+        return total / batches

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -87,7 +88,9 @@ class SparseSystem(System):
         if not isinstance(factor := markov.posterior, CrossedFactor):
             return torch.from_numpy(markov.inverse_diagonal())
         # The error is judged here and not in the posterior variances, since a small noise magnifies theirs.
-        return settled_mean(lambda seed: torch.from_numpy(markov.inverse_diagonal(factor.selected_inverse(seed).data)))
+        with suppress(_limits.AccuracyError):
+            return settled_mean(lambda seed: torch.tensor(markov.inverse_diagonal(factor.selected_inverse(seed).data)))
+        return torch.from_numpy(markov.inverse_diagonal_by_probes(_limits.PROBES))
 
     def noise_slopes(self, *, cheap: bool = False) -> Tensor:
         return torch.from_numpy(self.markov.inverse_diagonal())

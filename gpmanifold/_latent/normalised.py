@@ -104,9 +104,10 @@ class LocallyNormalised(Latent):
         return 0 < count <= max(min(_MOST_VERTICES, CELL_CORNERS * len(sites)), _MOST_VERTICES_PER_SITE * len(sites))
 
     def block(self, sites: Sites, *, repeated: bool) -> Block:
-        value, slope = (
-            self._block_through_vertices(sites, repeated) if self._goes_through_vertices(sites) else self._block(sites)
-        )
+        if self._goes_through_vertices(sites):
+            value, slope = self._block_through_vertices(sites, repeated)
+        else:
+            value, slope = self._block_at_sites(sites)
 
         def any_slope(change: Change) -> Tensor:
             return change[:, None, None] / self.scale * value if isinstance(change, Tensor) else slope(change)
@@ -116,25 +117,23 @@ class LocallyNormalised(Latent):
     def _block_through_vertices(self, sites: Sites, repeated: bool) -> Block:
         """P D B D Pᵀ, for the field's block B between the vertices. B's own diagonal gives the slopes of D."""
         vertices, projector = sites.through_support
-        block, projector = (
-            self.field.block(vertices, repeated=repeated),
-            projector.with_column_scales(self.factors[sites.support, 0]),
-        )
-        variances, half = block.value.diagonal(), projector.gather(by_rows(block.value)).T.contiguous()
+        projector = projector.with_column_scales(self.factors[sites.support, 0])
+        block = self.field.block(vertices, repeated=repeated)
+        to_sites = projector.gather(by_rows(block.value)).T.contiguous()  # B D Pᵀ
 
         def slope(change: Change) -> Tensor:
             slopes = by_rows(block.slope(change))
-            logs = -slopes.diagonal(dim1=1, dim2=2) / (2 * variances)
+            logs = -slopes.diagonal(dim1=1, dim2=2) / (2 * block.value.diagonal())
             # Half of δΣ′ at the sites, whose transpose is the other half.
             halves = [
-                projector.gather(projector.gather(each).T / 2 + log[:, None] * half)
+                projector.gather(projector.gather(each).T / 2 + log[:, None] * to_sites)
                 for each, log in zip(slopes, logs, strict=True)
             ]
             return torch.stack([each + each.T for each in halves])
 
-        return Block(projector.gather(half), slope)
+        return Block(projector.gather(to_sites), slope)
 
-    def _block(self, sites: Sites) -> Block:
+    def _block_at_sites(self, sites: Sites) -> Block:
         """The field's block between A D, which changes with the parameters and so cannot be kept."""
         seen = self._on_field(sites)
         block = self.field.block(seen, repeated=False)

@@ -43,7 +43,9 @@ Value = TypeVar("Value")
 # Such bounds are generous: on curves, surfaces and volumes, the true errors were 10 to 100 times smaller.
 _AIMED_ERROR, _ALLOWED_ERROR = 1e-6, 1e-5
 _SLOPE_ERROR = 1e-3  # The same bound for a slope, which only steers a search.
-_FORESIGHT = 10  # How much more closely the stand-ins for a slope are met than a slope that is known.
+# Stand-ins for a slope are met this much more closely than a slope that is known. The slopes of a user's density are
+# differences between neighbours that are a tenth apart, which takes the same factor again.
+_FORESIGHT = 10
 _ESTIMATE_ERROR = 0.5
 _ESTIMATE_DRAWS = 400  # The variance of n draws has a relative error of √(2 / n).
 # The relative size of the change in a difference: its error of truncation is that of a slope, and rounding stays far
@@ -175,8 +177,7 @@ class _Poles:
         discretisation, power, nodes, shifts = self._discretisation, self._power, self._fit.nodes, self.shifts
         assert shifts is not None
         values = change.function(nodes)
-        # Under autograd the function is γ² itself, so its slopes must be foreseen, and only by their likeness.
-        foreseen = [_FORESIGHT * slope_stand_ins(power)(nodes).numpy()] if values.requires_grad else []
+        foreseen = [self._stand_ins()] if values.requires_grad else []
         # A slope that is larger than γ² itself may have a larger error too.
         sizes = np.abs(change.function(discretisation.spectrum.nodes).detach().numpy())
         sizes = np.maximum(discretisation.spectrum.mean_variance(sizes)[:, None] / power.variance, 1.0)
@@ -185,6 +186,13 @@ class _Poles:
             costs.require_affordable(self._field.product_price(self._field.size), self._field.size)
             return self._field.variances_by_passes(discretisation.everywhere).slope(change)
         return fit.least_squares(shifts).coefficients(values) @ torch.from_numpy(_diagonals(discretisation, shifts))
+
+    def _stand_ins(self) -> np.ndarray:
+        """Functions like the slopes, scaled for a fit. Under autograd, a change's own function is only γ² itself."""
+        power = self._power
+        closeness = _FORESIGHT**2 if power.has_neighbours else _FORESIGHT
+        stand_ins = slope_stand_ins(power)(self._fit.nodes).numpy()
+        return closeness * stand_ins * power.variance / np.tile(power.family.variance, (3, 1))
 
     def _geometry_slope(self, change: OfGeometry) -> Tensor:
         assert self.shifts is not None

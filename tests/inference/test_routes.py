@@ -172,3 +172,14 @@ def test_more_places_than_the_grid_takes(monkeypatch):
 @pytest.mark.parametrize("beta, route", [(1.0, "sparse"), (0.8, "iterative")])
 def test_many_scattered_groups(beta, route):
     check([field(4.0, beta), effects(1200)], "iterative", route, places=2500)
+
+
+@pytest.mark.parametrize("noise", [0.2, 0.002])
+def test_leave_one_out_with_effects_outside_the_factor(noise, monkeypatch):
+    monkeypatch.setattr("gpmanifold._inference.crossed.MOST_JOINT_EFFECTS", 50)
+    parts, noise = [field(4.0, 1.0), effects(150)], torch.full((600,), noise).double()
+    sites = sites_for(parts, points_on(MESH, 600), None, np.random.default_rng(0))
+    system = router.Router("iterative").system(Stack([part[0] for part in parts]), sites, noise)
+    covariance = sites.sandwich(torch.block_diag(*(part[1] for part in parts))) + torch.diag(noise)
+    assert system.markov.is_crossed
+    assert (system.inverse_diagonal() / torch.linalg.inv(covariance).diagonal() - 1).square().mean().sqrt() < 0.04

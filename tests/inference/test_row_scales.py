@@ -9,6 +9,7 @@ from oracles import points_on
 from gpmanifold._inference import markov, router
 from gpmanifold._inference.system import System
 from gpmanifold._latent.changes import OfRowScales
+from gpmanifold._latent.field import FieldTerm
 from gpmanifold._latent.stack import Stack, StackSites, placed
 
 
@@ -57,6 +58,13 @@ def test_a_loading(moves, beta, solver, route, loading, negative):
     if negative:
         noise[::10], noise[1::10] = -40.0, 1e9
     assert check_loading(parts, sites, second, noise, loading, solver).route == route
+
+
+def test_a_loading_by_way_of_the_sparse_precision(monkeypatch):
+    monkeypatch.setattr(FieldTerm, "product_price", lambda *_: 1.0)
+    parts = [field(4.0, 0.8), effects(7)]
+    sites, second = two_responses(parts, 200, np.random.default_rng(0))
+    check_loading(parts, sites, second, torch.full((200,), 0.02).double(), -0.7, "iterative")
 
 
 @pytest.mark.parametrize("loading", [-0.7, 0.0])
