@@ -3,10 +3,11 @@ VENV ?= .venv
 LOWEST ?= .venv-lowest
 TESTS ?= tests
 TUTORIALS ?= $(wildcard tutorials/*.py)
+GUIDES ?= $(wildcard docs/*.md)
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-lowest docs tutorials bench experiments
+.PHONY: demo test test-lowest docs outputs tutorials bench experiments
 
 demo: $(VENV)/installed-demo
 	$(BIN)/python tutorials/cortex_gpytorch.py
@@ -24,6 +25,10 @@ test-lowest: $(LOWEST)/installed
 
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict
+
+# Renews what the guides show of their examples' output. CI does not run this.
+outputs: $(VENV)/installed-dev
+	$(BIN)/python scripts/guide_outputs.py $(GUIDES)
 
 # Runs the tutorials in full, and writes their pages and pictures to docs/tutorials. CI does not run this.
 tutorials: $(VENV)/installed-tutorials

@@ -19,9 +19,16 @@ plugins:
             heading_level: 3
             members_order: source
             filters: ["!^_"]
-markdown_extensions: [tables, attr_list, pymdownx.highlight, pymdownx.superfences]
+hooks: [scripts/mathematics.py]
+markdown_extensions:
+  - tables
+  - attr_list
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
 nav:
   - Start: index.md
+  - concepts.md
   - Tutorials:
       - Overview: tutorials.md
       - A map from points: tutorials/map_from_points.md
@@ -33,24 +40,32 @@ nav:
       - The cortex, with GPyTorch: tutorials/cortex_gpytorch.md
       - A training loop: tutorials/training_loop.md
       - Several processes: tutorials/distributed_monte_carlo.md
-  - Guides:
+  - Meshes:
       - meshes.md
       - coastlines.md
+      - files.md
+  - PyTorch:
+      - priors.md
+      - gpytorch.md
+      - samplers.md
+      - processes.md
+  - Models:
       - fitting.md
       - terms.md
       - tables.md
       - likelihoods.md
       - time.md
-      - maps.md
-      - bayesian.md
-      - priors.md
-      - gpytorch.md
-      - plots.md
-      - processes.md
+      - curves.md
+      - responses.md
       - from_r.md
+  - Results:
+      - maps.md
+      - choosing.md
+      - bayesian.md
+      - plots.md
+      - notes.md
   - Reference:
       - api.md
-      - files.md
       - parameters.md
       - accuracy.md
       - benchmarks.md
