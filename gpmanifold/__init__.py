@@ -21,6 +21,7 @@ from gpmanifold._model.notes import FitWarning
 from gpmanifold._model.responses import Hurdle, Response
 from gpmanifold._model.terms.field import Term
 from gpmanifold._model.terms.groups import Groups
+from gpmanifold._model.terms.smooth import Smooth
 
 __all__ = [
     "AccuracyError",
@@ -43,6 +44,7 @@ __all__ = [
     "Posterior",
     "Prediction",
     "Response",
+    "Smooth",
     "SpectralDensity",
     "Term",
     "Total",

@@ -190,7 +190,7 @@ class Times(Axis):
         if len(table) and table.is_dated(self.column) != self.dated:
             raise ValueError(f"`{name}` must hold {'dates' if self.dated else 'numbers'}, as it did in the fit.")
         table.require_zone(self.column, self.zone)
-        times = _read_times(table, self.column)
+        times = read_times(table, self.column)
         refuse_rows(
             self.walks & (self._elapsed(times) < 0), f"`{name}` lies before the walk's start", "Give later times."
         )
@@ -222,7 +222,8 @@ class Times(Axis):
         return vars(self) | {"values": self.values.tolist()}
 
 
-def _read_times(table: Table, column: str) -> np.ndarray:
+def read_times(table: Table, column: str) -> np.ndarray:
+    """A column's finite numbers, or its dates in days."""
     times = table.times(column)
     require_finite(times, f"x[{column!r}]")
     return times
@@ -233,7 +234,7 @@ def learn_axis(table: Table, column: str, dynamics: str) -> Axis:
     zone = table.time_zone(column)
     if dynamics == "independent":
         return Labels(column, Levels.of(table.labels(column), f"x[{column!r}]"), zone=zone)
-    return Times(column, np.unique(_read_times(table, column)), table.is_dated(column), dynamics == "walk", zone)
+    return Times(column, np.unique(read_times(table, column)), table.is_dated(column), dynamics == "walk", zone)
 
 
 def rebuild_axis(description: dict[str, Any]) -> Axis:

@@ -1,5 +1,6 @@
 """A term as one fit holds it: a learnt kind of term under its name, times its column `by`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from gpmanifold._model.notes import FitWarning
 from gpmanifold._model.parameters.parameter import Parameter
 from gpmanifold._model.scales import TermScales
 from gpmanifold._model.state import TermValues
-from gpmanifold._model.terms.kind import Placement, Residuals, Setup, TermKind, Workspace
+from gpmanifold._model.terms.kind import Misfit, Placement, Residuals, Setup, TermKind, Workspace
 from gpmanifold._tables.table import Table
 
 
@@ -72,7 +73,15 @@ class BoundTerm:
 
     @property
     def trend_names(self) -> list[str]:
-        return self.kind._trend_names()
+        return [name if self.kind.by is None else f"{name}:{self.kind.by}" for name in self.kind._trend_names()]
+
+    def refuse_covariates(self, names: list[str]) -> None:
+        """Raise if one of the term's own columns of the trend is among a response's covariates, which have `names`."""
+        if both := [name for name in self.trend_names if name in names]:
+            raise ValueError(
+                f"{both[0]!r} is in `covariates`, but {self.kind!r} has its own coefficient for that straight line. "
+                "Leave it out of `covariates`."
+            )
 
     def trend_columns(self, placement: Placement) -> list[np.ndarray]:
         return [column * placement.get("by", 1.0) for column in self.kind._trend_columns(placement)]
@@ -98,6 +107,9 @@ class BoundTerm:
 
     def notes(self, values: TermValues, scales: TermScales, placement: Placement) -> list[FitWarning]:
         return self.kind._notes(self.name, values, scales, placement)
+
+    def basis_notes(self, placement: Placement, misfit: Callable[[], Misfit]) -> list[FitWarning]:
+        return self.kind._basis_notes(self.name, placement, misfit)
 
     def summary(self, values: TermValues) -> str:
         return self.kind._summary(values) + ("" if self.kind.by is None else f", times {self.kind.by}")

@@ -1,4 +1,4 @@
-"""What a kind of term must offer: `Term` and `Groups` are such kinds.
+"""What a kind of term must offer: `Term`, `Groups` and `Smooth` are such kinds.
 
 A user makes an instance, and `fit` learns a copy of it from the table. The hooks start with an underscore because the
 classes are public and the hooks are not. Only `BoundTerm` calls them.
@@ -93,6 +93,22 @@ class Residuals(NamedTuple):
     are_noisy: bool
 
 
+class Misfit(NamedTuple):
+    """What a finished fit leaves unexplained at a term's rows, as the term sees it through `by` and any loadings.
+
+    Attributes:
+        scores: The slope of each row's log density in the term's value there.
+        weights: Minus its curvature.
+        dispersion: The squared scores over the weights, which is above 1 if the data vary more than the model allows.
+        degrees_of_freedom: The effective number that the term uses.
+    """
+
+    scores: np.ndarray
+    weights: np.ndarray
+    dispersion: float
+    degrees_of_freedom: float
+
+
 class TermKind(ABC):
     """A new kind defines the five abstract hooks. The other hooks suit a term whose one parameter is its variance.
 
@@ -123,7 +139,10 @@ class TermKind(ABC):
         """A few words for the head of a fit's summary."""
 
     def _learn(self, table: Table, setup: Setup) -> Self:
-        """A copy that knows what it needs of the fitted rows, such as their levels or their range."""
+        """A copy that knows what it needs of the fitted rows, such as their levels or their range.
+
+        A row that is not fitted repeats one that is. Whatever counts rows, as a mean does, needs `rows_in_use`.
+        """
         return copy.copy(self)
 
     def _split(self, ranks: Ranks) -> Self | None:
@@ -162,6 +181,10 @@ class TermKind(ABC):
         """What a user should know about the term at its estimates."""
         return []
 
+    def _basis_notes(self, name: str, placement: Placement, misfit: Callable[[], Misfit]) -> list[FitWarning]:
+        """Notes that need the data. `misfit` costs one evaluation, and needs a `Latent` whose change is δ variance."""
+        return []
+
     def _describe(self) -> dict[str, Any]:
         """All of a learnt term for a file. Values are what JSON can hold, NumPy arrays, or domains."""
         return dict(vars(self))
@@ -176,6 +199,11 @@ class TermKind(ABC):
     def _restore(self, values: TermValues, placement: Placement) -> None:
         """Check what was read from a file, and tell its modules what a file does not hold, such as their dimension."""
         return None
+
+
+def rows_in_use(table: Table) -> np.ndarray:
+    """The mask of the rows that `Table.ignoring` has not replaced."""
+    return np.ones(len(table), bool) if table._rows is None else table._rows == np.arange(len(table))
 
 
 def column_name(column: Any, argument: str) -> str:

@@ -3,8 +3,10 @@
 from gpmanifold._model.terms.field import Term
 from gpmanifold._model.terms.groups import Groups
 from gpmanifold._model.terms.kind import TermKind
+from gpmanifold._model.terms.smooth import Smooth
 
 KINDS: dict[str, type[TermKind]] = {
     "field": Term,
     "groups": Groups,
+    "smooth": Smooth,
 }
