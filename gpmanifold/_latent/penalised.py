@@ -108,7 +108,9 @@ class _Constrained(Precision):
 
     @property
     def _root(self) -> np.ndarray:
-        return np.hstack([math.sqrt(self._variance) * self._penalty.root, self._penalty.free / np.sqrt(self._stiffness)])
+        return np.hstack(
+            [math.sqrt(self._variance) * self._penalty.root, self._penalty.free / np.sqrt(self._stiffness)]
+        )
 
     def root(self, white: np.ndarray) -> np.ndarray:
         return self._root @ white

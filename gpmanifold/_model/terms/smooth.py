@@ -45,6 +45,9 @@ _FEWEST_VALUES, _FEWEST_KNOTS, _MOST_KNOTS = 4, 4, 500
 _USUAL_KNOTS = 40
 # Values this many interquartile ranges beyond the quartiles are far out, by Tukey's rule. The others are the *bulk*.
 _FAR_OUT = 3
+# Fitted values more than this many widths of the bulk from its middle are drawn in, on a log scale. The prior variance
+# across a gap grows as its cube, and would otherwise drown the bulk's in rounding. The bulk's curve hardly changes.
+_FARTHEST_WIDTHS = 30
 # This share of the knots follows the values' quantiles. The rest is even, so that gaps in the bulk have knots too.
 _QUANTILE_SHARE = 0.5
 # The least gap between knots, as a share of the even gap. Closer ones add rounding, and nothing that the prior allows.
@@ -73,11 +76,12 @@ class Smooth(TermKind):
             has a note if they are too few.
     """
 
-    # What `_learn` adds. The knots are measured from the origin, and those of a cyclic smooth end with the period.
+    # What `_learn` adds. A *position* is a value measured from the origin, and within one period if there is one.
     _origin: float
-    _knots: np.ndarray
-    _mean: float  # Of the column.
-    _width: float  # Of its bulk.
+    _ends: list[float]  # The least and the greatest fitted value.
+    _width: float  # Of their bulk, or the period.
+    _mean: float  # Of their positions.
+    _knots: np.ndarray  # As positions. Those of a cyclic smooth run from 0 to the period.
     _constraints: np.ndarray  # The mean over the fitted rows of each B-spline, and of it times the line.
     _dated: bool
     _zone: str | None
@@ -108,32 +112,35 @@ class Smooth(TermKind):
     def _learn(self, table: Table, setup: Setup) -> Self:
         learnt, values = copy.copy(self), read_times(table, self.at)[rows_in_use(table)]
         learnt._dated, learnt._zone = table.is_dated(self.at), table.time_zone(self.at)
-        learnt._origin, learnt._mean = float(np.quantile(values, 0.5, method="lower")), float(values.mean())
-        positions = learnt._positions(values)
-        if self.period is not None:  # Values that are whole periods apart differ by rounding.
-            positions = (positions / self.period).round(6) % 1 * self.period
-        distinct = np.unique(positions)
-        if len(distinct) < _FEWEST_VALUES:
-            raise ValueError(
-                f"A smooth needs at least {_FEWEST_VALUES} different values, but `x[{self.at!r}]` has {len(distinct)}"
-                f"{'' if self.period is None else ' within its period'}. Make that column a covariate."
-            )
-        if self.period is None:
-            low, high = _bulk(distinct)
-        else:
-            low, high, distinct = 0.0, self.period, np.append(distinct, self.period)
+        learnt._origin = float(np.quantile(values, 0.5, method="lower"))
+        learnt._ends = [float(values.min()), float(values.max())]
+        distinct = self._distinct(values - learnt._origin)
+        low, high = _bulk(distinct) if self.period is None else (0.0, self.period)
         learnt._width = high - low
         if self.knots is None or isinstance(self.knots, Integral):
             count = int(self.knots or _USUAL_KNOTS) + (self.period is not None)
-            learnt._knots = _thinned(_spread_knots(distinct, low, high, count), _CLOSEST_KNOTS * (high - low) / count)
+            places = np.unique(learnt._positions(values)) if self.period is None else np.append(distinct, self.period)
+            learnt._knots = _thinned(_spread_knots(places, low, high, count), _CLOSEST_KNOTS * learnt._width / count)
         else:
-            learnt._take_given_knots(values)
+            learnt._take_given_knots()
+        learnt._mean = float(learnt._positions(values).mean())
         columns = np.column_stack([np.ones(len(values)), *learnt._trend_columns({"values": values})])
         learnt._constraints = (learnt._basis(values).T @ columns).T / len(values)
         return learnt
 
-    def _take_given_knots(self, values: np.ndarray) -> None:
-        """The ends of the `values` become knots too, if the given ones do not enclose them."""
+    def _distinct(self, values: np.ndarray) -> np.ndarray:
+        """The different values, or their different places within the period, if there are enough of them."""
+        if self.period is not None:  # Values that are whole periods apart differ by rounding.
+            values = (values / self.period % 1).round(6) % 1 * self.period
+        if len(distinct := np.unique(values)) < _FEWEST_VALUES:
+            raise ValueError(
+                f"A smooth needs at least {_FEWEST_VALUES} different values, but `x[{self.at!r}]` has {len(distinct)}"
+                f"{'' if self.period is None else ' within its period'}. Make that column a covariate."
+            )
+        return distinct
+
+    def _take_given_knots(self) -> None:
+        """The ends of the fitted values become knots too, if the given ones do not enclose them."""
         given = Table({"knots": self.knots}, "Smooth")
         if given.is_dated("knots") != self._dated:
             raise ValueError(f"`knots` must hold {'dates' if self._dated else 'numbers'}, as `x[{self.at!r}]` does.")
@@ -141,13 +148,11 @@ class Smooth(TermKind):
         if not np.isfinite(places := given.times("knots")).all():
             raise ValueError(f"`knots` must be finite, not {self.knots!r}.")
         if self.period is None:
-            knots = self._positions(places)
-            positions = self._positions(values)
-            ends = [min(positions.min(), knots.min()), max(positions.max(), knots.max())]
+            ends = self._positions(np.array([min(self._ends[0], places.min()), max(self._ends[1], places.max())]))
         else:
-            self._origin = float(places.min())
-            knots, ends = self._positions(places), [0.0, self.period]
-        self._knots = _thinned(np.union1d(knots, ends), _CLOSEST_GIVEN_KNOTS * self._width / len(places))
+            self._origin, ends = float(places.min()), np.array([0.0, self.period])
+        knots = np.union1d(self._positions(places), ends)
+        self._knots = _thinned(knots, _CLOSEST_GIVEN_KNOTS * self._width / len(places))
         if len(self._knots) < _FEWEST_KNOTS:
             raise ValueError(f"`knots` must hold at least {_FEWEST_KNOTS} different places, not {self.knots!r}.")
 
@@ -155,7 +160,13 @@ class Smooth(TermKind):
 
     def _positions(self, values: np.ndarray) -> np.ndarray:
         """The values on the scale of the knots."""
-        return values - self._origin if self.period is None else (values - self._origin) % self.period
+        if self.period is not None:
+            return (values - self._origin) % self.period
+        inside, farthest = values.clip(*self._ends), _FARTHEST_WIDTHS * self._width
+        offsets = inside - self._origin
+        near = offsets.clip(-farthest, farthest)
+        drawn_in = np.sign(offsets) * farthest * np.log1p(np.abs(offsets - near) / farthest)
+        return near + drawn_in + (values - inside)
 
     @property
     def _padded_knots(self) -> np.ndarray:
@@ -199,7 +210,7 @@ class Smooth(TermKind):
         root = np.sqrt(halves).repeat(2, 0) * self._derivatives(points.ravel(), 2)
         free = [np.ones(self._size)]
         if self.period is None:  # A line's coefficients are its values at the means of three knots in a row.
-            free.append(np.convolve(self._padded_knots[1:-1], np.ones(3) / 3, "valid") - (self._mean - self._origin))
+            free.append(np.convolve(self._padded_knots[1:-1], np.ones(3) / 3, "valid") - self._mean)
         return Penalty(root, np.column_stack(free), self._constraints)
 
     # The hooks of a learnt term.
@@ -223,7 +234,7 @@ class Smooth(TermKind):
         return [self.at] if self.period is None else []
 
     def _trend_columns(self, placement: Placement) -> list[np.ndarray]:
-        return [placement["values"] - self._mean] if self.period is None else []
+        return [self._positions(placement["values"]) - self._mean] if self.period is None else []
 
     def _latent(self, values: TermValues, workspace: Workspace) -> Latent:
         if "penalty" not in workspace.kept:
