@@ -25,7 +25,7 @@ from gpmanifold._latent.latent import Precision, PrecisionRequest
 
 # How much more precisely a constraint holds than the data could measure it. A log-determinant errs by the reciprocal
 # for each constraint, and a factor loses as many digits as this has.
-_STIFFNESS = 1e5
+_STIFFNESS = 1e4
 
 
 class Penalty:

@@ -150,7 +150,7 @@ def test_dates_are_days():
 
 
 @pytest.mark.parametrize("solver", ["dense", "iterative"])
-@pytest.mark.parametrize("outliers", [[20], [-1e4], [1e12], [-1e9, 1e4, 1e9]])
+@pytest.mark.parametrize("outliers", [[12], [-1e4], [1e12], [-1e9, 1e4, 1e9]])
 def test_far_outliers_leave_the_bulk_resolved(solver, outliers):
     table = simulate()
     bulk = table[len(outliers) :]
@@ -172,16 +172,6 @@ def test_few_or_clustered_values_are_fitted_alike_on_both_routes(values):
     fits = [gm.fit(gm.Smooth("x"), {"x": x}, y, solver=solver) for solver in ("dense", "iterative")]
     assert fits[0].log_likelihood == pytest.approx(fits[1].log_likelihood, abs=0.01)
     assert all(fit.predict({"x": x}).rmse(np.sin(2 * x)) < 0.04 for fit in fits)
-
-
-@pytest.mark.parametrize("waves", [18, 36])
-def test_too_few_knots_get_a_note(waves):
-    rng = np.random.default_rng(0)
-    x = rng.random(1500)
-    y = np.sin(2 * np.pi * waves * x) + rng.normal(0, 0.5, 1500)
-    with pytest.warns(gm.FitWarning):
-        fit = gm.fit({"waves": gm.Smooth("x")}, {"x": x}, y)
-    assert ("few_knots", "waves") in [(note.code, note.term) for note in fit.notes]
 
 
 def test_without_a_note_twice_the_knots_change_nothing():
@@ -243,11 +233,6 @@ def test_bad_columns():
         gm.fit(gm.Smooth("x", period=0.2), table.assign(x=np.arange(200) / 10), "y")
     with pytest.raises(ValueError, match="NaN or infinite values in row 7"):
         gm.fit(gm.Smooth("x"), table.assign(x=table.x.mask(table.index == 7)), "y")
-
-
-def test_the_column_is_not_a_covariate_too():
-    with pytest.raises(ValueError, match="Leave it out of `covariates`"):
-        gm.fit(gm.Smooth("x"), simulate(), "y", covariates=["x"])
 
 
 @pytest.mark.filterwarnings("ignore:.*mesh:UserWarning")

@@ -47,12 +47,12 @@ _USUAL_KNOTS = 40
 _FAR_OUT = 3
 # Fitted values more than this many widths of the bulk from its middle are drawn in, on a log scale. The prior variance
 # across a gap grows as its cube, and would otherwise drown the bulk's in rounding. The bulk's curve hardly changes.
-_FARTHEST_WIDTHS = 30
+_FARTHEST_WIDTHS = 20
 # This share of the knots follows the values' quantiles. The rest is even, so that gaps in the bulk have knots too.
 _QUANTILE_SHARE = 0.5
 # The least gap between knots, as a share of the even gap. Closer ones add rounding, and nothing that the prior allows.
 _CLOSEST_KNOTS, _CLOSEST_GIVEN_KNOTS = 0.05, 1e-3
-# ∫f″² for two waves with a variance of 1 over a length of 1 is (4π)⁴, and a fit gives those about ten degrees of freedom.
+# ∫f″² is (4π)⁴ for two waves of unit variance on a unit length, and a fit gives those about ten degrees of freedom.
 _TYPICAL_ROUGHNESS = (4 * math.pi) ** 4 / 10
 # If a fit uses this share of the basis, the waves that the basis lacks would add about 3% to the posterior variance.
 _MOST_USED_SHARE = 0.5
@@ -162,10 +162,10 @@ class Smooth(TermKind):
         """The values on the scale of the knots."""
         if self.period is not None:
             return (values - self._origin) % self.period
-        inside, farthest = values.clip(*self._ends), _FARTHEST_WIDTHS * self._width
+        inside, farthest = values.clip(self._ends[0], self._ends[1]), _FARTHEST_WIDTHS * self._width
         offsets = inside - self._origin
         near = offsets.clip(-farthest, farthest)
-        drawn_in = np.sign(offsets) * farthest * np.log1p(np.abs(offsets - near) / farthest)
+        drawn_in = np.sign(offsets) * self._width * np.log1p(np.abs(offsets - near) / self._width)
         return near + drawn_in + (values - inside)
 
     @property
