@@ -4,6 +4,8 @@ import contextlib
 import inspect
 import sys
 import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from scipy import sparse
 
 # A warning skips the frames of these packages on its way to the user's own line.
 _LIBRARIES = ("gpmanifold", "gpytorch", "linear_operator", "torch", "functools", "contextlib")
+# While a fit runs in this thread, it takes each warning's message and code, to keep them as a note.
+warning_collector: ContextVar[Callable[[str, str | None], None] | None] = ContextVar("warning_collector", default=None)
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
@@ -117,9 +121,17 @@ def require_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str, category: type[Warning] = UserWarning, *, code: str | None = None) -> None:
+    """Raise a warning at the user's own line. Inside a fit, it becomes a note with this `code`, and is raised later."""
+    if (collect := warning_collector.get()) is not None:
+        collect(message, code)
+    else:
+        raise_warning(category(message))
+
+
+def raise_warning(warning: Warning) -> None:
     """Raise a warning that points at the user's own line, so that Python shows it once for that line."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)

@@ -20,9 +20,10 @@ from gpmanifold._inference.router import Router
 from gpmanifold._laplacian.laplacian import Laplacian
 from gpmanifold._model.data import Data
 from gpmanifold._model.layout import lay_out
-from gpmanifold._model.notes import FitWarning, raise_notes
+from gpmanifold._model.notes import FitWarning, collecting, raise_notes, raised_on_failure
 from gpmanifold._model.ranks import Ranks
 from gpmanifold._model.reading import read_data
+from gpmanifold._model.separation import Separation, separation
 from gpmanifold._model.start import first_guess
 from gpmanifold._model.state import State
 from gpmanifold._model.terms.kind import Setup, TermKind
@@ -97,7 +98,8 @@ def fit(
             estimates of the whole.
     """
     ranks = Ranks(process_group)
-    with ranks.together():
+    notes: list[FitWarning] = []
+    with raised_on_failure(notes), collecting(notes), ranks.together():
         require_whole_number(seed, "seed", 0)
         fixed, priors = _by_name(fixed, "fixed"), _by_name(priors, "priors")
         if reml not in (True, False):
@@ -109,7 +111,8 @@ def fit(
         of_response = {"likelihood": likelihood, "link": link, "covariates": covariates, "intercept": bool(intercept)}
         of_response |= {"offset": offset, "exposure": exposure, "trials": trials, "known_noise": known_noise}
         layout = lay_out(domain, of_field, y, of_response | {"weights": weights, "censored": censored})
-        data, notes = read_data(layout, x, Setup({}, may_factor=solver != "dense", ranks=ranks))
+        with collecting(notes, "doubtful_input"):
+            data = read_data(layout, x, Setup({}, may_factor=solver != "dense", ranks=ranks))
         options = Options(solver, router.seed, distributed=ranks.size > 1, reml=bool(reml))
         record = estimate(Solver(data, router), layout.state, fixed, priors, options, ranks, notes, progress)
     raise_notes(record.estimates.notes)
@@ -132,7 +135,10 @@ def estimate(
     notes: list[FitWarning],
     progress: bool | None,
 ) -> Record:
-    """The stages of a fit after its data are read: a first guess, the search, standard errors, and notes."""
+    """The stages of a fit after its data are read: a first guess, the search, standard errors, and notes.
+
+    `notes` are those so far. The record has them first, and then those on the estimates.
+    """
     data: Data = solver.data
     guesses = [first_guess(*pair, ranks) for pair in zip(data.responses, state.likelihoods, strict=True)]
     if constant := [
@@ -144,6 +150,8 @@ def estimate(
     result, covariance, count = optimum.result, covariance_of(optimum.information), len(objective.space)
     errors, derived_errors = standard_errors(objective.space, result.theta[:count], covariance[:count, :count])
     of_coefficients = natural_covariance(data.to_natural, objective.coefficient_covariance(result, covariance))
+    separated = Separation.none(*data.design.shape) if "coefficients" in priors else separation(data, state, ranks)
+    own_notes = notes_on(objective, optimum, covariance, guesses, search.scales, separated)
     estimates = Estimates(
         coefficients=(data.to_natural @ result.coefficients).tolist(),
         coefficient_errors=of_coefficients.diagonal().sqrt().tolist(),
@@ -152,10 +160,11 @@ def estimate(
         log_likelihood=result.log_likelihood,
         log_likelihood_error=result.error,
         converged=bool(optimum.converged),
-        notes=notes + notes_on(objective, optimum, covariance, guesses, search.scales),
+        notes=notes + own_notes,
         route=result.route,
         coefficient_covariance=of_coefficients.tolist(),
         design_coefficients=result.coefficients.tolist(),
         design_covariance=result.coefficient_covariance.tolist(),
+        separated_directions=separated.directions.T.tolist(),
     )
     return Record(data, state.snapshot(), options, search, estimates, result.mode)

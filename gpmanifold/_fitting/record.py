@@ -1,18 +1,20 @@
 """Everything that a finished fit consists of. It is what gets saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from gpmanifold._model.data import Data
+from gpmanifold._model.mesh_variance import variances_on_mesh
 from gpmanifold._model.notes import FitWarning
 from gpmanifold._model.parameters.names import list_parameters
 from gpmanifold._model.parameters.parameter import Parameter
 from gpmanifold._model.priors.coefficients import CoefficientPrior
 from gpmanifold._model.scales import Scales
-from gpmanifold._model.separation import Separation, separation
+from gpmanifold._model.separation import Separation
 from gpmanifold._model.state import State
 
 
@@ -53,6 +55,7 @@ class Estimates:
         route: Its name, for people. It and the rest are None in a fit of format 1.
         design_coefficients: The coefficients on the design.
         design_covariance: Theirs, given the parameters.
+        separated_directions: The columns of `Separation.directions`.
     """
 
     coefficients: list[float]
@@ -67,6 +70,7 @@ class Estimates:
     coefficient_covariance: list[list[float]] | None
     design_coefficients: list[float] | None
     design_covariance: list[list[float]] | None
+    separated_directions: list[list[float]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +96,14 @@ class Record:
     @cached_property
     def separation(self) -> Separation:
         """Where the coefficients have no finite estimate. Under a prior they have one, and there is nothing here."""
-        if "coefficients" in self.search.priors:
+        if not (directions := self.estimates.separated_directions):
             return Separation.none(*self.data.design.shape)
-        return separation(self.data, self.state)
+        return Separation.along(torch.tensor(directions, dtype=torch.float64).T, self.data.design)
+
+    @cached_property
+    def variances_on_mesh(self) -> dict[str, float]:
+        """By the name of a field's variance, its prior variance at the data, where that is far from the parameter."""
+        return variances_on_mesh(self.data, self.state.snapshot())
 
     def note(self, code: str) -> FitWarning | None:
         """The first note with this code, if there is one."""

@@ -1,9 +1,11 @@
 """A note on a fit: a warning with a stable code, which the fit keeps."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from gpmanifold._inputs import warn
+from gpmanifold._inputs import raise_warning, warning_collector
 
 
 class FitWarning(UserWarning):
@@ -32,4 +34,29 @@ class FitWarning(UserWarning):
 def raise_notes(notes: list[FitWarning]) -> None:
     """Raise each note as a warning at the user's own line."""
     for note in notes:
-        warn(copy.copy(note))  # type: ignore[arg-type]
+        raise_warning(copy.copy(note))
+
+
+@contextmanager
+def collecting(notes: list[FitWarning], default_code: str = "other") -> Iterator[None]:
+    """Within the block, the library's warnings in this thread join `notes`, each once, and are not raised."""
+
+    def collect(message: str, code: str | None) -> None:
+        if all(note.message != message for note in notes):
+            notes.append(FitWarning(message, code=code or default_code))
+
+    token = warning_collector.set(collect)
+    try:
+        yield
+    finally:
+        warning_collector.reset(token)
+
+
+@contextmanager
+def raised_on_failure(notes: list[FitWarning]) -> Iterator[None]:
+    """If the block fails, the notes so far are raised before its error, which they may well explain."""
+    try:
+        yield
+    except Exception:
+        raise_notes(notes)
+        raise

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._inputs import as_array, list_rows, read_column, refuse_rows
+from gpmanifold._inputs import as_array, list_rows, read_column, refuse_rows, warn
 from gpmanifold._likelihoods.log_likelihood import read_rows
 from gpmanifold._model.data import Data, ResponseData
+from gpmanifold._model.duplicates import warn_of_duplicates
 from gpmanifold._model.layout import Layout, Part
-from gpmanifold._model.notes import FitWarning
+from gpmanifold._model.offsets import check_offset
 from gpmanifold._model.ranks import Ranks
 from gpmanifold._model.rows import ROW_OPTIONS, Points, Reader, values_of
 from gpmanifold._model.terms.bound import BoundTerm
@@ -40,10 +41,10 @@ class _Observed(NamedTuple):
     used: np.ndarray
 
 
-def read_data(layout: Layout, x: Any, setup: Setup) -> tuple[Data, list[FitWarning]]:
-    """The data, and a note if rows of a lone response were left out."""
+def read_data(layout: Layout, x: Any, setup: Setup) -> Data:
+    """The checked data, with warnings of whatever is doubtful in the table."""
     table = Points(x) if layout.is_bare else Table(x)
-    observed, notes = _observe_all(layout, table)
+    observed = _observe_all(layout, table)
     terms = []
     for index, term in enumerate(layout.terms):
         masks = [each.kept for each, part in zip(observed, layout.parts, strict=True) if index in part.terms]
@@ -52,8 +53,10 @@ def read_data(layout: Layout, x: Any, setup: Setup) -> tuple[Data, list[FitWarni
     for part, own in zip(layout.parts, observed, strict=True):
         with _naming(part.name):
             responses.append(_read_response(part, own, table, terms, setup.ranks))
+            check_offset(responses[-1], part.likelihood)
+        warn_of_duplicates(responses[-1], part.likelihood)
     coordinates = column_names(x) if layout.is_bare else None
-    return Data(tuple(terms), tuple(responses), layout.hurdles, layout.is_bare, coordinates), notes
+    return Data(tuple(terms), tuple(responses), layout.hurdles, layout.is_bare, coordinates)
 
 
 @contextmanager
@@ -67,9 +70,9 @@ def _naming(response: str) -> Iterator[None]:
         raise type(error)(f"In the response {response!r}: {error}") from None
 
 
-def _observe_all(layout: Layout, table: Table) -> tuple[list[_Observed], list[FitWarning]]:
+def _observe_all(layout: Layout, table: Table) -> list[_Observed]:
     observed: list[_Observed] = []
-    hurdles, notes = {presence: name for name, (presence, _) in layout.hurdles.items()}, []
+    hurdles = {presence: name for name, (presence, _) in layout.hurdles.items()}
     while (index := len(observed)) < len(layout.parts):
         part = layout.parts[index]
         name = hurdles.get(index, part.name)
@@ -83,11 +86,9 @@ def _observe_all(layout: Layout, table: Table) -> tuple[list[_Observed], list[Fi
             if (count := observed[index].used.sum()) < 2:
                 raise ValueError(f"`y` has {count} values that are not NaN. A fit needs at least two.")
         if not name and (missing := np.isnan(y)).any():  # Among several responses, NaN is how a row says which it has.
-            message = (
-                f"`y` is NaN in {missing.sum()} of {len(y)} rows ({list_rows(np.flatnonzero(missing))}): left out."
-            )
-            notes.append(FitWarning(message, code="missing_rows"))
-    return observed, notes
+            rows = list_rows(np.flatnonzero(missing))
+            warn(f"`y` is NaN in {missing.sum()} of {len(y)} rows ({rows}): left out.", code="missing_rows")
+    return observed
 
 
 def _observe(part: Part, y: np.ndarray, table: Table, observes: np.ndarray | None = None) -> _Observed:

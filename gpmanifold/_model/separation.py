@@ -30,6 +30,7 @@ from gpmanifold._model.state import State
 # Rows are scaled to length 1. A direction of length 1 that moves one by less than this leaves it alone. The most nearly
 # collinear covariates that `Trend` keeps leave a rounding error of about 1e-9 in the design.
 _NO_MOVE = 1e-8
+_CLEAR_MOVE = 100 * _NO_MOVE  # The factor allows for the rounding of the directions themselves.
 # The bound on d in the linear program, and the least t of a separated row, which together tell `_NO_MOVE` from a move.
 _LONGEST_DIRECTION, _LEAST_MOVE = 1e6, 1e-2
 # Rows that join the sample at a time. With two for each direction, half of all random samples are tied (Cover, 1965).
@@ -43,17 +44,21 @@ class Separation(NamedTuple):
         rows: The mask of the separated rows among this process's stacked rows.
         directions: (columns of the design, k): an orthonormal basis of the directions of the coefficients that the
             other rows do not determine. Each lies within one response's columns. Without separation, k is 0.
-        escape: (columns of the design,): one of those directions, which raises the likelihood of every separated row.
     """
 
     rows: np.ndarray
     directions: Tensor
-    escape: Tensor
 
     @classmethod
     def none(cls, count: int, width: int) -> "Separation":
         """That of a design of this shape which has none."""
-        return cls(np.zeros(count, bool), torch.zeros(width, 0).double(), torch.zeros(width).double())
+        return cls(np.zeros(count, bool), torch.zeros(width, 0).double())
+
+    @classmethod
+    def along(cls, directions: Tensor, design: Tensor) -> "Separation":
+        """The separation that is known to have these directions."""
+        moves = (design @ directions).norm(dim=1)
+        return cls((moves > _CLEAR_MOVE * design.norm(dim=1)).numpy(), directions)
 
     @property
     def exists(self) -> bool:
@@ -70,7 +75,6 @@ def separation(data: Data, state: State, ranks: Ranks | None = None) -> Separati
     return Separation(
         np.concatenate([part.rows for part in parts]),
         torch.block_diag(*(part.directions for part in parts)),
-        torch.cat([part.escape for part in parts]),
     )
 
 
@@ -95,7 +99,7 @@ def separate(design: np.ndarray, sides: np.ndarray, ranks: Ranks) -> Separation:
         if not len(joining):
             if not escape.any():
                 break
-            return Separation(movable, torch.from_numpy(free), torch.from_numpy(escape / np.linalg.norm(escape)))
+            return Separation(movable, torch.from_numpy(free))
         # All processes go on from the first one's answer, so that rounding cannot part them.
         sample, free, escape = ranks.gather(_separate_sample(np.vstack([sample, joining]), free))[0]
     return nothing
@@ -113,8 +117,8 @@ def _leaving_alone(rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def _can_move(rows: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The mask of the rows that some free direction moves. The factor keeps the rounding of `free` itself out."""
-    return np.linalg.norm(rows @ free, axis=1) > 100 * _NO_MOVE
+    """The mask of the rows that some free direction moves."""
+    return np.linalg.norm(rows @ free, axis=1) > _CLEAR_MOVE
 
 
 def _separate_sample(sample: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

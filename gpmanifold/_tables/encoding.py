@@ -145,6 +145,16 @@ class Encoding:
         """The user's names for the columns that are read, if they had any."""
         return [source.name for source in self.sources] if self.named else None
 
+    def levels_within(self, matrix: np.ndarray, rows: np.ndarray) -> list[str]:
+        """The names of the levels all of whose rows in this matrix of covariates lie in the mask `rows`."""
+        names, start = [], 0
+        for source in self.sources:
+            indicators = matrix[:, start : (start := start + len(source.names))]
+            if source.levels is not None:
+                codes = (indicators @ np.arange(source.first, len(source.levels))).astype(int)
+                names += [f"{source.name}[{source.levels.names[code]}]" for code in np.setdiff1d(codes, codes[~rows])]
+        return names
+
     def columns_of(self, table: Table) -> Table | None:
         """The covariates of a prediction that was given none: the table's columns of the fitted names, if any."""
         if transformed := [source.name for source in self.sources if source.transformed]:
@@ -249,7 +259,10 @@ def _learn_source(table: Table, column: str, numeric_text: bool, rows: np.ndarra
         return replace(source, dated=values.dtype.kind == "M")
     levels = Levels.of(table.labels(column), source.title, rows=rows, order=() if order is None else order)
     if len(levels) > max(MANY_LEVELS, len(table) / 2):
-        warn(f"`{source.title}` has {len(levels)} levels, each with a coefficient. Did you mean numbers, or `Groups`?")
+        warn(
+            f"`{source.title}` has {len(levels)} levels, each with a coefficient. Did you mean numbers, or `Groups`?",
+            code="column_type",
+        )
     return replace(source, levels=levels)
 
 

@@ -47,7 +47,10 @@ class Levels:
         if name is not None:
             _warn_of_lookalikes(list(_grouped(levels.keys, key_appearance).values()), name)
             if "" in levels.keys:
-                warn(f"`{name}` has empty text, which is taken for a label. If it is missing, remove those rows.")
+                warn(
+                    f"`{name}` has empty text, which is taken for a label. If it is missing, remove those rows.",
+                    code="doubtful_labels",
+                )
         return levels
 
     @classmethod
@@ -98,7 +101,8 @@ class Levels:
         if _may_be_converted(self.keys, new) or _may_be_converted(new, self.keys):
             warn(
                 f"`{name}` has labels such as {key_name(new[0])!r}, where the fit had another type, as in "
-                f"{self.names[0]!r}, so they count as new. If they are not, give the column the type that it had."
+                f"{self.names[0]!r}, so they count as new. If they are not, give the column the type that it had.",
+                code="doubtful_labels",
             )
 
     def shared(self, other: "Levels", name: str | None = None) -> list[str]:
@@ -201,5 +205,6 @@ def _warn_of_lookalikes(groups: list[list[Any]], name: str) -> None:
         rest = f"; and {len(shown) - _SHOWN} more" if len(shown) > _SHOWN else ""
         warn(
             f"`{name}` has labels that differ only in spaces, letter case or spelling: {'; '.join(shown[:_SHOWN])}"
-            f"{rest}. They are kept apart. If they are the same, write them alike."
+            f"{rest}. They are kept apart. If they are the same, write them alike.",
+            code="doubtful_labels",
         )

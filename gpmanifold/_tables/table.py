@@ -135,7 +135,10 @@ class Table:
         remedy = "`by` multiplies a term. For a field in each of a column's levels, use `over`."
         numbers = self.numbers(column, remedy)
         if self.declared(column) is not None:
-            warn(f"`{self._title(column)}` is categorical, but its levels are used as numbers. {remedy}")
+            warn(
+                f"`{self._title(column)}` is categorical, but its levels are used as numbers. {remedy}",
+                code="column_type",
+            )
         return numbers
 
     def points(self, columns: str | Sequence[str], *, mesh: Mesh | None = None, system: str | None = None) -> Any:
@@ -246,7 +249,8 @@ def warn_of_other_order(value: Any, name: str, x: Any) -> None:
     if index.nlevels == other.nlevels and index.isin(other).all() and other.isin(index).all():
         warn(
             f"`{name}` has the index of the table in another order. Rows are matched by position, not by index. To "
-            "match them by index, make it a column of the table first."
+            "match them by index, make it a column of the table first.",
+            code="row_order",
         )
 
 

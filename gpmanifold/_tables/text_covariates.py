@@ -32,7 +32,10 @@ def holds_labels(table: Table, column: str, numeric_text: bool) -> bool:
     if not words and _has_missing_marks(table.column(column)):
         return False  # It is text only because of an "NA" in a row that is left out.
     if not words and numeric_text:
-        warn(f"`{name}` is text that spells numbers: it gets one slope. For levels, make it categorical.")
+        warn(
+            f"`{name}` is text that spells numbers: it gets one slope. For levels, make it categorical.",
+            code="column_type",
+        )
         return False
 
     has_fractions = any(map(spells_fraction, texts)) or any(number % 1 for number in numbers)
@@ -49,9 +52,14 @@ def holds_labels(table: Table, column: str, numeric_text: bool) -> bool:
         has_decimal_commas = sum(map(spells_fraction, words)) > len(words) / 2
         is_measurement = has_fractions or (bool(words) and len(numbers) > MANY_LEVELS)
         if has_decimal_commas or (is_mostly_numbers and is_measurement):
-            warn(f"`{name}` is text that spells numbers, and each of them gets a coefficient. {remedy}")
+            warn(
+                f"`{name}` is text that spells numbers, and each of them gets a coefficient. {remedy}",
+                code="column_type",
+            )
         elif with_dates_parsed(values).dtype.kind == "M":
-            warn(f"`{name}` is text that spells dates, and each of them gets a coefficient. {remedy}")
+            warn(
+                f"`{name}` is text that spells dates, and each of them gets a coefficient. {remedy}", code="column_type"
+            )
     return True
 
 

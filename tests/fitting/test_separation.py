@@ -39,7 +39,6 @@ def test_the_separated_rows_are_those_of_the_definition(seed):
     assert directions.shape[1] == design.shape[1] - np.linalg.matrix_rank(design[~found.rows], 1e-8)
     assert np.allclose(directions.T @ directions, np.eye(directions.shape[1]))
     assert np.abs(design[~found.rows] @ directions).max(initial=0) < 1e-9
-    assert ((design @ found.escape.numpy() * sides[rows])[found.rows] > 1e-6).all()
 
 
 def test_one_row_among_many_decides():

@@ -1,49 +1,57 @@
-"""The notes on a finished fit: what the data did not settle, and what the mesh does not suit."""
-
-import math
+"""The notes on a finished fit: what the data do not identify, and what the mesh does not suit."""
 
 import numpy as np
 
+from gpmanifold._fitting.checks.needless import is_noise_alone, needless_terms
 from gpmanifold._fitting.checks.resolution import sufficient_edge
+from gpmanifold._fitting.checks.separated import separation_notes
 from gpmanifold._fitting.search.newton import Optimum
 from gpmanifold._fitting.search.objective import Objective
 from gpmanifold._model.data import Data
+from gpmanifold._model.duplicates import copied_rows
 from gpmanifold._model.notes import FitWarning
 from gpmanifold._model.parameters.parameter import Parameter
 from gpmanifold._model.scales import Scales
+from gpmanifold._model.separation import Separation
 from gpmanifold._model.start import FirstGuess
 from gpmanifold._model.terms.field_notes import unresolved_note
 
-# What three or four needless parameters gain by chance, once in some thirty fits.
-_CHANCE_GAIN = 5.0
-# A standard error of the predictor, on the scale of a logit or a log, that only a lack of any information gives.
-_VAGUE_PREDICTOR = 10.0
-
 
 def notes_on(
-    objective: Objective, optimum: Optimum, covariance: np.ndarray, guesses: list[FirstGuess], scales: Scales
+    objective: Objective,
+    optimum: Optimum,
+    covariance: np.ndarray,
+    guesses: list[FirstGuess],
+    scales: Scales,
+    separated: Separation,
 ) -> list[FitWarning]:
     """The objective's state must be at the optimum, where θ has this covariance."""
-    data, space, notes = objective.data, objective.space, _collinear(objective.data)
+    data, space, ranks = objective.data, objective.space, objective.ranks
+    notes = _collinear(data) + separation_notes(data, separated)
     if any(guess.is_constant for guess in guesses):
         message = f"`y` is constant once the covariates are removed, so {_subject(space.free)} not identified."
         return [*notes, FitWarning(message, code="constant_response")]
     if not optimum.converged:
         message = "The fit did not converge within its limit of steps. Hold a parameter, or add `priors`."
         notes.append(FitWarning(message, code="not_converged"))
-    with objective.ranks.together():
-        own = sufficient_edge(objective, optimum.result)
-    edges = dict(filter(None, objective.ranks.gather(own)))
-    if not edges and _is_noise_alone(objective, optimum):
-        of_terms = [each for each in space.free if each.response is None]
-        message = f"Noise alone explains `y` about as well as a field does, so {_subject(of_terms)} not identified."
-        return [*notes, FitWarning(message, code="not_identified")]
-    notes += _on_parameters(objective, covariance) + _separation(objective, optimum)
+    if _is_mostly_copies(objective):  # That has its note, and explains whatever else is odd in the estimates.
+        return notes
+    # The estimates of a term that the data do not need are chance, and say nothing about its mesh.
+    unseen = _seen_by_separated_rows_alone(objective, separated)
+    with ranks.together():
+        own = sufficient_edge(objective, optimum.result, skipped=unseen)
+    edges = dict(filter(None, ranks.gather(own)))
+    if not edges and is_noise_alone(objective, optimum):
+        return notes + _noise_alone(objective)
+    needless = [term for term in sorted({*unseen, *needless_terms(objective, optimum)}) if term not in edges]
+    notes += [note for term in needless for note in _needless(objective, term, term in unseen)]
+    notes += _on_parameters(objective, covariance, needless)
     for index, (term, values, own_scales) in enumerate(zip(data.terms, space.state.terms, scales.terms, strict=True)):
-        if index in edges:
+        on_term = [] if index in needless else term.notes(values, own_scales, data.placement(index))
+        if index in edges:  # That the data vary within the cells explains a range that is too short or too long.
             notes.append(unresolved_note(term.name, edges[index]))
-        else:
-            notes += term.notes(values, own_scales, data.placement(index))
+            on_term = [note for note in on_term if note.code not in ("coarse_mesh", "long_range")]
+        notes += on_term
     return notes
 
 
@@ -62,18 +70,54 @@ def _collinear(data: Data) -> list[FitWarning]:
     return notes
 
 
-def _is_noise_alone(objective: Objective, optimum: Optimum) -> bool:
-    """Whether a lone Gaussian response, with all variances free, is fitted as well by independent noise."""
-    (spread, *others), terms = objective.problem.spreads, objective.data.terms
-    if others or sum(scale.is_variance for scale in objective.scales) <= len(terms):
-        return False
-    noise_alone = -objective.count * (math.log(2 * math.pi * spread) + 1) / 2
-    return -0.5 <= optimum.result.log_likelihood - noise_alone < _CHANCE_GAIN - 0.5
+def _is_mostly_copies(objective: Objective) -> bool:
+    pairs = zip(objective.data.responses, objective.space.state.likelihoods, strict=True)
+    (copies,) = objective.ranks.total(sum(len(copied_rows(*pair)) for pair in pairs))
+    return 2 * copies >= objective.count
 
 
-def _on_parameters(objective: Objective, covariance: np.ndarray) -> list[FitWarning]:
+def _seen_by_separated_rows_alone(objective: Objective, separated: Separation) -> list[int]:
+    """The terms about which no row says anything, as when `y` is all zeros."""
+    if not separated.exists:
+        return []
+    placements = objective.data.stacking.placements
+    is_unseen = [separated.rows[placements[term][0]].all() for term in range(len(objective.data.terms))]
+    return np.flatnonzero(np.all(objective.ranks.gather(is_unseen), axis=0)).tolist()
+
+
+def _noise_alone(objective: Objective) -> list[FitWarning]:
+    terms, free = objective.data.terms, [each for each in objective.space.free if each.response is None]
+    if any(term.trend_names for term in terms) and len(terms) == 1:
+        return []  # A smooth that is a straight line is a sound result.
+    subject, advice = ("the term does", "the term") if len(terms) == 1 else ("the terms do", "them")
+    if any(term.trend_names for term in terms):
+        advice += ", and keep a smooth's column as a covariate"
+    message = (
+        f"Noise alone explains `y` about as well as {subject}, once the trend is removed, so {_subject(free)} not "
+        f"identified. Drop {advice}."
+    )
+    return [FitWarning(message, code="not_identified", term=terms[0].name if len(terms) == 1 else None)]
+
+
+def _needless(objective: Objective, index: int, is_unseen: bool) -> list[FitWarning]:
+    term = objective.data.terms[index]
+    own = [each for each in objective.space.free if set(each.changes) == {index}]
+    if not own or (term.trend_names and not is_unseen):  # A smooth that is a straight line is a sound result.
+        return []
+    cause = "All its rows are separated" if is_unseen else "The fit is about as good with a variance of 0"
+    message = (
+        f"These data do not need the term{f' {term.name!r}' if term.name else ''}. {cause}, so {_subject(own)} not "
+        "identified. Drop the term. If the design of the study calls for it, keep it, with `fixed` or `priors`."
+    )
+    return [FitWarning(message, code="not_identified", term=term.name)]
+
+
+def _on_parameters(objective: Objective, covariance: np.ndarray, needless: list[int]) -> list[FitWarning]:
+    """Parameters that only needless terms have are passed over."""
     space, vague, notes = objective.space, [], []
     for parameter in space.free:
+        if parameter.changes and set(parameter.changes) <= set(needless):
+            continue
         places = space.places(parameter)
         arguments = [space.coordinates[place] for place in places], covariance[np.ix_(places, places)]
         if parameter.is_vague(*arguments):
@@ -87,32 +131,6 @@ def _on_parameters(objective: Objective, covariance: np.ndarray) -> list[FitWarn
         "around it. Use `fixed` or `priors`."
     )
     return [FitWarning(message, code="not_identified", term=_term_of(vague, objective.data)), *notes]
-
-
-def _separation(objective: Objective, optimum: Optimum) -> list[FitWarning]:
-    """A predictor that runs off to infinity has no weight left, and so no precision."""
-    data, vague = objective.data, []
-    for response, span, likelihood in zip(
-        data.responses, data.coefficient_spans, objective.space.state.likelihoods, strict=True
-    ):
-        if likelihood.support[0] == -math.inf:
-            continue
-        trend, covariance = response.trend, optimum.result.coefficient_covariance[span, span].numpy()
-        sizes = np.append(
-            [1.0] * trend.intercept, np.sqrt(np.square(response.used_rows.covariates - trend.centre).mean(0))
-        )
-        errors = np.sqrt(np.abs((trend.mixing @ covariance * trend.mixing).sum(1)))
-        names = ["intercept"] * trend.intercept + response.reader.coefficient_names(data.terms)
-        vague += [
-            response.prefix + name
-            for name, error in zip(names, errors * sizes, strict=True)
-            if error > _VAGUE_PREDICTOR
-        ]
-    message = (
-        f"The coefficients of {vague} are not identified: `y` is all zeros or all successes, or they separate those "
-        'from the rest. Give them a prior: `priors={"coefficients": NormalPrior(0.0, 3.0)}`.'
-    )
-    return [FitWarning(message, code="separation")] if vague else []
 
 
 def _term_of(parameters: list[Parameter], data: Data) -> str | None:

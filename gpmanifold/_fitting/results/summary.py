@@ -74,12 +74,15 @@ def heading(record: Record, route: str) -> list[str]:
 
 def estimate_cells(record: Record) -> list[tuple[str, ...]]:
     """The summary's table, with its headings first."""
-    estimates, rows = record.estimates, []
+    estimates = record.estimates
+    rows: list[tuple[str, Any, Any]] = []
     errors = estimates.standard_errors | estimates.derived_errors
     for name, parameter in record.parameters.items():
         error = errors.get(name, "" if parameter.stands_for else "fixed")
         rows.append((parameter.label.format(name), parameter.value, error))
-    rows += zip(record.data.coefficient_names, estimates.coefficients, estimates.coefficient_errors, strict=True)  # type: ignore[arg-type]
+        if name in record.variances_on_mesh:
+            rows.append((f"{name} on the mesh", f"{record.variances_on_mesh[name]:.3g}", ""))
+    rows += zip(record.data.coefficient_names, estimates.coefficients, estimates.coefficient_errors, strict=True)
     return cells(("estimate", "std. error"), rows, (5, 2))
 
 

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 
 from gpmanifold._fitting.checks.errors import covariance_of, natural_covariance
+from gpmanifold._fitting.checks.separated import separation_notes
 from gpmanifold._fitting.record import Record
 from gpmanifold._fitting.search.setup import resumed_space
 from gpmanifold._model.parameters.parameter import Positive
 from gpmanifold._model.saved_modules import Arrays, into, within
 from gpmanifold._model.saving import Header
+from gpmanifold._model.separation import Separation, separation
 
 _OF_RESPONSE = "y", "exposure", "trials", "offset", "known_noise", "covariates", "centre", "mixing"
 # Formats 1 and 2 kept only the text of each note. Their wording is known, and has one of these phrases.
@@ -87,6 +89,7 @@ def _note(text: str, terms: list[str]) -> dict[str, Any]:
 
 def complete(record: Record, search: Header) -> Record:
     """`search` is the old one, with bounds and an information in θ. A search without priors has the same θ today."""
+    record = _with_exact_separation(record)
     if search["bounds"] is None:
         return record
     bounds, space = {}, resumed_space(record)
@@ -97,6 +100,19 @@ def complete(record: Record, search: Header) -> Record:
     search_now = replace(record.search, bounds={name: ends for name, ends in bounds.items() if ends != [None, None]})
     covariance = _coefficient_covariance(record, np.array(search["information"], float), len(space))
     return replace(record, search=search_now, estimates=replace(record.estimates, coefficient_covariance=covariance))
+
+
+def _with_exact_separation(record: Record) -> Record:
+    """The old note on separation went by standard errors, so it may be false or missing. The exact test replaces it."""
+    data, old = record.data, record.note("separation")
+    # One process's share may be separated where the whole is not. If the share is not, neither is the whole.
+    if "coefficients" in record.search.priors or (record.options.distributed and old is None):
+        found = Separation.none(*data.design.shape)
+    else:
+        found = separation(data, record.state)
+    notes = [note for note in record.estimates.notes if note.code != "separation"] + separation_notes(data, found)
+    estimates = replace(record.estimates, notes=notes, separated_directions=found.directions.T.tolist())
+    return replace(record, estimates=estimates)
 
 
 def _coefficient_covariance(record: Record, information: np.ndarray, count: int) -> list[list[float]]:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -35,7 +36,7 @@ from gpmanifold._model.ranks import Ranks
 from gpmanifold._model.scales import TermScales
 from gpmanifold._model.state import TermValues
 from gpmanifold._model.terms.axes import DYNAMICS, Axis, learn_axis, rebuild_axis
-from gpmanifold._model.terms.field_notes import range_notes
+from gpmanifold._model.terms.field_notes import notes_on_field
 from gpmanifold._model.terms.kind import (
     STEP,
     Differences,
@@ -236,7 +237,13 @@ class Term(TermKind):
         return OfGeometry(lambda function: (torch.stack([function(each) for each in moved]) - function(base)) / STEP)
 
     def _notes(self, name: str, values: TermValues, scales: TermScales, placement: Placement) -> list[FitWarning]:
-        return range_notes(name, self._domain, values, scales)
+        flat = None if self.normalize == "local" else partial(self._flat_field, values)
+        return notes_on_field(name, self._domain, values, scales, flat)
+
+    def _flat_field(self, values: TermValues) -> FieldTerm:
+        """One copy of the field, without any local normalisation, as accurate as a note needs it."""
+        store = self._store(values, Workspace(few_steps=True))
+        return FieldTerm(store, self._gamma(values, store), None, values.variance, Freedom(exponent=False))
 
     def _summary(self, values: TermValues) -> str:
         metric = f" with {type(values.modules['metric']).__name__}" if "metric" in values.modules else ""

@@ -1,9 +1,16 @@
-"""Notes on a fitted field whose range its mesh does not suit."""
+"""Notes on a fitted field that its mesh does not suit: in its range, its smoothness, or its variance at a coast."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from gpmanifold._field.densities.density import dim_of
+from gpmanifold._field.densities.matern import Matern
+from gpmanifold._geometry.mesh import tessellation_of
 from gpmanifold._laplacian.domains import Domain, MeshDomain
+from gpmanifold._latent.field import FieldTerm
+from gpmanifold._latent.vertex_variances import variance_ratios
+from gpmanifold._limits import AccuracyError
 from gpmanifold._model.notes import FitWarning
 from gpmanifold._model.scales import TermScales
 from gpmanifold._model.state import TermValues
@@ -13,9 +20,75 @@ _SHORTEST_RANGE, _AMPLE_RANGE = 2, 5
 # A range that is too short is mostly the mesh's doing, so the advice goes no further than this many times finer.
 _MOST_REFINEMENT = 4
 _SAMPLED_CELLS = 1000
+# Below this ν, the correlation drops by over a third within a hundredth of the range, which no mesh tells from noise.
+_NOISE_LIKE_NU = 0.1
+# A straight boundary doubles the variance, and a right-angled corner doubles it for each dimension. The note is for
+# this many times that of a corner: in the plane, the tip of a wedge of 45 degrees.
+_OVER_A_CORNER = 2
+_FULL_BOX = 0.99  # The share of its bounding box from which a mesh is taken to be that box.
 
 
-def range_notes(name: str, domain: Domain, values: TermValues, scales: TermScales) -> list[FitWarning]:
+def notes_on_field(
+    name: str, domain: Domain, values: TermValues, scales: TermScales, field: Callable[[], FieldTerm] | None
+) -> list[FitWarning]:
+    """`field()` builds the field with its variance. It is None if a local normalisation makes that even."""
+    # The range of a field that acts as noise means little.
+    notes = _noise_notes(name, values) or _range_notes(name, domain, values, scales)
+    if field is not None and _may_be_uneven(domain, values):
+        is_long = any(note.code == "long_range" for note in notes)
+        notes += _uneven_notes(name, domain, values, field(), is_long)
+    return notes
+
+
+def _noise_notes(name: str, values: TermValues) -> list[FitWarning]:
+    density = values.modules["density"]
+    if not (isinstance(density, Matern) and dim_of(density) and float(density.nu) < _NOISE_LIKE_NU):
+        return []
+    parameter = f"{name}.nu" if name else "nu"
+    message = (
+        f"{_the_field(name)} acts as noise: with a smoothness ν of {float(density.nu):.2g}, most of its `variance` "
+        "lies between neighbouring vertices or within the cells, so that number and the range mean little. Hold the "
+        f'smoothness, as with `fixed={{"{parameter}": 1}}`, or give it a prior. If the rows scatter more '
+        "than the likelihood allows, use a wider one, such as the negative binomial, or add `Groups` of single rows."
+    )
+    return [FitWarning(message, code="field_as_noise", term=name)]
+
+
+def _may_be_uneven(domain: Domain, values: TermValues) -> bool:
+    """Whether the mesh has a boundary that could raise the variance by much, judged without computing any.
+
+    A box that is wider than the range has nothing worse than its corners. That covers the margin of `meshes.around`.
+    """
+    if not isinstance(domain, MeshDomain) or domain._boundary == "dirichlet":
+        return False
+    tessellation = tessellation_of(domain.mesh)
+    sides = np.ptp(tessellation.points[tessellation.used], axis=0)
+    sides = sides[sides > 0]
+    if len(sides) == domain.dim and tessellation.measure > _FULL_BOX * sides.prod():
+        return float(getattr(values.modules["density"], "range", 0)) > sides.min()
+    return bool(tessellation.boundary.any())
+
+
+def _uneven_notes(name: str, domain: Domain, values: TermValues, field: FieldTerm, is_long: bool) -> list[FitWarning]:
+    try:
+        ratios = variance_ratios(field, values.variance)
+    except AccuracyError:  # A check that is too expensive must not undo a finished fit.
+        return []
+    # A range beyond the domain raises the variance everywhere alike, and has its own note.
+    usual = max(ratios.min(), 1) if is_long else 1
+    if ratios.max() <= _OVER_A_CORNER * 2**domain.dim * usual:
+        return []
+    vertex = ratios.argmax() if domain.free is None else domain.free[ratios.argmax()]
+    message = (
+        f"{_the_field(name)} has an uneven prior variance: at vertex {vertex} it is {ratios.max():.0f} times "
+        "`variance`, where a straight boundary gives 2. That happens in narrow inlets and small parts of a mesh. "
+        "Intervals are too wide there, and under a log link, means and totals can be far too high. Use "
+        '`Term(..., normalize="local")`.'
+    )
+    return [FitWarning(message, code="uneven_variance", term=name)]
+
+
+def _range_notes(name: str, domain: Domain, values: TermValues, scales: TermScales) -> list[FitWarning]:
     density = values.modules["density"]
     if not (hasattr(density, "range") and dim_of(density)):
         return []
@@ -59,6 +132,10 @@ def _shortening(domain: Domain, values: TermValues) -> float:
 
 def _the_mesh(name: str) -> str:
     return f"The mesh of {name!r}" if name else "The mesh"
+
+
+def _the_field(name: str) -> str:
+    return f"The field {name!r}" if name else "The field"
 
 
 def _rounded(length: float) -> str:
