@@ -105,6 +105,10 @@ class StackedLogLikelihood(NamedTuple):
     def gaussian_noise(self) -> Tensor:
         return _join([part.gaussian_noise for part in self.parts])
 
+    def mean_by_response(self, values: Tensor) -> Tensor:
+        """For each row, the mean of the values over its own response. Responses may have unlike units."""
+        return _join([own.mean().expand(len(own)) for _, own in self._split(values)])
+
     def kernel(self, eta: Tensor) -> Tensor:
         return _join([part.kernel(own) for part, own in self._split(eta)])
 

@@ -1,24 +1,50 @@
-"""The observed information at a maximum, by differences of the gradient."""
+"""The observed information at a maximum, by differences of the gradient, and the last steps that it may call for."""
 
 from itertools import zip_longest
 
 import numpy as np
 
-from gpmanifold._fitting.search.newton import Optimum
+from gpmanifold._fitting.search.newton import Optimum, newton_step, usual_tolerance
 from gpmanifold._fitting.search.objective import Objective
 from gpmanifold._limits import AccuracyError
 
 # In standard errors. Under Monte Carlo error a step must be long enough for the gradient's change to stand out.
 _EXACT_STEP, _INEXACT_STEP = 0.01, 0.3
 _LONGEST_STEP = 0.03  # In θ.
-_FLAT = (
-    0.1  # The information of a coordinate whose standard error is above 3, and whose differences are mostly rounding.
-)
+# The information of a coordinate whose standard error is above 3, and whose differences are mostly rounding.
+_FLAT = 0.1
 # Each difference costs an evaluation. All parameters get one, and this many coefficients; in a small fit, more.
 _FEWEST_COEFFICIENTS, _MOST_DIFFERENCES, _SMALL_FIT = 4, 24, 20_000
+# A search goes on if the observed information promises this many times its tolerance. Each round costs as many
+# evaluations as the information does, and one is nearly always enough.
+_TOLERANCES_LEFT, _MOST_ROUNDS = 10, 3
 
 
-def observed_information(objective: Objective, optimum: Optimum) -> np.ndarray:
+def with_observed_information(objective: Objective, optimum: Optimum) -> Optimum:
+    """The optimum with the observed information.
+
+    The search judged its distance from the top by the average information. Where that overstates the curvature of a
+    ridge, as between a loading and an intercept, the search ends too early, and Newton's own steps finish it here.
+    """
+    for rounds_left in reversed(range(_MOST_ROUNDS + 1)):
+        result, observed = optimum.result, _observed_information(objective, optimum)
+        if not (rounds_left and len(result.theta)):
+            break
+        theta, gain = newton_step(objective, result.theta, optimum.gradient, observed)
+        if gain < _TOLERANCES_LEFT * usual_tolerance(objective, result):
+            break
+        try:
+            trial, slopes = objective.evaluate(theta, result)
+        except AccuracyError:
+            break
+        if not trial.value > result.value + gain / 4:  # The quadratic does not hold that far.
+            break
+        optimum = Optimum(trial, *slopes(False), optimum.converged)
+        del slopes
+    return optimum._replace(information=observed)
+
+
+def _observed_information(objective: Objective, optimum: Optimum) -> np.ndarray:
     """The curvature, where that is a maximum's; else the average information.
 
     Coefficients past the first few keep the average information. So does a parameter that is at a bound or flat, which

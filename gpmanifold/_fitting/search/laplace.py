@@ -23,6 +23,7 @@ from gpmanifold._fitting.conditioning.conditioned import Laplace
 from gpmanifold._fitting.search.objective import Objective, ObjectiveValue, Problem, Trial
 from gpmanifold._model.parameters.parameter import LOG, Scale
 from gpmanifold._model.state import State
+from gpmanifold._numerics.scaled_inverse import scaled_inverse
 
 # A coefficient's entry of θ is how far it has moved the predictor from its start, in root mean square and in units of
 # the data's spread. At this distance, a logit or a log has long been saturated.
@@ -69,7 +70,7 @@ class LaplaceObjective(Objective):
         guess = self._guess if last is None else last.mode
         laplace: Laplace = self._condition(self.space.at(theta[:count]), coefficients, guess, last)
         precision = laplace.information + self.problem.coefficient_prior.precision
-        covariance = torch.linalg.pinv(precision, hermitian=True)
+        covariance = scaled_inverse(precision)
         result = self._result(theta, laplace, laplace.log_likelihood, laplace.coefficients, covariance)
         return Trial(result, partial(self._slopes, laplace, theta, precision))
 
@@ -87,9 +88,7 @@ class LaplaceObjective(Objective):
             of_density, of_first, of_second = self._slope(theta, place, partial(self._derivatives, index, eta[span]))
             scores[span, column] = of_density + skew.variance[span] * of_second / 2
             gradient[place] = scores[:, column].sum() + skew.eta[span] @ of_first
-            if (
-                weights := self.data.responses[index].log_likelihood(laplace.state.likelihoods[index]).weights
-            ) is not None:
+            if (weights := laplace.rows.parts[index].weights) is not None:
                 scores[span, column] /= weights.sqrt()  # A row's information grows as its weight, not as its square.
         own = [place for place, _ in places]
         information[np.ix_(own, own)] = scores.T @ scores

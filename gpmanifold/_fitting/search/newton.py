@@ -59,13 +59,12 @@ def maximise(
         return Optimum(current, theta, np.zeros((0, 0)), True)
     cheap = current.has_cheap_slopes and last is None
     gradient, information = slopes(cheap)
-    curvature, radius = information, 1.0
+    curvature, radius, blocks = information, 1.0, objective.independent_blocks()
     secants: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(most_steps or MOST_STEPS + 4 * max(len(theta) - 5, 0)):
         del slopes  # So that two sets of factors are never held together.
         best_gain = newton_step(objective, current.theta, gradient, curvature)[1]
-        usual = (_INEXACT_GAIN if current.error else _EXACT_GAIN) * max(1, objective.count / _MANY_ROWS)
-        if not cheap and best_gain < (enough or usual):
+        if not cheap and best_gain < (enough or usual_tolerance(objective, current)):
             return Optimum(current, gradient, curvature if corrected else information, True)
         theta, gain = newton_step(objective, current.theta, gradient, curvature, radius, averaged=not secants)
         try:
@@ -87,9 +86,14 @@ def maximise(
             secants = [*secants, (trial.theta - current.theta, previous - gradient)][-objective.memory :]
         else:
             secants = []
-        curvature, current = _corrected(information, secants), trial
+        curvature, current = _corrected(information, _within_blocks(secants, blocks)), trial
         report(current)
     return Optimum(current, gradient, information, False)
+
+
+def usual_tolerance(objective: Objective, result: ObjectiveValue) -> float:
+    """The promised gain below which a search ends."""
+    return (_INEXACT_GAIN if result.error else _EXACT_GAIN) * max(1, objective.count / _MANY_ROWS)
 
 
 def _slack(current: ObjectiveValue, trial: ObjectiveValue) -> float:
@@ -138,6 +142,14 @@ def newton_step(
         step[~squared] = lsq_linear(design[:, ~squared], rest, bounds, method="bvls").x
     step[linear] = np.log1p(step[linear])
     return np.clip(theta + step, objective.lower, objective.upper), float(gain)
+
+
+def _within_blocks(
+    secants: list[tuple[np.ndarray, np.ndarray]], blocks: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """One secant for each independent block in each step, so that a block learns as much as in a search of its own."""
+    masks = [blocks == label for label in np.unique(blocks)]
+    return [(step * mask, change * mask) for step, change in secants for mask in masks]
 
 
 def _corrected(information: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -5,10 +5,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from gpmanifold._fitting.conditioning.solver import Solver
-from gpmanifold._fitting.search.newton import maximise
+from gpmanifold._fitting.search.loadings import maximise_over_signs
 from gpmanifold._fitting.search.objective import Objective
 from gpmanifold._fitting.search.setup import objective_from
 from gpmanifold._inference.router import Router
+from gpmanifold._laplacian.domains import MeshDomain
 from gpmanifold._laplacian.domains.points import on_all_vertices
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._limits import AccuracyError
@@ -29,52 +30,68 @@ _NEAR_ENOUGH, _MOST_STEPS = 0.05, 12  # A gain of a third of a standard error, o
 
 
 def pilot_estimates(objective: Objective, guesses: list[FirstGuess], theta: np.ndarray) -> np.ndarray | None:
-    """θ with the parameters that the cutouts give, or None unless the model is one field on a large, fixed mesh."""
+    """θ with the parameters that the cutouts give, or None unless the model suits them."""
     data, space, router, count = objective.data, objective.space, objective.solver.router, len(objective.space)
-    if len(data.terms) > 1 or len(data.responses) > 1 or not count or len(data) < LEAST_OBSERVATIONS:
-        return None
-    field = mesh_fields(data, space.state).get(0)
-    if field is None or field.codes is not None or field.metric is not None or field.domain.size < LEAST_VERTICES:
+    if not count or len(data) < LEAST_OBSERVATIONS or objective.ranks.size > 1 or router.solver == "dense":
         return None
     # A likelihood of the user's own may hold data for each row.
-    if objective.ranks.size > 1 or router.solver == "dense" or space.state.likelihoods[0].module is not None:
+    if any(likelihood.module is not None for likelihood in space.state.likelihoods):
         return None
-    if (found := _on_cutouts(data, field)) is None:
+    fields = mesh_fields(data, space.state)
+    if not _suits_cutouts(data, fields) or (found := _on_cutouts(data, fields[0].domain)) is None:
         return None
-    part, predictor = found[0], guesses[0].predictor[found[1]]
-    guess = guesses[0]._replace(
-        predictor=predictor, coefficients=part.regress(predictor - part.offset, objective.ranks)[0]
-    )
+    part, on_cutouts = found[0], []
+    for guess, response, rows in zip(guesses, part.responses, found[1], strict=True):
+        predictor = guess.predictor[rows]
+        coefficients, _ = response.trend.regress(response.design, predictor - response.rows.offset, objective.ranks)
+        on_cutouts.append(guess._replace(predictor=predictor, coefficients=coefficients))
     solver, flat = Solver(part, Router("iterative", router.seed)), CoefficientPrior.read(None, part.to_natural)
-    pilot = objective_from(objective.problem._replace(solver=solver, coefficient_prior=flat), [guess])
+    pilot = objective_from(objective.problem._replace(solver=solver, coefficient_prior=flat), on_cutouts)
     farthest = np.where(space.mask(lambda each: each.scale.is_variance), _FARTHEST_VARIANCE, _FARTHEST)
     pilot.lower = np.append(np.maximum(space.lower, theta[:count] - farthest), pilot.lower[count:])
     pilot.upper = np.append(np.minimum(space.upper, theta[:count] + farthest), pilot.upper[count:])
     try:
-        optimum = maximise(pilot, pilot.start(), enough=_NEAR_ENOUGH, most_steps=_MOST_STEPS)
+        optimum = maximise_over_signs(pilot, pilot.start(), enough=_NEAR_ENOUGH, most_steps=_MOST_STEPS)
     except AccuracyError:
         return None
     estimates = np.clip(optimum.result.theta[:count], space.lower, space.upper)
     return np.append(estimates, theta[count:]) if optimum.converged else None
 
 
-def _on_cutouts(data: Data, field: MeshField) -> tuple[Data, np.ndarray] | None:
-    """The data that lie well inside the cutouts, as a model on those alone, and their rows."""
-    domain = field.domain
-    graph, matrix = ones(domain.matrices()[1].scipy), on_all_vertices(field.space, domain, domain.size)
-    if not matrix.nnz:
+def _suits_cutouts(data: Data, fields: dict[int, MeshField]) -> bool:
+    """Whether the terms are plain fields on one large, fixed mesh, and no response has more than one of them."""
+    if len(fields) < len(data.terms) or any(len(each.reader.terms) > 1 for each in data.responses):
+        return False
+    domain = fields[0].domain
+    are_plain = all(each.domain is domain and each.codes is None and each.metric is None for each in fields.values())
+    return are_plain and domain.size >= LEAST_VERTICES
+
+
+def _on_cutouts(data: Data, domain: MeshDomain) -> tuple[Data, list[np.ndarray]] | None:
+    """The data that lie well inside the cutouts, as a model on those alone, and their numbers among the used rows."""
+    matrices = {
+        index: on_all_vertices(placement["space"], domain, domain.size)
+        for index, response in enumerate(data.responses)
+        for placement in response.used_rows.placements.values()
+    }
+    if not len(observed := np.unique(np.concatenate([matrix.indices for matrix in matrices.values()]))):
         return None
-    inside = _grow_cutouts(graph, np.flatnonzero(np.bincount(matrix.indices)))
+    graph = ones(domain.matrices()[1].scipy)
+    inside = _grow_cutouts(graph, observed)
     if domain.free is not None:
         inside &= np.isin(np.arange(domain.size), domain.free)
     rim = ~inside
     for _ in range(_RIM):
         rim = graph @ rim > 0
-    rows = np.flatnonzero((ones(matrix) @ rim == 0) & (np.diff(matrix.indptr) > 0))
-    if len(rows) < LEAST_OBSERVATIONS or not np.ptp(data.y[rows].numpy()):
-        return None
+    rows = [np.arange(len(response.used_rows)) for response in data.responses]
+    for index, matrix in matrices.items():
+        rows[index] = np.flatnonzero((ones(matrix) @ rim == 0) & (np.diff(matrix.indptr) > 0))
+        values = data.responses[index].observations.y[rows[index]].numpy()
+        if len(values) < LEAST_OBSERVATIONS / len(matrices) or not np.ptp(values):
+            return None
     part, vertices = domain.part(inside)
-    return on_part(data, rows, part, Sites.from_scipy(matrix[rows][:, vertices])), rows
+    spaces = {index: Sites.from_scipy(matrix[rows[index]][:, vertices]) for index, matrix in matrices.items()}
+    return on_part(data, rows, part, spaces), rows
 
 
 def _grow_cutouts(graph: sparse.csr_array, observed: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from gpmanifold._fitting.conditioning.solver import Solver
-from gpmanifold._fitting.search.curvature import observed_information
+from gpmanifold._fitting.search.curvature import with_observed_information
+from gpmanifold._fitting.search.loadings import maximise_over_signs
 from gpmanifold._fitting.search.newton import Optimum, maximise
 from gpmanifold._fitting.search.objective import Objective, ObjectiveValue
 from gpmanifold._fitting.search.pilot import pilot_estimates
@@ -62,13 +63,13 @@ def find_optimum(objective: Objective, guesses: list[FirstGuess], progress: bool
         if _has_expensive_steps(objective):
             objective.solver = Solver(solver.data, Router("iterative", solver.router.seed))
             with suppress(AccuracyError):
-                last = maximise(objective, theta, report, enough=_NEAR_ENOUGH, most_steps=_MOST_CHEAP_STEPS).result
+                limits = {"enough": _NEAR_ENOUGH, "most_steps": _MOST_CHEAP_STEPS}
+                last = maximise_over_signs(objective, theta, report, **limits).result
                 theta = last.theta
             few_steps = last is not None and not objective.information_is_approximate
             objective.solver = Solver(solver.data, solver.router, few_steps=few_steps)
         elif (near := pilot_estimates(objective, guesses, theta)) is not None:
             theta = near
-        optimum = maximise(objective, theta, report, last=last)
-    if objective.information_is_approximate:
-        optimum = optimum._replace(information=observed_information(objective, optimum))
-    return optimum
+        # A cheaper search on all the data has already chosen the signs of the loadings.
+        optimum = (maximise_over_signs if last is None else maximise)(objective, theta, report, last=last)
+    return with_observed_information(objective, optimum) if objective.information_is_approximate else optimum

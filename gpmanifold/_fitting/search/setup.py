@@ -66,8 +66,14 @@ def _log_prior(data: Data, space: ParameterSpace, priors: dict[str, Any]) -> Log
 
 def objective_from(problem: Problem, guesses: list[FirstGuess]) -> Objective:
     """The objective that starts from a first guess at each response."""
-    if problem.solver.data.log_likelihood(problem.log_prior.space.state).is_gaussian:
+    rows = problem.solver.data.log_likelihood(problem.log_prior.space.state)
+    if rows.is_gaussian:
         return GaussianObjective(problem)
+    if any(part.likelihood.is_gaussian and not part.gaussian_noise.all() for part in rows.parts):
+        raise ValueError(
+            "`fixed` holds a `noise` at 0, which needs every response to be Gaussian and no row to be censored. Hold "
+            "it at a small positive value."
+        )
     if problem.reml and problem.ranks.size > 1:
         raise ValueError("With `process_group`, `reml` needs Gaussian data. Fit in one process, or without `reml`.")
     return LaplaceObjective(problem, _regress(problem, guesses), torch.cat([guess.predictor for guess in guesses]))

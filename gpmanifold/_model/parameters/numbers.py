@@ -12,7 +12,7 @@ from gpmanifold._model.parameters import weak_priors
 from gpmanifold._model.parameters.parameter import (
     LOG,
     LOG_VARIANCE,
-    UNKNOWN_SIZE,
+    PLAIN,
     Coordinate,
     DefaultPrior,
     Parameter,
@@ -63,8 +63,16 @@ class Loading(Parameter):
         self.owner.loadings[self._seen_by] = float(value)
 
     def coordinates(self) -> list[Coordinate]:
-        unit, most = self._unit, math.sqrt(VARIANCE_FACTOR)
-        return [Coordinate(self, UNKNOWN_SIZE, lambda: self.read() / unit, lambda x: self.set(x * unit), -most, most)]
+        """The inverse hyperbolic sine, which passes through 0, and is a log far from it.
+
+        If the first response says little, the data know only variance × loading². That ridge is then straight.
+        """
+
+        def write(entry: float) -> None:
+            self.set(self._unit * math.sinh(entry))
+
+        most = math.asinh(math.sqrt(VARIANCE_FACTOR))
+        return [Coordinate(self, PLAIN, lambda: math.asinh(self.read() / self._unit), write, -most, most)]
 
     def default_prior(self) -> DefaultPrior:
         return weak_priors.normal(torch.tensor(2.5 * self._unit, dtype=torch.float64))
