@@ -119,19 +119,19 @@ class Mixture:
             result[inside] = torch.stack(tails).mean(0)
         return torch.where(values.isnan(), math.nan, result)
 
-    def _tails(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def tails(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """P(value > y) and P(value ≥ y)."""
         above = self.survival(y)
         return above, self.survival(y.ceil() - 1) if self.discrete else torch.where(y <= self.support[0], 1, above)
 
     def covers(self, y: Tensor, tail: float) -> Tensor:
         """Whether y lies in the central interval that leaves this probability on each side."""
-        above, from_here = self._tails(y)
+        above, from_here = self.tails(y)
         return (above <= 1 - tail) & (from_here > tail)
 
     def normal_scores(self, y: Tensor, uniform: Tensor) -> Tensor:
         """Φ⁻¹ of the distribution function at y. `uniform` places a value within its own probability."""
-        return -ndtri(torch.lerp(*self._tails(y), uniform).clamp(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
+        return -ndtri(torch.lerp(*self.tails(y), uniform).clamp(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
 
     def log_density(self, y: Tensor) -> Tensor:
         """The log density at y, or the log probability of a value that has its own."""

@@ -21,6 +21,8 @@ from gpmanifold._likelihoods.special import normal_log_density
 
 # Values whose median distance from the predictor is more than this many standard deviations are on another scale.
 _IMPLAUSIBLE_SCORE = 5
+# A tail's probability is found by subtraction from 1, so one below this is mostly rounding error.
+_LEAST_TAIL = 1e-15
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,9 @@ class _Normal:
     def survival(self, values: Tensor) -> Tensor:
         return ndtr(-self.normal_scores(values))
 
+    def tails(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self.survival(y), self.survival(y)
+
     def covers(self, y: Tensor, tail: float) -> Tensor:
         return (y >= self.quantile(tail)) & (y <= self.quantile(1 - tail))
 
@@ -55,7 +60,10 @@ class Prediction:
     """A distribution at each of m points. Scores skip the rows where `y` or the prediction is NaN.
 
     `Fit.predict` returns one: a normal on the scale of the link, and otherwise the distribution that the likelihood
-    implies. To score a GPyTorch posterior, wrap it as a normal: `Prediction(p.mean, p.variance)`.
+    implies. Where `leave_one_out` or `cross_validate` is scored against the limit of a censored row, `log_score` and
+    `quantile_residuals` use the probability beyond that limit, and the other scores skip the row with a warning.
+
+    To score a GPyTorch posterior, wrap it as a normal: `Prediction(p.mean, p.variance)`.
 
     Attributes:
         mean: (m,), float64.
@@ -65,6 +73,7 @@ class Prediction:
     _mixture: Mixture | None = None
     _is_left_out = False  # It is of the fitted rows, which are without those where y was NaN.
     _fitted_rows: Tensor | None = None  # The mask of those rows in the table, if it is known.
+    _censoring: tuple[Tensor, Tensor] | None = None  # The sides and the values of those rows, if any is censored.
     _is_of_rates = False  # The data are counts, but it is not of new counts.
     _link: str | None = None  # The name of the link, if this is of a predictor that is not in the units of y.
 
@@ -112,7 +121,7 @@ class Prediction:
 
     def rmse(self, y: Any) -> float:
         """The root mean square error of `mean`."""
-        y = self._read(y)
+        y = self._without_limits(self._read(y), "rmse")
         self._refuse_proportions(y, needs_counts=False)
         self._warn_of_link_scale(y)
         return (y - self.mean).square().nanmean().sqrt().item()
@@ -122,26 +131,57 @@ class Prediction:
 
         Unless the prediction is normal, it is a quadrature, good to about 0.1%.
         """
-        return self._distribution.crps(self._observed(y))
+        return self._distribution.crps(self._without_limits(self._observed(y), "crps"))
 
     def log_score(self, y: Any) -> float:
         """The mean of minus the log density at `y`, or of minus the log probability of a count. Lower is better."""
-        return -self._distribution.log_density(self._observed(y)).nanmean().item()
+        y = self._observed(y)
+        logs = self._distribution.log_density(y)
+        if (sides := self._sides(y)).any():
+            least, most = self._beyond_limits(y, sides)
+            logs = torch.where(sides == 0, logs, (most - least).clamp_min(_LEAST_TAIL).log())
+        return -logs.nanmean().item()
 
     def coverage(self, y: Any, *, level: float = 0.95) -> float:
         """The share of `y` inside `interval`."""
-        y = self._observed(y)
+        y = self._without_limits(self._observed(y), "coverage")
         return self._distribution.covers(y, _tail(level))[~y.isnan()].double().mean().item()
 
     def quantile_residuals(self, y: Any, *, seed: int = 0) -> Tensor:
         """The normal scores of `y`, (m,): standard normal if the predictions are right.
 
-        A value that has a probability of its own, such as a count, gets a random place within it, set by `seed`.
-        Unless the prediction is normal, scores stop at about ±8.
+        A value that has a probability of its own, such as a count or a censored one, gets a random place within it, set
+        by `seed`. Unless the prediction is normal, scores stop at about ±8.
         """
         # A stream of its own: data that were simulated from the same seed must not line up with it.
-        uniform = np.random.default_rng(seed).spawn(1)[0].random(len(self.mean))
-        return self._distribution.normal_scores(self._observed(y), torch.from_numpy(uniform))
+        uniform = torch.from_numpy(np.random.default_rng(seed).spawn(1)[0].random(len(self.mean)))
+        y = self._observed(y)
+        scores = self._distribution.normal_scores(y, uniform)
+        if (sides := self._sides(y)).any():
+            survival = torch.lerp(*self._beyond_limits(y, sides), uniform)
+            scores = torch.where(sides == 0, scores, -ndtri(survival.clamp(_LEAST_TAIL, 1 - _LEAST_TAIL)))
+        return scores
+
+    def _sides(self, y: Tensor) -> Tensor:
+        """−1 or 1 where `y` is the limit at which the fitted row was censored. Any other `y` is a value, and has 0."""
+        if self._censoring is None:
+            return torch.zeros_like(y)
+        sides, limits = self._censoring
+        return torch.where(torch.isclose(y, limits, rtol=1e-6, atol=0), sides, 0)
+
+    def _beyond_limits(self, y: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
+        """The ends of the survival function's range over the values that a censored row can have."""
+        above, from_here = self._distribution.tails(y)
+        return torch.where(sides < 0, above, 0), torch.where(sides < 0, 1, from_here)
+
+    def _without_limits(self, y: Tensor, score: str) -> Tensor:
+        """`y` with NaN in the censored rows, for a score that needs the value itself."""
+        if (is_limit := self._sides(y) != 0).any():
+            warn(
+                f"`y` is only a limit in {int(is_limit.sum())} censored rows, which `{score}` leaves out. The rest are "
+                "not a fair sample, so prefer `log_score` and `quantile_residuals`, which use all rows."
+            )
+        return y.masked_fill(is_limit, math.nan)
 
     def _read(self, y: Any) -> Tensor:
         """`y` at the predicted rows, (m,), with NaN where there is no prediction."""
@@ -295,16 +335,17 @@ def hurdle_predictive(
     return _with(_from_moments(*mixture.moments(), is_missing), _mixture=mixture, _is_of_rates=is_of_rates)
 
 
-def as_left_out(prediction: Prediction, rows: Any = None) -> Prediction:
+def as_left_out(prediction: Prediction, rows: Any = None, censoring: tuple[Tensor, Tensor] | None = None) -> Prediction:
     """The prediction of the fitted rows, whose scores now also take `y` as the fit did.
 
     They then take a column that is NaN in the rows that were not fitted. Given `rows`, the mask of the table's rows
-    that were fitted, they take the table's whole column, whatever the other rows hold.
+    that were fitted, they take the table's whole column, whatever the other rows hold. `censoring` is the side and
+    the value of each fitted row.
     """
     mask = None if rows is None else torch.from_numpy(np.array(as_array(rows, "rows"), dtype=bool))
     if mask is not None and mask.sum() != len(prediction.mean):
         raise ValueError(f"`rows` marks {int(mask.sum())} rows, but the prediction has {len(prediction.mean)}.")
-    return _with(prediction, _is_left_out=True, _fitted_rows=mask)
+    return _with(prediction, _is_left_out=True, _fitted_rows=mask, _censoring=censoring)
 
 
 def _as_double(moment: Any) -> Tensor:

@@ -58,16 +58,17 @@ class ResponseData:
 
     @cached_property
     def observations(self) -> Observations:
-        return Observations(self._at_used(self.y), self.used_rows.exposure, self.used_rows.trials)
+        return Observations(self.at_used(self.y), self.used_rows.exposure, self.used_rows.trials)
 
-    def _at_used(self, column: Any) -> Any:
+    def at_used(self, column: Any) -> Any:
+        """A column of all its rows, or None, at the used ones."""
         return column if column is None or self.used is None else column[self.used]
 
     def log_likelihood(self, likelihood: Likelihood) -> LogLikelihood:
         """That of the used rows."""
         known = self.used_rows.known_noise if likelihood.is_gaussian else None
         return LogLikelihood(
-            likelihood, self.observations, self._at_used(self.weights), self._at_used(self.censored), known
+            likelihood, self.observations, self.at_used(self.weights), self.at_used(self.censored), known
         )
 
 

@@ -101,8 +101,11 @@ def _rebuild_response(description: Header, arrays: Arrays) -> ResponseData:
         }
     rows = Rows(placements, arrays["covariates"], *(torch.tensor(arrays[name]) for name in ROW_OPTIONS))
     parts = [part for placement in placements.values() for part in placement.values()]
-    if any(len(part) != count for part in (*parts, *(arrays[name] for name in (*ROW_OPTIONS, "covariates")))):
+    parts += [arrays[name] for name in (*ROW_OPTIONS, "covariates", "weights", "censored") if name in arrays]
+    if any(len(part) != count for part in parts):
         raise ValueError("the columns of the observations differ in length")
+    if "used" in arrays and not np.all((arrays["used"] >= 0) & (arrays["used"] < count)):
+        raise ValueError("a hurdle's positive rows are not among its observations")
     y, weights, censored = (
         torch.tensor(arrays[name]) if name in arrays else None for name in ("y", "weights", "censored")
     )

@@ -91,15 +91,15 @@ def residuals(
 ) -> list["Axes"]:
     """Draw quantile residuals against a normal's quantiles and against the predictions, and return the two axes.
 
-    If the model is right they are standard normal, for counts too. The band holds 95% of independent ones at each
-    place, and the bars are the mean ± one standard deviation in groups of like predictions: about 0 ± 1.
+    If the model is right they are standard normal, for counts and censored rows too. The band holds 95% of independent
+    ones at each place, and the bars are the mean ± one standard deviation in groups of like predictions: about 0 ± 1.
 
     Args:
         model: A fit or a posterior, for its leave-one-out predictions; or a prediction made with `noise=True`.
         y: With a prediction, the values that were observed.
         response: With a fit or a posterior of several responses, which one.
         axes: Two. By default, those of a new figure.
-        seed: Places a count at random within its own probability.
+        seed: Places a count or a censored value at random within its own probability.
     """
     require_matplotlib()
     if not isinstance(model, Fit | Posterior | Prediction):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,8 +12,8 @@ from gpmanifold import _limits
 from gpmanifold._fitting.conditioning.predictor import PredictorPosterior
 from gpmanifold._fitting.record import Record
 from gpmanifold._fitting.results.request import Request, fitted_request, read_request
-from gpmanifold._inputs import read_each, require_finite
-from gpmanifold._likelihoods.prediction import Prediction, as_left_out
+from gpmanifold._inputs import list_rows, read_each, require_finite, warn
+from gpmanifold._likelihoods.prediction import Prediction
 from gpmanifold._model.state import State
 
 _BATCH_ENTRIES = 2**24  # Numbers in one batch of draws: 128 MiB.
@@ -35,20 +36,29 @@ class Answers:
     ) -> None:
         self.record, self.states, self._posterior_at = record, states, posterior_at
 
-    def _prediction(self, request: Request, noise: bool, *, left_out: bool = False) -> Prediction:
+    def _prediction(
+        self, request: Request, noise: bool, *, left_out: bool = False, check_tail: bool = False
+    ) -> Prediction:
         (outcome,), (rows,), moments = request.outcomes, request.rows, []
         for place in range(len(self.states)):
             posterior = self._posterior_at(place)
             moments.append((outcome.left_out if left_out else outcome.moments)(posterior, request.targets(posterior)))
             del posterior  # Before the next one is built.
-        return outcome.prediction(self.states, moments, rows, request.scale, noise)
+        return outcome.prediction(self.states, moments, rows, request.scale, noise, check_tail=check_tail)
 
     def predict(self, x: Any, noise: bool, options: dict[str, Any]) -> Prediction:
-        return self._prediction(read_request(self.record, x, noise, **options), noise)
+        return self._prediction(read_request(self.record, x, noise, **options), noise, check_tail=True)
 
     def leave_one_out(self, response: str | None) -> Prediction:
         request = fitted_request(self.record, response)
-        return as_left_out(self._prediction(request, True, left_out=True), request.outcomes[0].table_rows)
+        (outcome,), prediction = request.outcomes, self._prediction(request, True, left_out=True)
+        if len(rows := np.flatnonzero(prediction.mean.isnan().numpy())):
+            rows = rows if outcome.table_rows is None else np.flatnonzero(outcome.table_rows)[rows]
+            warn(
+                f"`leave_one_out` is NaN in {list_rows(rows)}: the other rows say nothing of a coefficient that is "
+                "needed there, as for a level with one row. Scores leave those rows out."
+            )
+        return outcome.as_observed(prediction)
 
     def batches(self, request: Request, count: int) -> Iterator[tuple[Tensor, State, list[list[Tensor]]]]:
         """Joint draws of the predictors, a bounded number at a time, from torch's global random stream.
@@ -58,12 +68,11 @@ class Answers:
         places = torch.zeros(count, dtype=torch.long)
         if len(self.states) > 1:
             places = torch.randperm(len(self.states))[torch.randperm(count) % len(self.states)]
+        batch_size = max(_FEWEST_IN_BATCH, _BATCH_ENTRIES // max(len(request), 1))
         for place in places.unique().tolist():
             posterior = self._posterior_at(place)
             targets = request.targets(posterior)
-            for numbers in (
-                (places == place).nonzero()[:, 0].split(max(_FEWEST_IN_BATCH, _BATCH_ENTRIES // max(len(request), 1)))
-            ):
+            for numbers in (places == place).nonzero()[:, 0].split(batch_size):
                 yield numbers, posterior.state, request.split(posterior.draws(targets, len(numbers)))
             del posterior, targets  # Before the next one is built.
 
@@ -73,14 +82,10 @@ class Answers:
             triples = zip(request.outcomes, etas, request.rows, strict=True)
             if observe:
                 yield numbers, [outcome.sample(state, own, rows) for outcome, own, rows in triples]
+            elif request.scale == "response":
+                yield numbers, [outcome.mean(state, own, rows) for outcome, own, rows in triples]
             else:
-                yield (
-                    numbers,
-                    [
-                        own[0] if request.scale == "link" else outcome.mean(state, own, rows)
-                        for outcome, own, rows in triples
-                    ],
-                )
+                yield numbers, [eta for (eta,) in etas]
 
     def _collect(self, request: Request, count: int, observe: bool) -> Any:
         require_whole_number(count, "count", 0)
@@ -92,11 +97,7 @@ class Answers:
         for numbers, values in self._values(request, count, observe):
             for result, own in zip(results, values, strict=True):
                 result[numbers] = own
-        return (
-            {each.name: result for each, result in zip(request.outcomes, results, strict=True)}
-            if request.is_list
-            else results[0]
-        )
+        return results[0] if request.names is None else dict(zip(request.names, results, strict=True))
 
     def sample(self, x: Any, count: int, options: dict[str, Any]) -> Any:
         return self._collect(read_request(self.record, x, False, True, **_without_noise(options)), count, observe=False)

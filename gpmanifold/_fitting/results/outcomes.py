@@ -10,10 +10,14 @@ from torch import Tensor
 
 from gpmanifold._fitting.conditioning.predictor import PredictorPosterior, Targets
 from gpmanifold._likelihoods.log_likelihood import LogLikelihood
-from gpmanifold._likelihoods.prediction import Prediction, hurdle_predictive, predictive
+from gpmanifold._likelihoods.prediction import Prediction, as_left_out, hurdle_predictive, predictive
 from gpmanifold._model.data import Data
+from gpmanifold._model.responses import HURDLE_PARTS
 from gpmanifold._model.rows import Rows
 from gpmanifold._model.state import State
+
+# The least share of a predictor's precision that is left without one row. Monte Carlo error could take it below 0.
+_LEAST_PRECISION_LEFT = 1e-8
 
 
 class Moments(NamedTuple):
@@ -30,6 +34,7 @@ class Outcome(ABC):
     Attributes:
         fitted_rows: Those at which it was observed, for each of its responses.
         y: What was observed there.
+        censored: Their sides, if any were given.
         table_rows: Their mask in the user's table, if that is known.
     """
 
@@ -37,6 +42,7 @@ class Outcome(ABC):
     responses: tuple[int, ...]
     fitted_rows: list[Rows]
     y: Tensor
+    censored: Tensor | None
     table_rows: np.ndarray | None
 
     @abstractmethod
@@ -49,9 +55,16 @@ class Outcome(ABC):
 
     @abstractmethod
     def prediction(
-        self, states: Sequence[State], moments: Sequence[Moments], rows: Sequence[Rows], scale: str, noise: bool
+        self,
+        states: Sequence[State],
+        moments: Sequence[Moments],
+        rows: Sequence[Rows],
+        scale: str,
+        noise: bool,
+        *,
+        check_tail: bool = True,
     ) -> Prediction:
-        """The equal mixture over some sets of parameters."""
+        """The equal mixture over some sets of parameters. `check_tail` warns of a mean that a far tail rules."""
 
     @abstractmethod
     def mean(self, state: State, etas: Sequence[Tensor], rows: Sequence[Rows]) -> Tensor:
@@ -65,6 +78,10 @@ class Outcome(ABC):
     def log_density(self, state: State, etas: Sequence[Tensor]) -> Tensor:
         """That of `y` given the predictors at the fitted rows."""
 
+    def as_observed(self, prediction: Prediction) -> Prediction:
+        """A prediction at the fitted rows, whose scores then take `y` as the fit did."""
+        return as_left_out(prediction, self.table_rows, None if self.censored is None else (self.censored, self.y))
+
     def is_discrete(self, state: State) -> bool:
         return state.likelihoods[self.responses[-1]].discrete
 
@@ -76,10 +93,10 @@ class Single(Outcome):
         self._index, self._response, self._span = index, data.responses[index], data.stacking.spans[index]
         self.name, self.responses, self.fitted_rows = self._response.name, (index,), [self._response.used_rows]
         self.y, self.table_rows = self._response.observations.y, self._response.table_rows
-        if self._response.used is not None and self.table_rows is not None:
-            self.table_rows = np.isin(
-                np.arange(len(self.table_rows)), np.flatnonzero(self.table_rows)[self._response.used]
-            )
+        self.censored = self._response.at_used(self._response.censored)
+        if self.table_rows is not None:
+            numbers = self._response.at_used(np.flatnonzero(self.table_rows))
+            self.table_rows = np.isin(np.arange(len(self.table_rows)), numbers)
 
     def moments(self, posterior: PredictorPosterior, targets: Targets) -> Moments:
         mean, variance = posterior.moments(targets)
@@ -90,13 +107,27 @@ class Single(Outcome):
         return Moments(mean[None], variance[None], torch.zeros_like(mean))
 
     def prediction(
-        self, states: Sequence[State], moments: Sequence[Moments], rows: Sequence[Rows], scale: str, noise: bool
+        self,
+        states: Sequence[State],
+        moments: Sequence[Moments],
+        rows: Sequence[Rows],
+        scale: str,
+        noise: bool,
+        *,
+        check_tail: bool = True,
     ) -> Prediction:
         likelihoods, (own,) = [state.likelihoods[self._index] for state in states], rows
         means, variances = torch.cat([each.means for each in moments]), torch.cat([each.variances for each in moments])
         variances = variances + own.known_noise if noise else variances
         return predictive(
-            likelihoods, means, variances, scale=scale, noise=noise, exposure=own.exposure, trials=own.trials
+            likelihoods,
+            means,
+            variances,
+            scale=scale,
+            noise=noise,
+            exposure=own.exposure,
+            trials=own.trials,
+            check_tail=check_tail,
         )
 
     def mean(self, state: State, etas: Sequence[Tensor], rows: Sequence[Rows]) -> Tensor:
@@ -121,7 +152,9 @@ class WholeHurdle(Outcome):
         self._presence, self._positive = (Single(data, index) for index in self.responses)
         presence, positive = (data.responses[index] for index in self.responses)
         self.fitted_rows, self.y, self.table_rows = [presence.rows, positive.rows], positive.y, positive.table_rows
-        self._is_positive, self._spans = positive.y > 0, [data.stacking.spans[index] for index in self.responses]
+        self.censored, self._spans = positive.censored, [data.stacking.spans[index] for index in self.responses]
+        # Those that the positive part uses. A count of "at least 1" is not among them, since it says only presence.
+        self._positive_rows = positive.at_used(torch.arange(len(self.y)))
 
     def moments(self, posterior: PredictorPosterior, targets: Targets) -> Moments:
         count, (means, variances) = len(targets.offset) // 2, posterior.moments(targets)
@@ -136,38 +169,60 @@ class WholeHurdle(Outcome):
         """
         given, (alone_means, alone_variances) = self.moments(posterior, targets), posterior.left_out()
         means, variances, covariance = (part.clone() for part in given)
-        for part, rows in ((1, self._is_positive), (0, slice(None))):
+        for part, rows in ((1, self._positive_rows), (0, slice(None))):
             other, mean, variance = 1 - part, means[part, rows], variances[part, rows]
             alone_mean, alone_variance = alone_means[self._spans[part]], alone_variances[self._spans[part]]
             given_mean, given_variance = given.means[part, rows], given.variances[part, rows]
-            new_variance = 1 / (1 / variance - 1 / given_variance + 1 / alone_variance)
-            new_mean = new_variance * (mean / variance - given_mean / given_variance + alone_mean / alone_variance)
-            slope = covariance[rows] / variance
+            # A part with no terms and no coefficients has a predictor that is known, and that no row changes.
+            is_known = given_variance <= 0
+            precision = torch.where(is_known, 0, 1 / given_variance - 1 / alone_variance)
+            score = torch.where(
+                is_known, 0, (given_mean - mean) / given_variance - (alone_mean - mean) / alone_variance
+            )
+            new_variance = variance / (1 - precision * variance).clamp_min(_LEAST_PRECISION_LEFT)
+            new_mean = mean - new_variance * score
+            slope = torch.where(is_known, 0, covariance[rows] / variance)
             means[other, rows] += slope * (new_mean - mean)
             variances[other, rows] += slope.square() * (new_variance - variance)
             means[part, rows], variances[part, rows], covariance[rows] = new_mean, new_variance, slope * new_variance
         return Moments(means, variances, covariance)
 
     def prediction(
-        self, states: Sequence[State], moments: Sequence[Moments], rows: Sequence[Rows], scale: str, noise: bool
+        self,
+        states: Sequence[State],
+        moments: Sequence[Moments],
+        rows: Sequence[Rows],
+        scale: str,
+        noise: bool,
+        *,
+        check_tail: bool = True,
     ) -> Prediction:
         presence, positive = ([state.likelihoods[index] for state in states] for index in self.responses)
         means, variances = (torch.stack([each[part] for each in moments], 1) for part in (0, 1))
         covariance = torch.stack([each.covariance for each in moments])
         return hurdle_predictive(
-            presence, positive, means, variances, covariance, noise=noise, exposure=rows[1].exposure
+            presence,
+            positive,
+            means,
+            variances,
+            covariance,
+            noise=noise,
+            exposure=rows[1].exposure,
+            check_tail=check_tail,
         )
 
     def mean(self, state: State, etas: Sequence[Tensor], rows: Sequence[Rows]) -> Tensor:
-        return self._presence.mean(state, etas[:1], rows[:1]) * self._positive.mean(state, etas[1:], rows[1:])
+        mean = self._presence.mean(state, etas[:1], rows[:1]) * self._positive.mean(state, etas[1:], rows[1:])
+        # Without exposure nothing is seen, though a truncated count would still be 1.
+        return torch.where(rows[1].exposure > 0, mean, 0)
 
     def sample(self, state: State, etas: Sequence[Tensor], rows: Sequence[Rows]) -> Tensor:
-        is_present = self._presence.sample(state, etas[:1], rows[:1]) > 0
+        is_present = (self._presence.sample(state, etas[:1], rows[:1]) > 0) & (rows[1].exposure > 0)
         return torch.where(is_present, self._positive.sample(state, etas[1:], rows[1:]), 0)
 
     def log_density(self, state: State, etas: Sequence[Tensor]) -> Tensor:
         densities = self._presence.log_density(state, etas[:1])
-        densities[..., self._is_positive] += self._positive.log_density(state, [etas[1][..., self._is_positive]])
+        densities[..., self._positive_rows] += self._positive.log_density(state, [etas[1][..., self._positive_rows]])
         return densities
 
 
@@ -188,6 +243,10 @@ def outcome_named(data: Data, name: Any) -> Outcome:
     names = [each.name for each in data.responses]
     if isinstance(name, str) and name and name in (*data.hurdles, *names):
         return WholeHurdle(data, name) if name in data.hurdles else Single(data, names.index(name))
+    # The parts of a model's only hurdle answer to their short names too.
+    if isinstance(name, str) and name in HURDLE_PARTS and len(data.hurdles) == 1:
+        (parts,) = data.hurdles.values()
+        return Single(data, parts[HURDLE_PARTS.index(name)])
     if not (known := [each for each in (*data.hurdles, *names) if each]):
         raise ValueError(f"`response` is {name!r}, but this fit has only one response. Leave it out.")
     raise ValueError(f"`response` must name one of this fit's responses, {known}, not {name!r}.")

@@ -22,7 +22,7 @@ class Request:
 
     Attributes:
         rows: For each outcome, those of each of its responses.
-        is_list: Whether the user asked for a list of responses, and so gets a dict.
+        names: The user's, if they asked for a list of responses, and so get a dict.
     """
 
     def __init__(
@@ -33,9 +33,9 @@ class Request:
         *,
         scale: str = "response",
         with_trend: bool = True,
-        is_list: bool = False,
+        names: list[str] | None = None,
     ) -> None:
-        self.outcomes, self.rows, self.scale, self.is_list = outcomes, rows, scale, is_list
+        self.outcomes, self.rows, self.scale, self.names = outcomes, rows, scale, names
         parts = [
             pair
             for outcome, own in zip(outcomes, rows, strict=True)
@@ -54,6 +54,10 @@ class Request:
         """The number of stacked rows."""
         return self._stacking.count
 
+    @property
+    def is_list(self) -> bool:
+        return self.names is not None
+
     def targets(self, posterior: PredictorPosterior) -> Targets:
         """For this posterior's parameters, on which the loadings and the sites of new times depend."""
         if self._is_fitted:
@@ -66,20 +70,21 @@ class Request:
         return [[next(parts) for _ in outcome.responses] for outcome in self.outcomes]
 
 
-def _outcomes(data: Data, response: Any, may_list: bool) -> tuple[list[Outcome], bool]:
+def _outcomes(data: Data, response: Any, may_list: bool) -> tuple[list[Outcome], list[str] | None]:
+    """The outcomes that `response` names, and their names if it is a list."""
     if not isinstance(response, list | tuple):
-        return [outcome_named(data, response)], False
+        return [outcome_named(data, response)], None
     if not may_list:
         raise ValueError("`response` must be one name here. Only `sample` and `simulate` take a list.")
-    if not response or None in response or len(set(response)) < len(response):
+    if not response or not all(isinstance(name, str) for name in response) or len(set(response)) < len(response):
         raise ValueError(f"`response` must list one or more different names, not {response!r}.")
-    return [outcome_named(data, name) for name in response], True
+    return [outcome_named(data, name) for name in response], list(response)
 
 
 def fitted_request(record: Record, response: Any, *, may_list: bool = False) -> Request:
     """The rows at which the outcomes were observed."""
-    outcomes, is_list = _outcomes(record.data, response, may_list)
-    return Request(record.data, outcomes, [each.fitted_rows for each in outcomes], is_list=is_list)
+    outcomes, names = _outcomes(record.data, response, may_list)
+    return Request(record.data, outcomes, [each.fitted_rows for each in outcomes], names=names)
 
 
 def read_request(
@@ -100,7 +105,7 @@ def read_request(
     if unknown := sorted(given.keys() - set(ROW_OPTIONS)):
         raise TypeError(f"There is no option {unknown}. See `Fit.predict` and `Fit.sample` for those that there are.")
     require_choice(scale, "scale", ("link", "response"))
-    data, (outcomes, is_list) = record.data, _outcomes(record.data, response, may_list)
+    data, (outcomes, names) = record.data, _outcomes(record.data, response, may_list)
     if terms is not None and scale == "response":
         raise ValueError(
             '`terms` gives a part of the linear predictor, which has no scale="response". To leave terms out of a map, '
@@ -113,18 +118,33 @@ def read_request(
     chosen = _chosen_terms(data, outcomes, terms, without)
     table = Points(in_fitted_order(x, data.coordinates)) if data.is_bare else Table(x)
     rows = []
-    for outcome in outcomes:
+    for outcome, own_given in zip(outcomes, _shared_out(record, outcomes, given), strict=True):
         own = []
         for index in outcome.responses:
             # The values that are given for a whole hurdle are those of its positive part, which comes last.
-            of_response, values = data.responses[index], given if index == outcome.responses[-1] else {}
+            of_response, values = data.responses[index], own_given if index == outcome.responses[-1] else {}
             _require_columns(table, data, of_response, chosen, terms is None and covariates is None)
             options, likelihood = of_response.reader.row_options(table, values), record.state.likelihoods[index]
             _warn_of_missing(of_response, options, noise, terms is None)
             reading = {"chosen": chosen, "with_trend": terms is None}
             own.append(of_response.reader.read(table, data.terms, likelihood, covariates, options, **reading))  # type: ignore[arg-type]
         rows.append(own)
-    return Request(data, outcomes, rows, scale=scale, with_trend=terms is None, is_list=is_list)
+    return Request(data, outcomes, rows, scale=scale, with_trend=terms is None, names=names)
+
+
+def _shared_out(record: Record, outcomes: list[Outcome], given: dict[str, Any]) -> list[dict[str, Any]]:
+    """The row options for each outcome. `exposure` and `trials` go to those that can take them, if any can."""
+    likelihoods = [record.state.likelihoods[outcome.responses[-1]] for outcome in outcomes]
+    takers = {
+        "exposure": [likelihood.link_function.takes_exposure for likelihood in likelihoods],
+        "trials": [likelihood.takes_trials for likelihood in likelihoods],
+    }
+    shares = [dict(given) for _ in outcomes]
+    for name, takes in takers.items():
+        for share, does_take in zip(shares, takes, strict=True):
+            if any(takes) and not does_take:
+                share.pop(name, None)
+    return shares
 
 
 def _chosen_terms(data: Data, outcomes: list[Outcome], terms: Any, without: Any) -> list[int]:
