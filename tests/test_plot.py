@@ -112,6 +112,15 @@ def test_interval_is_a_graph():
     assert ax.collections[0].get_offsets().tolist() == [[0.5, 4]]
 
 
+@pytest.mark.parametrize(("height", "point"), [(0, [0.2, 0.7]), (5, [0.2, 0.7]), (None, [0.2, 0.7, 0])])
+def test_a_planar_mesh_takes_points_with_two_or_three_columns(height, point):
+    mesh = gm.meshes.rectangle(3)
+    if height is not None:  # Mesh files hold three coordinates.
+        mesh = gm.Mesh(np.pad(mesh.vertices, ((0, 0), (0, 1)), constant_values=height), mesh.cells)
+    ax = plot.field(mesh, ax=axes(), points=[point], resolution=16)
+    assert ax.collections[0].get_offsets().tolist() == [[0.2, 0.7]]
+
+
 @pytest.mark.parametrize(("center", "marked"), [(0, -170), (180, 190)])
 def test_world_is_right_at_the_seam_and_the_poles(center, marked):
     mesh, direction = gm.meshes.sphere(3, radius=6371), torch.tensor([1.0, 2, 3], dtype=torch.float64)

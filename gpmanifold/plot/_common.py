@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpmanifold._geometry.geographic import as_points, coordinate_system, require_same_system
-from gpmanifold._geometry.mesh import Mesh, tessellation_of
+from gpmanifold._geometry.mesh import Mesh, is_planar, tessellation_of
 from gpmanifold._inputs import as_array, require_finite
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ class Scene:
         if points is None and observed is not None:
             raise ValueError("`observed` needs `points`, the places where it was observed.")
         require_same_system(coordinate_system(points), "`points`", coordinate_system(mesh), "the mesh")
-        points = np.empty((0, columns)) if points is None else _read_points(points, columns)
+        points = np.empty((0, columns)) if points is None else _read_points(points, mesh)
         observed = None if observed is None else read_column(observed, "observed", len(points), "point")
         if limits is None:
             shown = np.concatenate([values[tessellation_of(mesh).used], [] if observed is None else observed])
@@ -128,10 +128,16 @@ class Scene:
             ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0.1, 0.035, 0.8)), label=label)
 
 
-def _read_points(points: Any, columns: int) -> np.ndarray:
-    array = as_points(points, "points", planar=columns == 2).astype(np.float64)
+def _read_points(points: Any, mesh: Mesh) -> np.ndarray:
+    """The points, checked, with as many coordinates as the mesh's vertices. A planar mesh takes two or three."""
+    array, columns = as_points(points, "points", planar=is_planar(mesh)).astype(np.float64), mesh.vertices.shape[1]
+    level = tessellation_of(mesh).locator.level
     if array.ndim == 1 and columns == 1:
         array = array[:, None]
+    elif array.shape[1:] == (2,) and columns == 3 and level is not None:
+        array = np.column_stack([array, np.full(len(array), level)])
+    elif array.shape[1:] == (3,) and columns == 2 and not array[:, 2].any():
+        array = array[:, :2]
     if array.ndim != 2 or array.shape[1] != columns:
         raise ValueError(
             f"`points` must be coordinates of shape (m, {columns}), not {array.shape}. For vertex numbers, pass "

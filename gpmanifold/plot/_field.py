@@ -37,7 +37,7 @@ def field(
         mesh: A mesh with at most three coordinates. With one, the field is drawn as a graph.
         values: One for each vertex. The mesh is grey where they are NaN, and everywhere without them.
         ax: Ordinary 2-D axes, also for a surface. By default, those of a new figure.
-        points: Coordinates (m, D) to mark. Those that the mesh hides are left out.
+        points: Coordinates (m, D) to mark. A planar mesh takes 2 or 3 columns. Hidden points are left out.
         observed: (m,), colours the points on the field's scale. Without it they are black.
         view: Where the viewer stands, as (azimuth, elevation) in degrees: (0, 0) is on the x axis, (90, 0) on the y
             axis. By default (-60, 25), and from above for a mesh of constant z.

@@ -60,9 +60,8 @@ def metric(
     scale = None if scale is None else as_length(scale, "scale")
     mesh, density_range = domain.mesh, getattr(density, "range", None)
     name = "relative range" if density_range is None else "range"
-    metrics = (
-        domain.cell_metrics(metric_of(laplacian)).numpy() / (1 if density_range is None else float(density_range)) ** 2
-    )
+    unit = 1 if density_range is None else float(density_range)
+    metrics = domain.cell_metrics(metric_of(laplacian)).numpy() / unit**2
     ranges = _local_ranges(mesh, metrics)
     is_grey = mesh.dim > 1 and np.nanmax(ranges) < _CONSTANT_RATIO * np.nanmin(ranges)
     ax = field(mesh, None if is_grey else ranges, ax=ax, **{"label": name, "cmap": "Wistia"} | options)

@@ -9,6 +9,7 @@ from gpmanifold._laplacian.laplacian import Laplacian
 
 
 def read_model(model: Any, term: str | None) -> tuple[Laplacian, SpectralDensity]:
+    """The Laplacian and the density of a prior, or of one term of a fit."""
     if isinstance(model, Fit):
         return field_of(model, term)
     if not isinstance(model, ManifoldPrior):
