@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpmanifold._geometry.geographic import coordinate_system
 from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._inputs import list_rows, require_choice
 from gpmanifold._laplacian.assembly import Assembly
@@ -119,7 +120,8 @@ class MeshDomain(Domain):
         if metric is not None and describe_metric(metric) is None:  # The user's `forward` may read the mesh's data.
             arrays |= {f"point_data/{name}": values for name, values in self.mesh.point_data.items()}
             arrays |= {f"cell_data/{name}": values[rows] for name, values in self.mesh.cell_data.items()}
-        return {"kind": "mesh", "mass": self._mass, "boundary": self._boundary, "metric": self.stretched}, arrays
+        description = {"kind": "mesh", "mass": self._mass, "boundary": self._boundary, "metric": self.stretched}
+        return description | {"coordinate_system": coordinate_system(self.mesh)}, arrays
 
     def evaluate(self, points: Any, max_distance: float | None) -> Matrix:
         return basis_values(*tessellation_of(self.mesh).locate(points, max_distance), self.size)

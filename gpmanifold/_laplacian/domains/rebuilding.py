@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmanifold._geometry.mesh import Mesh
+from gpmanifold._geometry.mesh import Mesh, in_system
 from gpmanifold._laplacian.domains.base import Domain
 from gpmanifold._laplacian.domains.meshed import MeshDomain
 from gpmanifold._laplacian.domains.meshless import HarmonicDomain, MatrixDomain
@@ -21,6 +21,6 @@ def rebuild_domain(description: dict[str, Any], arrays: dict[str, np.ndarray]) -
     data = {kind: unpack_folder(kind, arrays) for kind in ("point_data", "cell_data")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # They were given when the mesh was first built.
-        mesh = Mesh(arrays["vertices"], arrays["cells"], **data)
+        mesh = in_system(Mesh(arrays["vertices"], arrays["cells"], **data), description.get("coordinate_system"))
     metric = arrays["metric"] if description["metric"] else None
     return MeshDomain(mesh, description["mass"], description["boundary"], metric)

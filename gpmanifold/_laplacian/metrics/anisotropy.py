@@ -16,7 +16,7 @@ from gpmanifold._eager import to_format, to_host
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import as_tensor
 from gpmanifold._laplacian.metrics.base import Metric
-from gpmanifold._laplacian.metrics.rows import Directions, is_planar
+from gpmanifold._laplacian.metrics.rows import Directions, is_level_surface
 
 
 class Anisotropy(Metric):
@@ -122,7 +122,7 @@ class Anisotropy(Metric):
             across = (2 / mesh.dim * stretch * along.any(1)).exp()[:, None, None]
             outer = along[:, :, None] * along[:, None]
             return across * (torch.eye(space, dtype=torch.float64) + torch.expm1(-2 * stretch) * outer)
-        if not is_planar(mesh):
+        if not is_level_surface(mesh):
             raise ValueError(
                 "An Anisotropy with an `angle` needs triangles in the plane of the first two coordinates. On this "
                 "`mesh`, pass `directions`, a vector for each vertex or cell."

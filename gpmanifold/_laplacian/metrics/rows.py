@@ -14,7 +14,7 @@ from gpmanifold._laplacian.elements import measure_frames
 
 # A direction that is shorter than this, relative to the others, may be rounding in single precision, and counts as 0.
 _VANISHING = 1e-6
-# A mesh is planar if its other coordinates vary by less than this share of its width, which allows for rounding.
+# A surface is level if its other coordinates vary by less than this share of its width, which allows for rounding.
 _FLAT = 1e-9
 
 
@@ -118,7 +118,7 @@ class Directions(Rows):
 
     def _per_cell(self, mesh: Mesh) -> np.ndarray:
         space, width = mesh.vertices.shape[1], self.values.shape[1]
-        if width != space and not (width in (2, 3) and is_planar(mesh)):
+        if width != space and not (width in (2, 3) and is_level_surface(mesh)):
             raise ValueError(f"`directions` must be vectors with the mesh's {space} coordinates, not {width}.")
         vectors = self.values.repeat(len(mesh.cells), 0) if len(self.values) == 1 else super()._per_cell(mesh)
         return np.pad(vectors[:, :space], ((0, 0), (0, max(space - width, 0))))
@@ -132,7 +132,7 @@ class Directions(Rows):
         return (tangents * present / torch.where(present, squares, 1.0).sqrt()).contiguous()
 
 
-def is_planar(mesh: Mesh) -> bool:
-    """Whether it is a surface in the plane of the first two coordinates, or parallel to that."""
+def is_level_surface(mesh: Mesh) -> bool:
+    """Whether the mesh is a surface in the plane of the first two coordinates, or parallel to that."""
     points = mesh.vertices.detach().numpy()
     return mesh.dim == 2 and (points.shape[1] == 2 or np.ptp(points[:, 2:], axis=0).max() <= _FLAT * mesh.measure**0.5)
