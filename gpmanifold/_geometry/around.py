@@ -8,7 +8,7 @@ import numpy as np
 from gpmanifold._eager import eager
 from gpmanifold._geometry import lattice
 from gpmanifold._geometry.checks import as_length, require_coordinates, require_room, rounding, warn_of_lost_resolution
-from gpmanifold._geometry.geographic import as_points, coordinate_system
+from gpmanifold._geometry.geographic import as_points, coordinate_system, is_geocentric
 from gpmanifold._geometry.mesh import Mesh, in_system
 
 # The largest angle from a patch's middle to its rim. The map squeezes cells there to 0.56 of their width, and a patch
@@ -30,14 +30,15 @@ def around(
     Args:
         points: Coordinates: (m, 2) in the plane, (m,) or (m, 1) on a line, or (m, 3) with m > 3 on a sphere about the
             origin. The mesh is then a patch of it, or the whole sphere if the patch would be much over half of it.
+            shapely's points that are on no such sphere lose their heights.
         edge: The spacing of the lattice over the points, in their units. The default gives about two vertices per
             point, but between about 6,000 (on a line, 1,000) and 300,000.
         margin: The least distance from the points to the boundary. It should be at least the field's range. The
             default is a third of the longer side of the bounding box.
         include_points: Make the distinct points the first vertices, in their order. Close points give thin cells.
     """
-    given = as_points(points, "points", planar=False)
-    if given.shape[1:] == (3,) and not _is_on_sphere(given):
+    given, system = as_points(points, "points", planar=False), coordinate_system(points)
+    if given.shape[1:] == (3,) and not is_geocentric(system) and not _is_on_sphere(given):
         given = as_points(points, "points", planar=True)  # The third coordinate of shapely's points is then a height.
     given = given[:, None] if given.ndim == 1 else given
     if given.ndim == 2 and given.shape[1] == 3 and not given[:, 2].any():
@@ -54,7 +55,7 @@ def around(
         built = lattice.mesh_over(array, edge, _margin(array, margin), include_points)
     warn_of_lost_resolution("points", given, np.array([built.edge]))
     built.vertices[: len(built.included)] = array[built.included]
-    return in_system(Mesh(built.vertices, built.cells), coordinate_system(points))
+    return in_system(Mesh(built.vertices, built.cells), system)
 
 
 def _unsuitable(fault: str) -> ValueError:

@@ -93,17 +93,15 @@ def _lattice(region: Any) -> np.ndarray:
     rows = []
     for part in shapely.get_parts(region):
         left, bottom, right, top = part.bounds
-        rows += [
-            [(left, y), (right, y)] for y in ROW_HEIGHT * np.arange(np.ceil(bottom / ROW_HEIGHT), top / ROW_HEIGHT)
-        ]
+        heights = ROW_HEIGHT * np.arange(np.ceil(bottom / ROW_HEIGHT), top / ROW_HEIGHT)
+        rows += [[(left, y), (right, y)] for y in heights]
     chords = shapely.get_parts(shapely.intersection(shapely.MultiLineString(rows), region))
     start, height, end, _ = shapely.bounds(chords[shapely.length(chords) > 0]).T
     row = np.round(height / ROW_HEIGHT)
     first, last = (np.ceil(side - row % 2 / 2).astype(np.int64) for side in (start, end))
     row = np.repeat(row, last - first)
-    return np.unique(np.stack([ROW_HEIGHT * row, index_runs(first, last - first) + row % 2 / 2], axis=1), axis=0)[
-        :, ::-1
-    ]
+    x, y = index_runs(first, last - first) + row % 2 / 2, ROW_HEIGHT * row
+    return np.unique(np.stack([y, x], axis=1), axis=0)[:, ::-1]  # With y first, the nodes are sorted row by row.
 
 
 def _triangulate(vertices: np.ndarray, segments: np.ndarray) -> np.ndarray:

@@ -54,6 +54,11 @@ def require_same_system(system: str | None, subject: str, other_system: str | No
         )
 
 
+def is_geocentric(system: str | None) -> bool:
+    """Whether the system measures all three coordinates from the Earth's centre, so that the third is no height."""
+    return system is not None and "geocentricX" in system  # The direction of its first axis, in the text of ISO 19162.
+
+
 def as_points(points: Any, name: str, *, planar: bool) -> np.ndarray:
     """Coordinates as `as_array` gives them, also from a dict of columns, a lazy frame or a GeoDataFrame.
 

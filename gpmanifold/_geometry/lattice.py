@@ -172,9 +172,8 @@ def _triangles(steps: np.ndarray, margin: float) -> list[np.ndarray]:
     while True:
         outer_low, outer_high = low - _FRAME_WIDTH * size, high + _FRAME_WIDTH * size
         # The last frame may be twice as wide, rather than leave a thin one of larger cells outside it.
-        last = (low - 2 * _FRAME_WIDTH * size <= -margin_cells).all() and (
-            high + 2 * _FRAME_WIDTH * size >= steps + margin_cells
-        ).all()
+        widest = 2 * _FRAME_WIDTH * size
+        last = (low - widest <= -margin_cells).all() and (high + widest >= steps + margin_cells).all()
         if last:
             outer_low = np.minimum(-margin_cells // size * size, low - size)
             outer_high = np.maximum(-(-(steps + margin_cells) // size) * size, high + size)

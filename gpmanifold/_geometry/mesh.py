@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from collections.abc import Mapping
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -98,7 +97,7 @@ class Mesh:
 
         Args:
             path: The file, whose extension sets the format. A .surf.gii gets no `point_data`. A .func.gii,
-                .shape.gii, .time.gii or .label.gii gets only the `fields`.
+                .shape.gii, .time.gii or .label.gii gets only the `fields`, or without them only `point_data`.
             fields: Named arrays with one row per vertex. They are written along with `point_data`.
             cell_fields: The same for cells, along with `cell_data`. GIFTI has no place for either.
         """
@@ -151,7 +150,7 @@ class Mesh:
         """
         require_same_system(coordinate_system(points), "`points`", self._coordinate_system, "the mesh")
         if not isinstance(points, torch.Tensor):
-            points = as_points(points, "points", planar=self._tessellation.locator.level == 0)
+            points = as_points(points, "points", planar=is_planar(self))
         indices, weights = self._tessellation.locate(points, max_distance)
         rows = torch.arange(len(indices)).repeat_interleave(indices.shape[1])
         places, values = torch.stack([rows, indices.reshape(-1)]), weights.reshape(-1)
@@ -226,12 +225,6 @@ class Mesh:
         self._tessellation = Tessellation(**{name: state.pop(f"_{name}") for name in _STORED})
         vars(self).update({"_cell_data": {}} | state)
 
-    # The tests read these parts of the tessellation directly from the mesh.
-    _used, _kept, _boundary, _components, _cell_sizes, _zero_cells, _locate = (
-        property(attrgetter(f"_tessellation.{name}"))
-        for name in ("used", "kept", "boundary", "components", "cell_sizes", "zero_cells", "locate")
-    )
-
 
 def tessellation_of(mesh: Mesh) -> Tessellation:
     """The mesh's arrays and its point locator, which other packages use but users do not."""
@@ -246,9 +239,8 @@ def in_system(mesh: Mesh, system: str | None) -> Mesh:
 
 
 def is_planar(mesh: Mesh) -> bool:
-    """Whether the mesh has two coordinates, or a third that is 0 at every vertex."""
-    points = mesh._tessellation.points
-    return points.shape[1] == 2 or (points.shape[1] == 3 and not points[:, 2].any())
+    """Whether the mesh has two coordinates, or a third that is 0 at every vertex that a cell has."""
+    return mesh._tessellation.locator.level == 0
 
 
 def refinement(mesh: Mesh) -> tuple[Mesh, csr_matrix, np.ndarray]:

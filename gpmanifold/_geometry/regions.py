@@ -65,13 +65,15 @@ def as_region(value: Any, name: str) -> Any:
     _collect(value, name, found)
     if found.others and not found.polygons:
         raise ValueError(f"`{name}` holds a {found.others[0]}, which is no polygon. {_FORMS}")
-    parts = [_valid([_ring(ring, name) for ring in rings], name) for rings in found.polygons if len(rings)]
-    parts += _nested([_valid([_ring(ring, name)], name) for ring in found.rings])
-    region = polygons_of(shapely.union_all(parts))
+    polygons = [_valid([_ring(ring, name) for ring in rings], name) for rings in found.polygons if len(rings)]
+    enclosed = _nested([_valid([_ring(ring, name)], name) for ring in found.rings])
+    region = polygons_of(shapely.union_all(polygons + enclosed))
     if not region.area:
         raise ValueError(f"`{name}` has no area. {_FORMS}")
-    if found.polygons:
-        _warn_of_walls(region, found.lines + found.rings, name)
+    if polygons:
+        lines, rings = _line_strings(found.lines, name), _line_strings(found.rings, name)
+        _warn_of_walls(region, lines + rings, name)
+        _warn_of_islands(polygons, enclosed, lines, name)
     return shapely.normalize(shapely.remove_repeated_points(region))
 
 
@@ -158,11 +160,31 @@ def _nested(areas: list[Any]) -> list[Any]:
     return parts
 
 
+def _line_strings(lines: list[Any], name: str) -> list[Any]:
+    """The lines of GeoJSON positions as shapely's, without the empty ones."""
+    return [polygon_library("shapely").LineString(_planar_positions(line, name)) for line in lines if len(line) > 1]
+
+
+def _warn_of_islands(polygons: list[Any], enclosed: list[Any], lines: list[Any], name: str) -> None:
+    """Warn if the polygons look like islands off a shore that was given as lines.
+
+    They do if one lies within the areas `enclosed` by closed lines, or if the other `lines` are longer than all of
+    their outlines. The stray lines of a set operation are pieces of an outline, and so are seldom as long.
+    """
+    shapely = polygon_library("shapely")
+    is_within_ring = any(shapely.contains_properly(area, polygons).any() for area in enclosed)
+    if is_within_ring or sum(line.length for line in lines) > sum(polygon.length for polygon in polygons):
+        warn(
+            f"`{name}` has polygons together with lines that look like a shore. The polygons are taken as part of the "
+            "region, and open lines are left out. If the polygons are islands, make the shore a polygon and subtract "
+            "them."
+        )
+
+
 def _warn_of_walls(region: Any, lines: list[Any], name: str) -> None:
     """Warn of lines inside the region, which may be meant as barriers. Stray lines lie outside or on the coast."""
     shapely = polygon_library("shapely")
-    shapes = [shapely.LineString(_planar_positions(line, name)) for line in lines if len(line) > 1]
-    if shapes and shapely.intersects(region.buffer(-_ROUNDING * np.abs(region.bounds).max()), shapes).any():
+    if lines and shapely.intersects(region.buffer(-_ROUNDING * np.abs(region.bounds).max()), lines).any():
         warn(
             f"`{name}` has lines inside its polygons, which are left out. To make a wall or an island, subtract an "
             "area from the polygon, such as `line.buffer(width)`."

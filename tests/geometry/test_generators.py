@@ -28,7 +28,7 @@ def angles(mesh):
 def test_shapes(make, measure, closed):
     mesh = make()
     assert mesh.measure == pytest.approx(measure, rel=3e-3)
-    assert mesh._boundary.any() != closed
+    assert mesh._tessellation.boundary.any() != closed
     if mesh.dim == 2:
         assert angles(mesh).min() > 20
 
@@ -46,7 +46,7 @@ def test_hyperboloid_has_a_meridian_and_two_rims():
     x, y, z = mesh.vertices.numpy().T
     np.testing.assert_allclose(x**2 + y**2 - z**2, 1)
     assert z[(y == 0) & (x > 0)].tolist() == np.unique(z).tolist()
-    assert (mesh._boundary == (np.abs(z) == 2)).all()
+    assert (mesh._tessellation.boundary == (np.abs(z) == 2)).all()
 
 
 def test_rectangle_is_an_exact_grid():
@@ -89,14 +89,14 @@ def test_around_is_conforming_and_well_shaped(stretch, edge, margin):
     low, high = vertices.min(axis=0), vertices.max(axis=0)
     assert (low <= points - margin).all() and (high >= points + margin).all()
     assert mesh.measure == pytest.approx(np.prod(high - low))
-    assert (mesh._boundary == ((vertices == low) | (vertices == high)).any(axis=1)).all()
+    assert (mesh._tessellation.boundary == ((vertices == low) | (vertices == high)).any(axis=1)).all()
     assert 26 < angles(mesh).min() < angles(mesh).max() < 90.001
     if edge is None:
         assert (5000 if any(stretch) else 500) < len(vertices) < 20_000
     else:
-        corners = vertices[mesh._locate(points, 0)[0]]
+        corners = vertices[mesh._tessellation.locate(points, 0)[0]]
         np.testing.assert_allclose(np.ptp(corners, axis=1), edge)
-        assert mesh._cell_sizes.min() == pytest.approx(2**0.5 * edge)
+        assert mesh._tessellation.cell_sizes.min() == pytest.approx(2**0.5 * edge)
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1e-6, 0), (1e6, 0), (1e3, 5e6)])

@@ -10,7 +10,7 @@ import pytest
 import shapely
 from shapely.geometry import mapping
 
-from gpmanifold import Mesh, meshes
+from gpmanifold import Laplacian, Mesh, meshes
 from gpmanifold._geometry.geographic import coordinate_system
 from gpmanifold._geometry.regions import as_region
 from gpmanifold._tables.table import Table, read_points
@@ -60,6 +60,23 @@ def test_stray_lines_and_points_are_left_out():
         as_region(geopandas.GeoSeries([SHORE.exterior, shapely.LineString(XY)]), "polygon")
 
 
+def test_polygons_that_may_be_islands_raise_a_warning():
+    open_shore = shapely.LineString(SHORE.exterior.coords[:-1])
+    for shore, expected in ((SHORE.exterior, SHORE), (open_shore, ISLAND)):
+        with pytest.warns(UserWarning, match="look like a shore"):
+            assert as_region(geopandas.GeoSeries([shore, ISLAND]), "polygon").equals(expected)
+    assert as_region(geopandas.GeoSeries([SHORE, SHORE.exterior]), "polygon").equals(SHORE)
+
+
+def test_geocentric_points_are_not_flattened():
+    degrees = geopandas.GeoSeries(shapely.points(np.column_stack([10 * XY, np.zeros(4)])), crs=4979)
+    with pytest.raises(ValueError, match="distances from it"):  # They lie on an ellipsoid, which is no sphere.
+        meshes.around(degrees.to_crs(4978), edge=1e6)
+    australian = geopandas.GeoSeries(shapely.points(np.column_stack([XY, [1, 2, 3, 4]])), crs=28355)
+    assert "Geocentric Datum" in coordinate_system(australian)
+    assert meshes.around(australian, edge=1).vertices.equal(meshes.around(XY, edge=1).vertices)
+
+
 def test_positions_with_heights_and_measures():
     ring = [[0, 0, 9], [6, 0], [6, 6, 1, 2], [0, 6, None], [0, 0, 8, 1]]
     four = np.pad(SHORE.exterior.coords, ((0, 0), (0, 2)))
@@ -90,6 +107,7 @@ def test_different_coordinate_systems_are_refused():
     mesh = meshes.inside(lake, edge=1, points=here)
     named = mapping(LAKE) | {"crs": {"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::32633"}}}
     copies = [mesh.refine(), mesh.weld(), Mesh(mesh), pickle.loads(pickle.dumps(mesh)), meshes.around(here, edge=1)]
+    copies.append(pickle.loads(pickle.dumps(Laplacian.from_mesh(mesh))))
     calls = [
         lambda points: meshes.inside(lake, edge=1, points=points),
         lambda points: meshes.inside([lake.values], edge=1, points=points.values),

@@ -40,7 +40,7 @@ def test_agrees_with_brute_force(dim, width, style):
     shift = 1e7 * (style == "offset")
     points = np.concatenate([on, on * rng.normal(1, 0.2, on.shape), 5 * rng.normal(size=(50, width))]) + shift
     mesh = Mesh(corners.reshape(-1, width) + shift, np.arange(150 * (dim + 1)).reshape(150, -1))
-    indices, weights = mesh._locate(points, np.inf)
+    indices, weights = mesh._tessellation.locate(points, np.inf)
     assert (weights >= 0).all()
     np.testing.assert_allclose(weights.sum(1), 1, rtol=1e-14)
     spokes = mesh.vertices[indices] - torch.tensor(points)[:, None]
@@ -70,7 +70,7 @@ def test_derivatives_on_faces_edges_and_corners(make):
     points = (0.5 + 0.7 * torch.randn(40, mesh.vertices.shape[1], dtype=torch.float64)).requires_grad_()
     vertices = (mesh.vertices + 0.02 * torch.randn_like(mesh.vertices)).requires_grad_()
     values = torch.randn(len(vertices), dtype=torch.float64)
-    assert {1, 2} <= set((mesh._locate(points, np.inf)[1] > 0).sum(1).tolist())
+    assert {1, 2} <= set((mesh._tessellation.locate(points, np.inf)[1] > 0).sum(1).tolist())
 
     def interpolate(points, vertices):
         return Mesh(vertices, mesh.cells).projector(points, max_distance=np.inf).to_dense() @ values
@@ -82,9 +82,9 @@ def test_derivatives_above_a_planar_mesh_that_can_tilt():
     flat = meshes.rectangle(3)
     vertices = torch.nn.functional.pad(flat.vertices, (0, 1), value=2).requires_grad_()
     for points in [[0.3, 0.1, 2.2]], [[0.3, 0.1]]:
-        (slope,) = torch.autograd.grad(Mesh(vertices, flat.cells)._locate(points)[1][0, 0], vertices)
+        (slope,) = torch.autograd.grad(Mesh(vertices, flat.cells)._tessellation.locate(points)[1][0, 0], vertices)
         tilted = vertices.detach() + 1e-7 * torch.eye(9)[0, :, None] * torch.eye(3)[2]
-        moved = Mesh(tilted, flat.cells)._locate([(*points[0], 2)[:3]])[1][0, 0]
+        moved = Mesh(tilted, flat.cells)._tessellation.locate([(*points[0], 2)[:3]])[1][0, 0]
         assert slope[0, 2].item() == pytest.approx((moved.item() - 0.4) / 1e-7, abs=1e-5)
 
 

@@ -83,8 +83,8 @@ def test_unused_vertices_keep_their_places():
     with pytest.warns(UserWarning, match=r"unused.*row 0") as caught:
         mesh = Mesh(np.r_[[[9, 9]], SQUARE], HALVES + 1)
     assert [warning.filename for warning in caught] == [__file__]
-    assert mesh._used.tolist() == mesh._boundary.tolist() == [False, True, True, True, True]
-    assert mesh._components.tolist() == [-1, 0, 0, 0, 0]
+    assert mesh._tessellation.used.tolist() == mesh._tessellation.boundary.tolist() == [False, True, True, True, True]
+    assert mesh._tessellation.components.tolist() == [-1, 0, 0, 0, 0]
 
 
 def test_empty_and_repeated_cells_are_left_out():
@@ -92,7 +92,7 @@ def test_empty_and_repeated_cells_are_left_out():
         mesh = Mesh(SQUARE, [[0, 1, 2], [1, 1, 3], [2, 1, 0], [0, 2, 3]])
     assert len(caught) == 1
     assert mesh.cells.tolist() == HALVES.tolist()
-    assert mesh._kept.tolist() == [True, False, False, True]
+    assert mesh._tessellation.kept.tolist() == [True, False, False, True]
     assert "1 cells of zero size, 1 listed twice" in mesh.summary()
 
 
@@ -114,7 +114,7 @@ def test_slivers_and_needles_are_measured_without_cancellation(corner):
 
 def test_a_tiny_cell_stays_beside_a_large_one():
     mesh = Mesh([[0, 0], [1e-20, 0], [0, 1e-20], [-1, 0], [0, -1]], [[0, 1, 2], [0, 3, 4]])
-    assert mesh._cell_sizes == pytest.approx(2**0.5 * np.array([1e-20, 1]), abs=0)
+    assert mesh._tessellation.cell_sizes == pytest.approx(2**0.5 * np.array([1e-20, 1]), abs=0)
 
 
 def test_flipped_faces_and_three_on_an_edge():
@@ -129,7 +129,10 @@ def test_components_agree_with_scipy(seed):
     cells = np.random.default_rng(seed).integers(300, size=(200, 2))
     mesh = Mesh(np.arange(300), cells)
     labels = connected_components(coo_matrix((np.ones(200), cells.T), (300, 300)), directed=False)[1]
-    assert (mesh._components[mesh._used] == np.unique(labels[mesh._used], return_inverse=True)[1]).all()
+    assert (
+        mesh._tessellation.components[mesh._tessellation.used]
+        == np.unique(labels[mesh._tessellation.used], return_inverse=True)[1]
+    ).all()
 
 
 def test_separate_triangles_are_welded():
@@ -163,9 +166,9 @@ def test_warns_only_where_float32_has_lost_the_resolution():
 
 
 def test_boundaries():
-    assert Mesh([0, 1, 2], [[0, 1], [1, 2]])._boundary.tolist() == [True, False, True]
-    assert np.flatnonzero(~meshes.box(3)._boundary).tolist() == [13]
-    assert not meshes.sphere(1)._boundary.any()
+    assert Mesh([0, 1, 2], [[0, 1], [1, 2]])._tessellation.boundary.tolist() == [True, False, True]
+    assert np.flatnonzero(~meshes.box(3)._tessellation.boundary).tolist() == [13]
+    assert not meshes.sphere(1)._tessellation.boundary.any()
 
 
 def test_summary():

@@ -180,7 +180,12 @@ def test_real_files(data_dir):
     for row in rows:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             mesh = Mesh.read(data_dir / "meshes" / row["file"])
-        found = mesh.dim, mesh._components.max() + 1, (~mesh._used).sum(), len(mesh._zero_cells)
+        found = (
+            mesh.dim,
+            mesh._tessellation.components.max() + 1,
+            (~mesh._tessellation.used).sum(),
+            len(mesh._tessellation.zero_cells),
+        )
         assert found == tuple(int(row[key]) for key in ("dim", "components", "unused_vertices", "zero_cells")), row
         assert mesh.measure == pytest.approx(float(row["measure"]), rel=1e-5), row
-    assert not Mesh.read(data_dir / "meshes" / "featuretype_binary.STL")._boundary.any()
+    assert not Mesh.read(data_dir / "meshes" / "featuretype_binary.STL")._tessellation.boundary.any()

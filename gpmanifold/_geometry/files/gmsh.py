@@ -10,7 +10,7 @@ from gpmanifold._geometry import cells
 from gpmanifold._geometry.cells import Cells, RawMesh, as_integers, index_runs, ragged_cells, uniform_cells
 from gpmanifold._geometry.files.stream import TRUNCATED, Stream, as_count, as_floats, as_text, clean_text
 
-# For each kind of cell (68 to 74 are those of higher order), Gmsh's types and their numbers of nodes.
+# For each kind of cell, Gmsh's types and their numbers of nodes. 68 to 74 are VTK's kinds of any higher order.
 _TYPES = {
     cells.VERTEX: {15: 1},
     cells.LINE: {1: 2},
