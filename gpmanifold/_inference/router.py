@@ -21,7 +21,7 @@ from gpmanifold._inference.markov import MOST_PAIRS, Markov
 from gpmanifold._inference.sparse import SparseSystem
 from gpmanifold._inference.system import System
 from gpmanifold._inference.time import eigen, gaps, scaled
-from gpmanifold._inference.time.schedule import has_markov_time, schedule_of
+from gpmanifold._inference.time.schedule import has_markov_time, schedule_of, time_of
 from gpmanifold._inference.time.state_space import StateSpaceSystem
 from gpmanifold._inference.time.table import TableSystem
 from gpmanifold._inference.time.timetable import Timetable
@@ -334,11 +334,13 @@ class Router:
 
     def _state_space_offers(self, problem: _Problem, large: Offer) -> Iterator[Offer]:
         prior, sites = problem.prior, problem.sites
-        if not any(has_markov_time(term) and getattr(term, "time", term).size > 1 for term in prior.terms):
+        if not any(has_markov_time(term) and time_of(term).size > 1 for term in prior.terms):
             return
-        kinds = tuple((type(term), type(getattr(term, "time", None))) for term in prior.terms)
-        schedule = self._layouts.get((kinds, sites.unscaled.key), lambda: schedule_of(prior, sites.unscaled))
-        if schedule is None or schedule.state_size > _MOST_STATE or len(sites) * schedule.state_size > _MOST_GAINS:
+        kinds = tuple((type(term), type(time_of(term))) for term in prior.terms)
+        schedule = self._layouts.get(
+            (kinds, sites.unscaled.key), lambda: schedule_of(prior, sites.unscaled, _MOST_STATE)
+        )
+        if schedule is None or len(sites) * schedule.state_size > _MOST_GAINS:
             return
         tracks = zip(prior.terms, schedule.tracks, strict=True)
         blocks = sum(_block_seconds(track.extent.factors(term)[1].prices(track.anchors)) for term, track in tracks)

@@ -36,8 +36,8 @@ _PRODUCTS_PER_SOLVE = 20
 _NEGLIGIBLE_SQUARE = 1e-26
 # A term needs a positive scale, so smaller eigenvalues in time are raised to this share of the largest.
 _LEAST_EIGENVALUE = 1e-14
-# A quadratic form has the square of a solve's error, so these leave 1e-10 in a likelihood and 1e-3 in a curvature.
-_LIKELIHOOD_TOLERANCE, _CURVATURE_TOLERANCE = 1e-5, 3e-2
+# A quadratic form has the square of a solve's error, so these leave 1e-8 in a likelihood and 1e-3 in a curvature.
+_LIKELIHOOD_TOLERANCE, _CURVATURE_TOLERANCE = 1e-4, 3e-2
 _EXACT_TOLERANCE = 1e-8  # Beside exact solvers, where the solution itself enters exact gradients.
 _TINY = 1e-300
 

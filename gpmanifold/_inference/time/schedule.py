@@ -52,16 +52,23 @@ class Schedule(NamedTuple):
         return sum(len(track.anchors) for track in self.tracks)
 
 
+def time_of(term: Latent) -> Latent:
+    """A product's factor in time, or any other term itself."""
+    return term.time if isinstance(term, Product) else term
+
+
 def has_markov_time(term: Latent) -> bool:
     """Whether a filter can be built around this term."""
-    return isinstance(term.time, Chain | Effects) if isinstance(term, Product) else isinstance(term, Chain)
+    return isinstance(time_of(term), Chain) or (isinstance(term, Product) and isinstance(term.time, Effects))
 
 
-def schedule_of(prior: Stack, sites: StackSites) -> Schedule | None:
-    """The schedule of these sites, or None if no order of the rows suits all the chains.
+def schedule_of(prior: Stack, sites: StackSites, most_state: int) -> Schedule | None:
+    """The schedule of these sites. None if its state would be larger, or no order of the rows suits all the chains.
 
     Independent effects move too, if each level has a run of steps to itself. Otherwise they stand still.
     """
+    if sum(_least_anchors(part.space) for part in sites.parts if isinstance(part, ProductSites)) > most_state:
+        return None
     extents, times = {}, {}
     for number, (term, part) in enumerate(zip(prior.terms, sites.parts, strict=True)):
         if has_markov_time(term) or isinstance(term, Effects):
@@ -89,7 +96,13 @@ def schedule_of(prior: Stack, sites: StackSites) -> Schedule | None:
         extent = Extent.SPACE if own is None else extents[number]
         in_time, in_space = extent.sites(part)
         tracks.append(Track(extent, in_time, *_anchors(in_space), np.zeros(len(current), int) if own is None else own))
-    return Schedule(tracks, steps)
+    schedule = Schedule(tracks, steps)
+    return schedule if schedule.state_size <= most_state else None
+
+
+def _least_anchors(places: Sites) -> float:
+    """A quick lower bound on the number of anchors."""
+    return len(places.support) / np.diff(places.matrix.indptr).max(initial=1)
 
 
 def _times_of_rows(times: Sites, places: Sites) -> np.ndarray | None:
