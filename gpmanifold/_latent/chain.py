@@ -157,7 +157,7 @@ class Chain(Recursion, TimeAxis):
         every = np.arange(self.size)
         return float(2 * (self._between(every, every) / self.innovation).sum())
 
-    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
+    def precisions(self, request: PrecisionRequest) -> Iterator[Precision]:
         yield _Tridiagonal(self.carry, self.innovation, self.slopes_in_rate[0])
 
     def at(self, entries: np.ndarray) -> "Chain":
@@ -224,7 +224,7 @@ class _Bridges(Recursion):
     def slope(self, change: Tensor, loads: Tensor) -> Tensor:
         raise TypeError("A remainder is independent of the data, so no likelihood has a slope in it.")
 
-    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
+    def precisions(self, request: PrecisionRequest) -> Iterator[Precision]:
         return iter(())
 
 

@@ -63,7 +63,7 @@ class Dense(Explicit):
     def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
         return dense_root(self.covariance) @ white
 
-    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
+    def precisions(self, request: PrecisionRequest) -> Iterator[Precision]:
         return iter(())
 
 

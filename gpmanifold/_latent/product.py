@@ -149,18 +149,18 @@ class Product(Latent):
         times = self.time.size
         return times if isinstance(self.time, Effects) else times * min(times, 2 * self.space.size**0.5) ** 1.5
 
-    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
+    def precisions(self, request: PrecisionRequest) -> Iterator[Precision]:
         refusal = extreme_parameters(
             "Rounding would spoil the sparse precision of this field over time: some times are too close for its "
             "correlation, or the mesh is too fine for its range. Round the times, or use a coarser mesh."
         )
         if ROUNDING_ALLOWED < self.rounding < math.inf:
             raise refusal
-        observed = demand.observed.reshape(self.time.size, -1)
+        observed = request.observed.reshape(self.time.size, -1)
         variances = self.time.variance(Sites.at_vertices(np.arange(len(observed)), len(observed))).numpy()
         observed = variances @ observed / np.maximum(np.count_nonzero(observed, axis=0), 1)
-        in_space = demand._replace(observed=observed, dearness=self._relative_factor_cost)
-        for time in self.time.precisions(demand):
+        in_space = request._replace(observed=observed, dearness=self._relative_factor_cost)
+        for time in self.time.precisions(request):
             is_served = False
             for space in self.space.precisions(in_space):
                 if self._withstands_rounding(space):

@@ -18,6 +18,9 @@ from gpmanifold._inference.time.full_table import Correction, FullTable, no_corr
 from gpmanifold._numerics.conjugate_gradients import conjugate_gradients, probe_inverse
 
 PROBES = 16
+# Half as many serve a likelihood if the gaps are no more than this share of the rows.
+_SMALL_SHARE = 0.05
+_NEGLIGIBLE_BIAS = 1e-4  # Relative to the correction, and a tenth of what an unfinished solve may leave.
 # An unfinished solve biases an estimate by about this share, which is far below the error of the probes.
 _PROBE_TOLERANCE = 1e-3
 # Solves with the full table must be this much more accurate than the iteration that they are part of.
@@ -57,15 +60,29 @@ class Gaps:
         white = conjugate_gradients(lambda v: self._multiply(v, tolerance), np.copy, self._whiten(values), tolerance)[0]
         return self._loads(white)
 
-    def correction(self, seed: int) -> Correction:
+    @property
+    def probes_for_slopes(self) -> int:
+        """The number of probes for a likelihood and its gradient.
+
+        They move a gradient by at most √(gaps / rows / probes) of its standard deviation.
+        """
+        is_small_share = self._count <= _SMALL_SHARE * len(self._full.timetable.when)
+        return PROBES // 2 if is_small_share else PROBES
+
+    def correction(self, seed: int, probes: int = PROBES) -> Correction:
         """The exact correction, or else an estimate that is independent of those for other seeds."""
         if self.are_exact:
             return self._exact[0]
-        probed = probe_inverse(
-            lambda white: self._multiply(white, _PROBE_TOLERANCE), np.ones(self._count), PROBES, seed, _PROBE_TOLERANCE
+        solved, signs, logdet, error = probe_inverse(
+            lambda white: self._multiply(white, _PROBE_TOLERANCE), np.ones(self._count), probes, seed, _PROBE_TOLERANCE
         )
-        left, right = (self._columns(self._loads(side), _PROBE_TOLERANCE) for side in probed[:2])
-        return Correction(left, right, probed.logdet + 2 * float(np.log(self._factor[0]).sum()), probed.logdet_error)
+        logdet += 2 * float(np.log(self._factor[0]).sum())
+        # The midpoint of the two sides can serve as both, at half the cost, with their squared distance as a bias.
+        if np.square((solved - signs) / 2).sum() <= _NEGLIGIBLE_BIAS * np.square(signs).sum():
+            both = self._columns(self._loads((solved + signs) / 2), _PROBE_TOLERANCE)
+            return Correction(both, both, logdet, error)
+        left, right = (self._columns(self._loads(side), _PROBE_TOLERANCE) for side in (solved, signs))
+        return Correction(left, right, logdet, error)
 
     @cached_property
     def _exact(self) -> tuple[Correction, Tensor]:

@@ -100,14 +100,14 @@ class AnchoredTerm:
         """The slopes of that, for a change in time or for the slopes of the block."""
         return self.rows.gather(self._on_table.slope(change, self.rows.scatter(vectors)))
 
-    def mean(self, weights: Tensor) -> Callable[[Sites], Tensor]:
-        """The map from targets to their covariance with the rows, times `weights`."""
-        shape = len(self.anchors), weights.shape[1]
-        spread = self.time.multiply(self.rows.scatter(weights).reshape(self.time.size, -1))
+    def mean(self, alpha: Tensor) -> Callable[[Sites], Tensor]:
+        """The map from targets to their covariance with the rows, times `alpha`."""
+        shape = len(self.anchors), alpha.shape[1]
+        spread = self.time.multiply(self.rows.scatter(alpha).reshape(self.time.size, -1))
 
         def at(targets: Sites) -> Tensor:
             times, places = self.extent.sites(targets)
-            values = weights.new_zeros(len(targets), shape[1])
+            values = alpha.new_zeros(len(targets), shape[1])
             for rows in () if targets.is_zero else groups_of_places([places], shape[0]):
                 (own_times, when), (own_places, where) = times[rows].distinct, places[rows].distinct
                 by_time = own_times.gather(spread).reshape(len(own_times), *shape)

@@ -124,8 +124,8 @@ class StateSpaceSystem(TimeSystem):
     def evaluate(self, rhs: Tensor) -> Evaluation:
         return Evaluation(self.solve(rhs), float(np.log(np.abs(self._filter.pivots)).sum()), 0.0)
 
-    def signal(self, weights: Tensor) -> Tensor:
-        return torch.stack([term.signal(weights) for term in self._terms]).sum(0)
+    def signal(self, alpha: Tensor) -> Tensor:
+        return torch.stack([term.signal(alpha) for term in self._terms]).sum(0)
 
     def unscaled_signal(self, term: int, vectors: Tensor) -> Tensor:
         return self._unscaled[term].signal(vectors)
@@ -149,14 +149,14 @@ class StateSpaceSystem(TimeSystem):
     def inverse_diagonal(self) -> Tensor:
         return self._in_given_order(self._filter.gradients.noise)
 
-    def mean_at(self, weights: Tensor) -> Callable[[StackSites], Tensor]:
-        """The map from targets to their covariance with the rows, times `weights`."""
-        means = [term.mean(weights) for term in self._terms]
+    def mean_at(self, alpha: Tensor) -> Callable[[StackSites], Tensor]:
+        """The map from targets to their covariance with the rows, times `alpha`."""
+        means = [term.mean(alpha) for term in self._terms]
         return lambda targets: torch.stack([at(part) for at, part in zip(means, targets.parts, strict=True)]).sum(0)
 
     def smooth(self, values: Tensor, tolerance: float = 1e-5) -> tuple[Tensor, Callable[[StackSites], Tensor]]:
-        weights = self.solve(values)
-        return weights, self.mean_at(weights)
+        alpha = self.solve(values)
+        return alpha, self.mean_at(alpha)
 
     def posterior_variance(self, targets: StackSites) -> Tensor:
         if targets.wants_gradient or not len(targets):

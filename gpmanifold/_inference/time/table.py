@@ -59,7 +59,7 @@ class TableSystem(TimeSystem):
 
     @cached_property
     def _correction(self) -> Correction:
-        return self._gaps.correction(self._seed)
+        return self._gaps.correction(self._seed, self._gaps.probes_for_slopes)
 
     def evaluate(self, rhs: Tensor) -> Evaluation:
         if self._timetable.gap_count:  # The zeros in the gaps are far from the data, so the solve must be tight.
