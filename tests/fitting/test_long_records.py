@@ -20,7 +20,7 @@ def between(mesh, kappa, beta, first, second=None):
 def plain_kalman(values, fields, noise):
     """The log-likelihood of a table with NaN in its gaps, and the next day's mean and variance at each station.
 
-    Each field is a covariance among the stations and a correlation from day to day.
+    Each field is a covariance among the stations and a correlation from day to day. A correlation of 1 is a walk.
     """
     stationary = scipy.linalg.block_diag(*(covariance for covariance, _ in fields))
     carry = np.repeat([rho for _, rho in fields], values.shape[1])
@@ -32,7 +32,7 @@ def plain_kalman(values, fields, noise):
         log_likelihood -= (errors @ np.linalg.solve(spread, errors) + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
         gain = np.linalg.solve(spread, seen @ covariance).T
         mean, covariance = carry * (mean + gain @ errors), covariance - gain @ seen @ covariance
-        covariance = kept * (covariance + covariance.T) / 2 + (1 - kept) * stationary
+        covariance = kept * (covariance + covariance.T) / 2 + np.where(kept == 1, 1, 1 - kept) * stationary
     return log_likelihood, total @ mean, (total @ covariance @ total.T).diagonal()
 
 
@@ -112,3 +112,27 @@ def test_rounding_in_time_and_in_space_multiply():
     expected = -(white @ white + 1500 * np.log(2 * np.pi)) / 2 - np.log(factor.diagonal()).sum()
     assert fit.log_likelihood == pytest.approx(expected, abs=0.02 + 4 * fit.log_likelihood_error)
     assert fit.log_likelihood_error < 1
+
+
+@pytest.mark.parametrize("filled", [1.0, 0.9])
+def test_a_walk_in_seconds_is_as_accurate_as_in_days(filled):
+    mesh, rng = gm.meshes.rectangle(30), np.random.default_rng(0)
+    places, days = rng.random((60, 2)), 400
+    covariance, rows = between(mesh, 3.0, 2.2, places), np.flatnonzero(rng.random(days * 60) < filled)
+    values = rng.multivariate_normal(np.zeros(60), covariance, days, method="eigh").cumsum(0).ravel()[rows]
+    values += rng.normal(0, 0.01, len(rows))
+    (day, station), wanted, predictions = np.divmod(rows, 60), rng.random((20, 2)), []
+    for unit in (1.0, 86400.0):
+        held = {"kappa": 3.0, "beta": 2.2, "variance": 1 / unit, "noise": 1e-4}
+        term, table = gm.Term(mesh, "at", over="day", dynamics="walk"), {"at": places[station], "day": day * unit}
+        fit = gm.fit(term, table, values, fixed=held, intercept=False)
+        predictions.append(fit.predict({"at": wanted, "day": np.full(20, (days - 1) * unit)}))
+    # The filter's state holds the wanted places too, which are never observed.
+    everywhere = np.full((days, 80), np.nan)
+    everywhere[day, station] = values
+    innovation = between(mesh, 3.0, 2.2, np.concatenate([places, wanted]))
+    _, mean, variance = plain_kalman(everywhere, [(innovation, 1.0)], 1e-4)
+    deviation = (variance - innovation.diagonal())[60:] ** 0.5
+    for prediction in predictions:
+        assert np.abs((prediction.mean.numpy() - mean[60:]) / deviation).max() < 0.01
+        assert prediction.stddev.numpy() == pytest.approx(deviation, rel=0.01)

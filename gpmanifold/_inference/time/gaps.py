@@ -18,7 +18,7 @@ from gpmanifold._inference.time.full_table import Correction, FullTable, no_corr
 from gpmanifold._numerics.conjugate_gradients import conjugate_gradients, probe_inverse
 
 PROBES = 16
-# Half as many serve a likelihood if the gaps are no more than this share of the rows.
+# Half as many serve a likelihood if G has a band, and the gaps are no more than this share of the rows.
 _SMALL_SHARE = 0.05
 _NEGLIGIBLE_BIAS = 1e-4  # Relative to the correction, and a tenth of what an unfinished solve may leave.
 # An unfinished solve biases an estimate by about this share, which is far below the error of the probes.
@@ -67,7 +67,7 @@ class Gaps:
         They move a gradient by at most √(gaps / rows / probes) of its standard deviation.
         """
         is_small_share = self._count <= _SMALL_SHARE * len(self._full.timetable.when)
-        return PROBES // 2 if is_small_share else PROBES
+        return PROBES // 2 if is_small_share and len(self._factor) > 1 else PROBES
 
     def correction(self, seed: int, probes: int = PROBES) -> Correction:
         """The exact correction, or else an estimate that is independent of those for other seeds."""
