@@ -46,7 +46,7 @@ class Penalty:
         self.constraints = np.linalg.solve(constraints @ free, constraints)
         pinned = np.arange(1, count + 1) * size // (count + 1)
         moving = np.setdiff1d(np.arange(size), pinned)
-        factor = np.linalg.qr(penalty_root[:, moving], "r")
+        factor = linalg.qr(penalty_root[:, moving], mode="economic")[1]
         self.root = np.zeros((size, size - count))
         self.root[moving] = linalg.solve_triangular(factor, np.eye(size - count))
         for _ in range(2):  # The second pass removes the rounding of the first.
