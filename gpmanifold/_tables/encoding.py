@@ -23,6 +23,7 @@ class _Source:
         name: The column's name.
         width: How many numbers it has in a row.
         dated: Whether it holds dates, which become days.
+        is_duration: Whether it holds durations, which become days too.
         levels: Its levels, each of which gets an indicator. None for numbers and dates.
         first: The first level that has an indicator: 1 where the intercept stands for level 0.
         zone: The time zone of its dates, as `Table.time_zone` gives it.
@@ -36,6 +37,7 @@ class _Source:
     first: int = 1
     zone: str | None = None
     transformed: bool = False
+    is_duration: bool = False
 
     @property
     def title(self) -> str:
@@ -56,6 +58,11 @@ class _Source:
                 f"`{self.title}` must have the {self.width} columns that the fit had, not {values.shape[1]}."
             )
         if self.levels is None:
+            if self.is_duration and values.dtype.kind != "m" and len(values):
+                warn(
+                    f"`{self.title}` held durations in the fit, and holds plain numbers here. They are taken as days.",
+                    code="column_type",
+                )
             return self._numbers(values)
         codes = self.levels.codes(values[:, 0], self.title, rows=rows)
         if (unseen := rows & (codes < 0)).any():
@@ -256,7 +263,7 @@ def _learn_source(table: Table, column: str, numeric_text: bool, rows: np.ndarra
     values, order = _block(table, column), table.declared(column)
     source = _Source(column, values.shape[1], zone=table.time_zone(column))
     if order is None and not holds_labels(table, column, numeric_text):
-        return replace(source, dated=values.dtype.kind == "M")
+        return replace(source, dated=values.dtype.kind == "M", is_duration=values.dtype.kind == "m")
     levels = Levels.of(table.labels(column), source.title, rows=rows, order=() if order is None else order)
     if len(levels) > max(MANY_LEVELS, len(table) / 2):
         warn(

@@ -13,7 +13,14 @@ import numpy as np
 
 from gpmanifold._inputs import is_missing
 from gpmanifold._tables.columns import in_utc, is_date
-from gpmanifold._tables.text import appearance, spelled_date, spelled_month, spelled_number, spelled_truth
+from gpmanifold._tables.text import (
+    appearance,
+    spelled_date,
+    spelled_month,
+    spelled_number,
+    spelled_time_of_day,
+    spelled_truth,
+)
 
 # R and spreadsheets write 15 significant digits, so a number comes back from their files within this relative error.
 _CSV_ROUNDING = 1e-14
@@ -48,9 +55,9 @@ def key_appearance(key: Any) -> str:
 
 
 def meaning(key: Any) -> Any:
-    """The number, truth value or date that a key of text spells. Any other key is returned as it is."""
+    """The number, truth value, date or time of day that a key of text spells. Any other key is returned as it is."""
     if isinstance(key, str):
-        for read in (spelled_number, spelled_truth, spelled_date, spelled_month):
+        for read in (spelled_number, spelled_truth, spelled_date, spelled_month, spelled_time_of_day):
             if (value := read(key)) is not None:
                 return as_key(value)
     return key

@@ -21,6 +21,8 @@ from gpmanifold._tables.labels import (
     rounded_meaning,
 )
 
+# A number that a file has rounded moves by less than this share of itself, and of the gap to the next level.
+_ROUNDED_SHARE, _ROUNDED_SHARE_OF_GAP = 1e-5, 0.01
 _SHOWN = 3  # A warning shows this many sets of labels, which keeps it to a few lines.
 
 
@@ -98,6 +100,7 @@ class Levels:
         absent = _grouped((key for key in self.keys if key not in found), meaning)
         groups += [[*absent[meaning(key)], key] for key in new if meaning(key) in absent]
         _warn_of_lookalikes(groups, name)
+        _warn_of_rounding(self.keys, found, new, name)
         if _may_be_converted(self.keys, new) or _may_be_converted(new, self.keys):
             warn(
                 f"`{name}` has labels such as {key_name(new[0])!r}, where the fit had another type, as in "
@@ -196,6 +199,25 @@ def _may_be_converted(typed: Sequence[Any], others: Sequence[Any]) -> bool:
         return False
     are_dates = all(isinstance(key, datetime.datetime) for key in typed)
     return all(is_unread(key) or (are_dates and isinstance(key, int | float)) for key in others)
+
+
+def _warn_of_rounding(levels: Sequence[Any], found: set[Any], new: Sequence[Any], name: str) -> None:
+    """Warn of a new number very near to a level that the new table lacks, as 2010.0834 is to 2010 + 1/12."""
+    fitted = np.array(sorted(key for key in levels if isinstance(key, int | float)), float)
+    numbers = np.array([value for value in map(meaning, new) if isinstance(value, float)])
+    if len(fitted) < 2 or not len(numbers):
+        return
+    nearest = fitted[np.searchsorted((fitted[1:] + fitted[:-1]) / 2, numbers)]
+    within = np.minimum(_ROUNDED_SHARE * np.abs(nearest), _ROUNDED_SHARE_OF_GAP * np.diff(fitted).min())
+    is_near = np.abs(numbers - nearest) < within
+    for number, level in zip(numbers[is_near].tolist(), nearest[is_near].tolist(), strict=True):
+        if level not in found:
+            warn(
+                f"`{name}` has {number!r}, which counts as a new label, though the fit had {level!r}. If they are the "
+                "same, round the column alike in both tables, or use whole numbers or text as labels.",
+                code="doubtful_labels",
+            )
+            return
 
 
 def _warn_of_lookalikes(groups: list[list[Any]], name: str) -> None:

@@ -14,6 +14,7 @@ _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,[0-9]+")
 # Only the forms of ISO 8601 that nothing else resembles: "20240601" may be a number, and "2010-11" a season.
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d(:?\d\d)?)?)?")
 _MONTH = re.compile(r"\d{4}-\d\d")
+_TIME_OF_DAY = re.compile(r"([01]\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d+)?)?")
 _TRUTH_VALUES = {"true": True, "false": False}
 # What R, pandas, SAS, databases, spreadsheets and people write for a missing number, in lower case.
 _MISSING_MARKS = {"", "na", "n/a", "n.a.", "nan", "<na>", "null", "\\n", "nd", "n.d.", ".", "?", "#n/a", "#value!"}
@@ -45,6 +46,11 @@ def spelled_date(text: str) -> datetime.datetime | None:
 def spelled_month(text: str) -> datetime.datetime | None:
     """The first day of the month that a text such as "2024-06" may spell, or None."""
     return spelled_date(f"{text.strip()}-01") if _MONTH.fullmatch(text.strip()) else None
+
+
+def spelled_time_of_day(text: str) -> datetime.time | None:
+    """The time of day that a text such as "12:30" or "12:30:00.000" spells, or None."""
+    return datetime.time.fromisoformat(text.strip()) if _TIME_OF_DAY.fullmatch(text.strip()) else None
 
 
 def spells_fraction(text: str) -> bool:

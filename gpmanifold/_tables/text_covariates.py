@@ -29,16 +29,19 @@ def holds_labels(table: Table, column: str, numeric_text: bool) -> bool:
     numbers = {value for value in distinct if isinstance(value, int | float) and value == value}
     numbers |= {number for number in map(spelled_number, texts) if number is not None}
     words = {text for text in texts if spelled_number(text) is None}
-    if not words and _has_missing_marks(table.column(column)):
-        return False  # It is text only because of an "NA" in a row that is left out.
-    if not words and numeric_text:
+    has_fractions = any(map(spells_fraction, texts)) or any(number % 1 for number in numbers)
+    # Such a column may be text only because of an "NA" in a row that is left out. But "01" is a code, and not a number.
+    has_codes = any(text != str(spelled_number(text)) and not spells_fraction(text) for text in texts)
+    was_numbers = not words and (has_fractions or not has_codes) and _has_missing_marks(table.column(column))
+    if was_numbers and (has_fractions or not 2 < len(numbers) <= MANY_LEVELS):
+        return False
+    if was_numbers or (not words and numeric_text):
         warn(
             f"`{name}` is text that spells numbers: it gets one slope. For levels, make it categorical.",
             code="column_type",
         )
         return False
 
-    has_fractions = any(map(spells_fraction, texts)) or any(number % 1 for number in numbers)
     is_mostly_numbers = len(numbers) > len(words)
     only_marks = len(numbers) > 1 and all(map(marks_missing, words))
     if words and (only_marks or (is_mostly_numbers and has_fractions and len(numbers) > MANY_LEVELS)):
@@ -50,7 +53,9 @@ def holds_labels(table: Table, column: str, numeric_text: bool) -> bool:
     if len(numbers) + len(words) > 2:
         remedy = "For one slope, convert it first. For levels, make it categorical."
         has_decimal_commas = sum(map(spells_fraction, words)) > len(words) / 2
-        is_measurement = has_fractions or (bool(words) and len(numbers) > MANY_LEVELS)
+        # Years and stations have many rows for each value. A depth in whole metres has few.
+        has_many_values = len(numbers) > MANY_LEVELS and (bool(words) or len(numbers) ** 2 > len(values))
+        is_measurement = has_fractions or has_many_values
         if has_decimal_commas or (is_mostly_numbers and is_measurement):
             warn(
                 f"`{name}` is text that spells numbers, and each of them gets a coefficient. {remedy}",

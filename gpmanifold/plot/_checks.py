@@ -107,6 +107,8 @@ def residuals(
     if (y is None) == isinstance(model, Prediction):
         raise ValueError("`y` goes with a Prediction, which needs it. A Fit or a Posterior has its own.")
     if isinstance(model, Prediction):
+        if response is not None:
+            raise ValueError("`response` goes with a Fit or a Posterior. A Prediction is of one response already.")
         prediction = model
     else:
         prediction, y = model.leave_one_out(response=response), outcome_named(model._record.data, response).y

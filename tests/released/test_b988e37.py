@@ -107,7 +107,9 @@ def test_what_torch_saved_opens(files, name):
 def test_a_saved_fit_gains_what_was_not_saved(files, name):
     fit = loaded(files / f"fit_{name}.npz", name)
     warned = [text for text in RELEASE.numbers[f"notes of fit_{name}"] if "is NaN" not in text]
-    assert {note.message for note in fit.notes} <= set(warned) and "other" not in [note.code for note in fit.notes]
+    # Separation is looked for anew, since that release's note on it could be false.
+    assert {note.message for note in fit.notes if note.code != "separation"} <= set(warned)
+    assert len(fit.notes) == len(set(warned)) and "other" not in [note.code for note in fit.notes]
     assert bool(fit.notes) >= name.startswith("note_")
     assert_allclose(fit.coefficient_covariance.diagonal().sqrt(), fit.coefficient_errors, rtol=1e-9)
     assert fit.table()["name"][-len(fit.coefficients) :] == fit.coefficient_names or not len(fit.coefficients)

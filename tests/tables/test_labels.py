@@ -108,3 +108,15 @@ def test_labels_in_a_form_that_is_not_read_raise_a_warning(one, other):
 def test_rows_outside_the_mask_may_hold_anything():
     labels, rows = ["b", None, "a", "B "], np.array([True, False, True, False])
     assert Levels.of(labels, "g", rows=rows).codes(labels, "g", rows=rows).tolist() == [1, -1, 0, -1]
+
+
+def test_a_rounded_fraction_is_not_new_in_silence():
+    months = 2010 + np.arange(12) / 12
+    with pytest.warns(UserWarning, match="2010.0834, which counts as a new label"):
+        assert Levels.of(months).codes([2010.0834, 2010.5], "g").tolist() == [-1, 6]
+    assert Levels.of(months).codes([2011.0834, 2010.09], "g").tolist() == [-1, -1]
+
+
+def test_a_time_of_day_is_the_same_label_as_its_text():
+    levels = Levels.of(np.array([datetime.time(6), datetime.time(12, 30)], object))
+    assert levels.codes(["12:30:00.000000000", "06:00", "07:00"], "g").tolist() == [1, 0, -1]
