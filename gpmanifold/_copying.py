@@ -21,7 +21,7 @@ Module = TypeVar("Module", bound=torch.nn.Module)
 _IMMUTABLE = frozenset({type(None), bool, int, float, str, torch.Size, FunctionType, BuiltinFunctionType})
 
 
-class Untied(gpytorch.Module):
+class AcyclicModule(gpytorch.Module):
     """A GPyTorch module without a reference cycle, so that its large factors are freed as soon as it is dropped.
 
     GPyTorch registers a method of each module as a hook on that same module. This class calls the method directly.

@@ -195,7 +195,7 @@ class Field:
         return Goal(squared(gamma), self.discretisation.spectrum, self.tolerance(dtype))
 
     def _local_scales(self, gamma: Function, dtype: torch.dtype) -> Tensor:
-        return local_scales(self.store, self._power(gamma, dtype), self.discretisation.everywhere)
+        return local_scales(self.store, self._power(gamma, dtype), self.discretisation.vertex_sites)
 
     def _expand(self, density: SpectralDensity, gamma: Function, vectors: Tensor, *, root: bool) -> Expansion:
         """An expansion of γ if `root`, and otherwise of γ², that suits products with these vectors."""
@@ -255,7 +255,7 @@ class Field:
             # It is 1 whatever the parameters, but it keeps a graph, as any other variance does.
             variances = (1 + 0 * gamma(np.ones(1))).repeat_interleave(self.discretisation.size, -1)
         else:
-            variances = self.store.variance(self._power(gamma, dtype), self.discretisation.everywhere)
+            variances = self.store.variance(self._power(gamma, dtype), self.discretisation.vertex_sites)
         return self.domain.extend(_cast(variances, dtype))
 
     def log_prob(self, density: SpectralDensity, fields: Tensor) -> Tensor:

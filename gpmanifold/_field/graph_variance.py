@@ -23,7 +23,7 @@ def mean_variance(store: BlockStore, goal: Goal) -> Tensor:
     most = int(costs.selected_inverses(discretisation) / costs.polynomial_step(discretisation, discretisation.size))
     series = None if discretisation.wants_gradient else shortest_series(discretisation, goal, min(most, LONG_DEGREE))
     if series is None:
-        return store.variance(goal, discretisation.everywhere, repeated=True).mean(-1)
+        return store.variance(goal, discretisation.vertex_sites, repeated=True).mean(-1)
     terms = series.coefficients.shape[-1]
     count = 2 ** math.ceil(math.log2(terms))  # Rounded up, so that later steps find their traces kept.
     traces = discretisation.memo.get(("traces", count), lambda: _traces(discretisation, count))
@@ -34,4 +34,4 @@ def _traces(discretisation: Discretisation, count: int) -> Tensor:
     """tr Tₖ(S) for k below `count`, by a pass for each vertex. They do not depend on the density."""
     costs.require_affordable(count * costs.polynomial_step(discretisation, discretisation.size), discretisation.size)
     basis = series_basis(discretisation, count, count)
-    return torch.stack([basis.moments(*[chunk.dense().T] * 2) for chunk in chunks(discretisation.everywhere)]).sum(0)
+    return torch.stack([basis.moments(*[chunk.dense().T] * 2) for chunk in chunks(discretisation.vertex_sites)]).sum(0)

@@ -14,7 +14,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from gpmanifold._copying import Untied, copy_module
+from gpmanifold._copying import AcyclicModule, copy_module
 from gpmanifold._eager import eager, to_host, untraced
 from gpmanifold._gpytorch.formula import Formula
 from gpmanifold._gpytorch.matrix import KernelMatrix
@@ -42,7 +42,7 @@ class _LazyMatrix(StockSolverGuard, LazyEvaluatedKernelTensor):
         return partial(LazyEvaluatedKernelTensor, **self.params), (self.x1, self.x2, self.kernel)
 
 
-class FormulaKernel(gpytorch.kernels.Kernel, Untied):
+class FormulaKernel(gpytorch.kernels.Kernel, AcyclicModule):
     """A kernel whose matrices are those of a `Formula`."""
 
     @abstractmethod

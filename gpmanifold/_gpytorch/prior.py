@@ -10,7 +10,7 @@ from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from gpmanifold._copying import Untied, copy_module, substitute, tensors_of, with_children
+from gpmanifold._copying import AcyclicModule, copy_module, substitute, tensors_of, with_children
 from gpmanifold._eager import eager, has_float64, is_transformed, to_format
 from gpmanifold._field.densities.density import SpectralDensity, batch_shape_of, evaluate, format_of
 from gpmanifold._field.densities.given import given
@@ -23,7 +23,7 @@ from gpmanifold._numerics.transforms import needs_rules, refuse_tangents, with_r
 
 
 @eager
-class ManifoldPrior(gpytorch.priors.Prior, Untied):
+class ManifoldPrior(gpytorch.priors.Prior, AcyclicModule):
     """The Gaussian field γ(−Δ) W at the n vertices, in the caller's order.
 
     Its covariance is √C⁻ᵀ γ²(S) √C⁻¹ with S = √C⁻¹ R √C⁻ᵀ. Everything is differentiable in the density's

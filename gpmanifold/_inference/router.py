@@ -119,7 +119,7 @@ class _Problem:
     @property
     def planned_prior(self) -> Stack:
         """The terms with one approximation for all the products of an iterative solve."""
-        return self.prior.settled(_EXPECTED_ITERATIONS * self.probes)
+        return self.prior.planned_for(_EXPECTED_ITERATIONS * self.probes)
 
     @cached_property
     def prices(self) -> list[Prices]:

@@ -89,7 +89,9 @@ class SparseSystem(System):
             return torch.from_numpy(markov.inverse_diagonal())
         # The error is judged here and not in the posterior variances, since a small noise magnifies theirs.
         with suppress(_limits.AccuracyError):
-            return settled_mean(lambda seed: torch.tensor(markov.inverse_diagonal(factor.selected_inverse(seed).data)))
+            return mean_over_seeds(
+                lambda seed: torch.tensor(markov.inverse_diagonal(factor.selected_inverse(seed).data))
+            )
         return torch.from_numpy(markov.inverse_diagonal_by_probes(_limits.PROBES))
 
     def noise_slopes(self, *, cheap: bool = False) -> Tensor:
@@ -108,7 +110,7 @@ class SparseSystem(System):
             return multiply(forms, torch.from_numpy(entries)[:, None])[:, 0]
 
         if isinstance(factor := markov.posterior, CrossedFactor):
-            return settled_mean(lambda seed: variances(factor.selected_inverse(seed).data)), wide
+            return mean_over_seeds(lambda seed: variances(factor.selected_inverse(seed).data)), wide
         return variances(markov.posterior_covariance), wide
 
     def _variance_ratio(self, targets: StackSites) -> Tensor | float:
@@ -132,7 +134,7 @@ class SparseSystem(System):
         return torch.from_numpy(self.markov.posterior.solve_root(white.numpy(), transposed=True))
 
 
-def settled_mean(estimate: Callable[[int], Tensor]) -> Tensor:
+def mean_over_seeds(estimate: Callable[[int], Tensor]) -> Tensor:
     """The mean of independent estimates of variances, from as many seeds as their square roots need."""
     total = squares = torch.zeros((), dtype=torch.float64)
     for count in range(1, _limits.PROBES // 16 + 1):

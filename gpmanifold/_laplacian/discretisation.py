@@ -99,7 +99,7 @@ class Discretisation:
         return self._detached or self
 
     @cached_property
-    def borrowed(self) -> "Discretisation":
+    def without_memo(self) -> "Discretisation":
         """A copy with its own `memo`, for the objects that are kept in this one's `memo`.
 
         If they held this object itself, the reference cycle would delay the freeing of its factors.
@@ -112,7 +112,7 @@ class Discretisation:
         tracked._detached = self.detached
         return tracked
 
-    def nudged(self, near: "Discretisation") -> "Discretisation":
+    def under_same_bound(self, near: "Discretisation") -> "Discretisation":
         """`near`'s matrices under this one's `bound`, so that one series serves both in a finite difference."""
         other = Discretisation(near.mass, near.stiffness, self.dim, self._cell_bound, pattern=self.pattern, moves=True)
         other.soften, other.bound = near.soften, self.bound
@@ -174,9 +174,9 @@ class Discretisation:
         return self.pattern.can_factor
 
     @property
-    def everywhere(self) -> Sites:
+    def vertex_sites(self) -> Sites:
         """The sites at every free vertex, in order."""
-        return self.pattern.everywhere
+        return self.pattern.vertex_sites
 
     @_cached_by_values
     def mass_factor(self) -> Factor:

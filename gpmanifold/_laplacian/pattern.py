@@ -87,7 +87,7 @@ class Pattern:
         return find_entries(self._stiffness, entries.row, entries.col)
 
     @cached_property
-    def everywhere(self) -> Sites:
+    def vertex_sites(self) -> Sites:
         """The sites at every free vertex, in order."""
         size = self._mass.shape[0]
         return Sites.at_vertices(np.arange(size), size)

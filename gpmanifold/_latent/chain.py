@@ -63,7 +63,7 @@ class Recursion(Latent):
         product = through_numpy(lambda columns: _covariance_times(self.carry, self.innovation, columns))
         return apply_linear(product, loads)
 
-    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
+    def draw(self, white: Tensor, *, approximate: bool = False) -> Tensor:
         return torch.from_numpy(_accumulated(self.carry, np.sqrt(self.innovation)[:, None] * white.numpy()))
 
     def _among(self, first: np.ndarray, second: np.ndarray) -> Tensor:

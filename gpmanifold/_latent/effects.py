@@ -23,7 +23,7 @@ class Effects(Latent):
     def slope(self, change: Tensor, loads: Tensor) -> Tensor:
         return change[:, None, None] * loads
 
-    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
+    def draw(self, white: Tensor, *, approximate: bool = False) -> Tensor:
         return math.sqrt(self.scale) * white
 
     def block(self, sites: Sites, *, repeated: bool) -> Block:

@@ -60,7 +60,7 @@ class Dense(Explicit):
     def covariance_slope(self, change: Tensor) -> Tensor:
         return change
 
-    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
+    def draw(self, white: Tensor, *, approximate: bool = False) -> Tensor:
         return dense_root(self.covariance) @ white
 
     def precisions(self, request: PrecisionRequest) -> Iterator[Precision]:

@@ -105,8 +105,8 @@ class FieldTerm(Latent):
         basis = self._expansion(left.shape[1]).basis
         return basis.coefficients(change.function) @ basis.moments(left, right)
 
-    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
-        root = self._expansion(white.shape[1], root_tol=_APPROXIMATE_DRAW * self.power.tol if rough else _LOOSEST)
+    def draw(self, white: Tensor, *, approximate: bool = False) -> Tensor:
+        root = self._expansion(white.shape[1], root_tol=_APPROXIMATE_DRAW * self.power.tol if approximate else _LOOSEST)
         return root.multiply(self.discretisation.load(white))
 
     def block(self, sites: Sites, *, repeated: bool) -> Block:
@@ -142,7 +142,7 @@ class FieldTerm(Latent):
 
     def precisions(self, request: PrecisionRequest) -> Iterator[Precision]:
         designer = Designer(self.discretisation, self.power, request.observed)
-        for design in designer.designs(request.least_degree, request.dearness):
+        for design in designer.designs(request.least_degree, request.relative_factor_cost):
             yield PolynomialPrecision(
                 self, self.discretisation, self.power, design, designer, self.freedom, request.memo
             )
@@ -160,7 +160,7 @@ class FieldTerm(Latent):
     def product_price(self, columns: int) -> float:
         return pass_cost(self._expansion(columns), columns)
 
-    def settled(self, columns: int) -> Latent:
+    def planned_for(self, columns: int) -> Latent:
         if self.whole_power is not None and math.isfinite(self.rounding):
             return MarkovField(self, self.discretisation, self.whole_power, self.freedom)
         if self._planned_columns:

@@ -46,7 +46,7 @@ class PrecisionRequest(NamedTuple):
     observed: np.ndarray  # The diagonal of AᵀWA. Where the data are weak, a misfit is harmless.
     memo: Memo  # Outlives the parameters, for patterns.
     least_degree: int = 1
-    dearness: float = 1.0  # The cost of the factor that it goes into, over that of its own.
+    relative_factor_cost: float = 1.0  # The cost of the factor that it goes into, over that of its own.
 
 
 class RatioSlope(NamedTuple):
@@ -151,8 +151,8 @@ class Latent(ABC):
         return (left * self.slope(change, right)).sum((-2, -1))
 
     @abstractmethod
-    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
-        """Columns with covariance Σ. A `rough` draw is only good for its variance, to a few parts in a thousand."""
+    def draw(self, white: Tensor, *, approximate: bool = False) -> Tensor:
+        """Columns with covariance Σ. An `approximate` draw only has the right variance, to about 0.3%."""
 
     @abstractmethod
     def block(self, sites: Sites, *, repeated: bool) -> Block:
@@ -178,7 +178,7 @@ class Latent(ABC):
         """An estimate of the seconds that `multiply` takes."""
         return 1e-8 * self.size * columns
 
-    def settled(self, columns: int) -> "Latent":
+    def planned_for(self, columns: int) -> "Latent":
         """The same term with one approximation for all products, chosen for about this many columns in all.
 
         A solve with one approximation and a product with another would not cancel.

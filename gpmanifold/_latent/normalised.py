@@ -49,7 +49,7 @@ class LocallyNormalised(Latent):
     def field(self) -> Latent:
         """The field itself, with a tolerance that holds where D is largest."""
         field = self._given.tightened(least_share(self._given, self._variances().value.numpy()))
-        return field.settled(self._planned_columns) if self._planned_columns else field
+        return field.planned_for(self._planned_columns) if self._planned_columns else field
 
     @cached_property
     def factors(self) -> Tensor:
@@ -91,8 +91,8 @@ class LocallyNormalised(Latent):
         of_field = self.field.slope_form(change, self.factors * left, self.factors * right)
         return of_field + self.log_factor_slopes(change) @ by_factors
 
-    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
-        return self.factors * self.field.draw(white, rough=rough)
+    def draw(self, white: Tensor, *, approximate: bool = False) -> Tensor:
+        return self.factors * self.field.draw(white, approximate=approximate)
 
     def _on_field(self, sites: Sites) -> Sites:
         """A D, which sees the field itself as A sees this term."""
@@ -168,7 +168,7 @@ class LocallyNormalised(Latent):
     def product_price(self, columns: int) -> float:
         return self.field.product_price(columns)
 
-    def settled(self, columns: int) -> Latent:
+    def planned_for(self, columns: int) -> Latent:
         if self._planned_columns:
             return self
         twin = copy.copy(self)

@@ -69,7 +69,7 @@ class Penalised(Explicit):
     def covariance_slope(self, change: Tensor) -> Tensor:
         return change[:, None, None] * self._penalty.covariance
 
-    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
+    def draw(self, white: Tensor, *, approximate: bool = False) -> Tensor:
         root = torch.from_numpy(self._penalty.root)
         return math.sqrt(self._variance) * root @ white[: root.shape[1]]
 
@@ -78,10 +78,10 @@ class Penalised(Explicit):
         covariances, values = self.covariance.numpy()[matrix.columns[first], matrix.columns[second]], matrix.scipy.data
         return torch.from_numpy(np.bincount(rows, covariances * values[first] * values[second], len(sites))).double()
 
-    def precisions(self, demand: PrecisionRequest) -> Iterator[Precision]:
+    def precisions(self, request: PrecisionRequest) -> Iterator[Precision]:
         # The prior's own precision sets the scale where the data say nothing.
         of_prior = 1 / self.covariance.diagonal().median().item()
-        of_data = demand.observed @ np.square(self._penalty.free)
+        of_data = request.observed @ np.square(self._penalty.free)
         yield _Constrained(self._penalty, self._variance, _STIFFNESS * (of_data + of_prior))
 
 

@@ -137,7 +137,7 @@ class PolynomialPrecision(SumOfPowers):
             return ratio(near := self.root(white)), near
         (lumped, root), noise = self._symmetric_root, torch.from_numpy(white)
         near = root.multiply(lumped.load(lumped_noise(self._discretisation, noise))).numpy()
-        return self._term.draw(noise, rough=True).numpy(), near
+        return self._term.draw(noise, approximate=True).numpy(), near
 
     def slope(self, change: OfPower | OfGeometry, inverse: np.ndarray) -> Tensor:
         if isinstance(change, OfPower):

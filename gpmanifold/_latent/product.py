@@ -117,8 +117,8 @@ class Product(Latent):
         mixed = _over_time(self.time.multiply, right, times)
         return self.space.slope_form(change, _by_place(left, times), _by_place(mixed, times))
 
-    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
-        return self._both(self.time.draw, lambda columns: self.space.draw(columns, rough=rough), white)
+    def draw(self, white: Tensor, *, approximate: bool = False) -> Tensor:
+        return self._both(self.time.draw, lambda columns: self.space.draw(columns, approximate=approximate), white)
 
     def block(self, sites: Sites, *, repeated: bool) -> Block:
         assert isinstance(sites, ProductSites)
@@ -159,7 +159,7 @@ class Product(Latent):
         observed = request.observed.reshape(self.time.size, -1)
         variances = self.time.variance(Sites.at_vertices(np.arange(len(observed)), len(observed))).numpy()
         observed = variances @ observed / np.maximum(np.count_nonzero(observed, axis=0), 1)
-        in_space = request._replace(observed=observed, dearness=self._relative_factor_cost)
+        in_space = request._replace(observed=observed, relative_factor_cost=self._relative_factor_cost)
         for time in self.time.precisions(request):
             is_served = False
             for space in self.space.precisions(in_space):
@@ -201,8 +201,8 @@ class Product(Latent):
     def product_price(self, columns: int) -> float:
         return self.space.product_price(columns * self.time.size)
 
-    def settled(self, columns: int) -> "Product":
-        return Product(self.time, self.space.settled(columns * self.time.size))
+    def planned_for(self, columns: int) -> "Product":
+        return Product(self.time, self.space.planned_for(columns * self.time.size))
 
 
 def block_at_sites(term: Latent, sites: Sites, repeated: bool) -> Block:

@@ -174,5 +174,5 @@ class Stack:
         )
         return sum(variances, torch.zeros(len(sites), dtype=torch.float64))
 
-    def settled(self, columns: int) -> "Stack":
-        return Stack([term.settled(columns) for term in self.terms])
+    def planned_for(self, columns: int) -> "Stack":
+        return Stack([term.planned_for(columns) for term in self.terms])

@@ -69,10 +69,10 @@ def vertex_variances(field: FieldTerm) -> Block:
         if poles.shifts is not None:
             return Block(torch.from_numpy(poles.variances), poles.slope)
     costs.require_affordable(by_passes, size)
-    everywhere = discretisation.everywhere
+    everywhere = discretisation.vertex_sites
     if not field.freedom.geometry:
         memo = discretisation.memo.get("kept variances", lambda: Memo(1))
-        empty = partial(KeptTerms, discretisation.borrowed, None, everywhere)
+        empty = partial(KeptTerms, discretisation.without_memo, None, everywhere)
         if found := kept_terms(memo, None, empty, field.power):
             kept, (basis, coefficients) = found
             return Block(kept.combine(coefficients), lambda change: kept.combine(basis.coefficients(change.function)))
@@ -94,7 +94,7 @@ def variance_ratios(field: FieldTerm, nominal: float) -> np.ndarray:
     generator, squares = torch.Generator().manual_seed(0), torch.zeros(field.size, dtype=torch.float64)
     for _ in range(_ESTIMATE_DRAWS // 16):
         white = torch.randn(field.size, 16, dtype=torch.float64, generator=generator)
-        squares += field.draw(white, rough=True).square().sum(1)
+        squares += field.draw(white, approximate=True).square().sum(1)
     return squares.numpy() / _ESTIMATE_DRAWS / nominal
 
 
@@ -184,7 +184,7 @@ class _Poles:
         fit = _PoleFit(discretisation, power, _SLOPE_ERROR, np.vstack([values.detach().numpy() / sizes, *foreseen]))
         if not fit.serve(shifts) and (shifts := fit.fewest(shift_ladder(discretisation, power.family))) is None:
             costs.require_affordable(self._field.product_price(self._field.size), self._field.size)
-            return self._field.variances_by_passes(discretisation.everywhere).slope(change)
+            return self._field.variances_by_passes(discretisation.vertex_sites).slope(change)
         return fit.least_squares(shifts).coefficients(values) @ torch.from_numpy(_diagonals(discretisation, shifts))
 
     def _stand_ins(self) -> np.ndarray:

@@ -102,7 +102,7 @@ class MarkovField(Latent):
             slopes.append(moved)
         return torch.stack(slopes)
 
-    def draw(self, white: Tensor, *, rough: bool = False) -> Tensor:
+    def draw(self, white: Tensor, *, approximate: bool = False) -> Tensor:
         peak, _, order = self.whole
         if order % 2:
             fields = torch.from_numpy(self.factor.solve_root(white.numpy(), transposed=True))

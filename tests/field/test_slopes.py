@@ -99,7 +99,7 @@ def test_slopes_by_differences_are_served_as_fit_takes_them():
     change = OfPower(lambda eigenvalues: (above(eigenvalues).square() - below(eigenvalues).square())[None] / 2e-5)
     term, identity = FieldTerm(store, gamma, None, 1.0, Freedom()), torch.eye(SIZE, dtype=torch.float64)
     expected = 4 * (covariance(densities[1]) - covariance(densities[2])) / 2e-5
-    blocks = (term.block(store.discretisation.everywhere, repeated=repeated) for repeated in (True, False))
+    blocks = (term.block(store.discretisation.vertex_sites, repeated=repeated) for repeated in (True, False))
     for actual in (term.slope(change, identity), *(block.slope(change) for block in blocks)):
         assert (actual[0] - expected).norm() < 1e-4 * expected.norm()
 

@@ -120,7 +120,7 @@ def test_slopes_by_differences_and_by_autograd(beta, solver, wide):
         assert torch.allclose(actual[:, 1], expected[:, 1], rtol=1e-3, atol=1e-3)
         assert torch.allclose(actual[:, 0], expected[:, 0], rtol=1e-3, atol=1e-3 if system.is_exact else 0.3)
 
-    near = base.nudged(domain_of(stretched(0.5 + 1e-5)).discretise())
+    near = base.under_same_bound(domain_of(stretched(0.5 + 1e-5)).discretise())
     by_differences = [
         OfGeometry(lambda function: (function(near) - function(base))[None] / 1e-5),
         OfPower(lambda nodes: (matern(nodes, 5.0001, beta) ** 2 - matern(nodes, 4.9999, beta) ** 2)[None] / 2e-4),

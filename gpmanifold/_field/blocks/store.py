@@ -141,7 +141,7 @@ class BlockStore:
         found = kept_terms(
             self._kept,
             (None if everywhere else rows.key, columns.key),
-            lambda: KeptTerms(self.discretisation, self.discretisation.everywhere if everywhere else rows, columns),
+            lambda: KeptTerms(self.discretisation, self.discretisation.vertex_sites if everywhere else rows, columns),
             goal,
         )
         if found is None:

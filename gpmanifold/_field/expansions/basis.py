@@ -17,7 +17,7 @@ class Basis(ABC):
     """Some functions of λ, and the linear map from a function's values at the `nodes` to its coefficients in them."""
 
     def __init__(self, discretisation: Discretisation, nodes: np.ndarray) -> None:
-        self.discretisation, self.nodes = discretisation.borrowed, nodes
+        self.discretisation, self.nodes = discretisation.without_memo, nodes
 
     def coefficients(self, function: Function) -> Tensor:
         """The coefficients (*batch, terms), which are linear in the function."""

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gpmanifold import _limits
-from gpmanifold._inference.sparse import settled_mean
+from gpmanifold._inference.sparse import mean_over_seeds
 from gpmanifold._inference.system import Evaluation, Slopes
 from gpmanifold._inference.time.base import TimeSystem
 from gpmanifold._inference.time.full_table import Correction, FullTable
@@ -108,7 +108,7 @@ class TableSystem(TimeSystem):
 
         if if_full.requires_grad or (count > _EXACT_COUNT and seconds > _EXACT_SECONDS):
             try:
-                return settled_mean(estimate)
+                return mean_over_seeds(estimate)
             except _limits.AccuracyError:
                 if if_full.requires_grad or seconds > _limits.VARIANCE_SECONDS:
                     raise

@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gpmanifold._copying import Untied, copy_module, substitute
+from gpmanifold._copying import AcyclicModule, copy_module, substitute
 from gpmanifold._eager import to_host
 from gpmanifold._geometry.mesh import Mesh, tessellation_of
 from gpmanifold._inputs import as_tensor, list_rows, require_finite
@@ -13,7 +13,7 @@ from gpmanifold._laplacian.matrices import ASYMMETRY
 from gpmanifold._limits import extreme_parameters
 
 
-class Metric(Untied):
+class Metric(AcyclicModule):
     """A Riemannian metric g with parameters, for `Laplacian.from_mesh(mesh, metric=...)`.
 
     A step v has length √(vᵀ g v), so the field varies faster where g is large. This is a GPyTorch module, whose

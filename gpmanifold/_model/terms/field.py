@@ -233,7 +233,7 @@ class Term(TermKind):
     def _change_of_geometry(self, differences: Differences) -> OfGeometry:
         """One-sided, since each side costs a pass. All slopes then follow the same secant, so its error cancels."""
         base = self._store(differences.values, differences.workspace).discretisation
-        moved = [base.nudged(self._discretisation(values)) for values in differences.above]
+        moved = [base.under_same_bound(self._discretisation(values)) for values in differences.above]
         return OfGeometry(lambda function: (torch.stack([function(each) for each in moved]) - function(base)) / STEP)
 
     def _notes(self, name: str, values: TermValues, scales: TermScales, placement: Placement) -> list[FitWarning]:
