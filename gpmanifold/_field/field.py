@@ -14,7 +14,7 @@ from gpmanifold._eager import eager, to_format, to_host, untraced
 from gpmanifold._field.blocks.store import BlockStore
 from gpmanifold._field.densities.density import Function, SpectralDensity, WithNeighbours, scaled, squared
 from gpmanifold._field.densities.matern import Matern
-from gpmanifold._field.densities.neighbours import with_neighbours
+from gpmanifold._field.densities.neighbours import SlopesWanted, with_neighbours
 from gpmanifold._field.expansions.basis import Expansion, SeriesBasis, is_spectral
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.planner import basis_for_cell, expand
@@ -78,7 +78,7 @@ def gamma_of(
     *,
     normalize: Normalization = True,
     tol: float = 1e-6,
-    slopes: bool = False,
+    slopes: SlopesWanted = False,
 ) -> Function:
     """γ on the store's discretisation. Normalised, its field has variance 1 in flat space, or on average on a graph.
 
@@ -86,7 +86,7 @@ def gamma_of(
     parameters will be taken without autograd, so that the series of a user's density must serve them all the same.
     """
     dim, spectrum = store.discretisation.dim, store.discretisation.spectrum
-    unscaled = with_neighbours(density._evaluate, density, spectrum, always=slopes)
+    unscaled = with_neighbours(density._evaluate, density, spectrum, slopes)
     if not normalize:
         return unscaled
     if dim and density._is_built_in:
@@ -174,7 +174,7 @@ class Field:
         """The `tol` that was asked for, or the default for results in this dtype."""
         return self.tol or (1e-6 if dtype == torch.float64 else 1e-4)
 
-    def gamma(self, density: SpectralDensity, *, slopes: bool = False) -> Function:
+    def gamma(self, density: SpectralDensity, *, slopes: SlopesWanted = False) -> Function:
         """γ as it defines the field before any local normalisation: `gamma_of`, cut if the degree is fixed."""
         gamma = self._uncut_gamma(density, slopes)
         if self.degree is None:
@@ -183,7 +183,7 @@ class Field:
             return WithNeighbours(self._cut(gamma), self._cut(gamma.family))
         return self._cut(gamma)
 
-    def _uncut_gamma(self, density: SpectralDensity, slopes: bool = False) -> Function:
+    def _uncut_gamma(self, density: SpectralDensity, slopes: SlopesWanted = False) -> Function:
         return gamma_of(density, self.store, normalize=self.normalize, tol=self.tolerance(), slopes=slopes)
 
     def _cut(self, gamma: Function) -> FixedDegree:

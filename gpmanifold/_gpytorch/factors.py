@@ -121,7 +121,8 @@ class FieldFactor(KernelFactor):
 
     def _goal(self) -> Goal:
         spectrum = self.store.discretisation.spectrum
-        return Goal(squared(self.panels.function(self.own)), spectrum, self.context.field.tolerance())
+        table = self.own if self.own.requires_grad else self.panels.without_neighbours(self.own)
+        return Goal(squared(self.panels.function(table)), spectrum, self.context.field.tolerance())
 
     def block(self, x1: Tensor, x2: Tensor) -> Tensor:
         return self.tracked_store.block(self._goal(), *self._scaled_sites(x1, x2), repeated=self._is_repeated)

@@ -132,8 +132,11 @@ class NoisyMatrix(AddedDiagLinearOperator):
             problem = self.problem((0,) * len(self.batch_shape))
         except _limits.AccuracyError:
             return False
-        quick = ("dense",) if self.shape[-1] > DENSE_OBSERVATIONS else ("dense", "sparse", "table")
-        return isinstance(problem, RoutedProblem) and problem.route not in quick
+        if not isinstance(problem, RoutedProblem):
+            return False
+        # Within the dense limit, an exact route gives the same result and saves little.
+        offer = problem.offer
+        return not offer.is_dense and (self.shape[-1] > DENSE_OBSERVATIONS or not offer.is_exact)
 
 
 class _ExactToAnyOrder(torch.autograd.Function):

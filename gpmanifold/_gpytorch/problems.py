@@ -14,7 +14,7 @@ from gpmanifold._gpytorch.context import is_tracked
 from gpmanifold._gpytorch.formula import ENTRIES_AT_ONCE, Formula
 from gpmanifold._gpytorch.keys import fingerprint
 from gpmanifold._gpytorch.summands import Summand, TimedSummand, summands_of
-from gpmanifold._inference.router import DENSE_OBSERVATIONS, Router, is_small
+from gpmanifold._inference.router import DENSE_OBSERVATIONS, Offer, Router, is_small
 from gpmanifold._inference.system import System
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.latent import Change, Latent
@@ -124,13 +124,14 @@ class RoutedProblem(Problem):
         return StackSites([at(self.x.detach()) for at in sites])
 
     @property
-    def route(self) -> str:
-        return self._router.route(self._prior, self._sites, self._variances)
+    def offer(self) -> Offer:
+        """The route that the router would choose."""
+        return self._router.choice(self._prior, self._sites, self._variances)
 
     @property
     def is_served(self) -> bool:
         """Whether a route suits it. Dense algebra, the router's last resort, suits no large problem over time."""
-        return not self._timed or self._router.solver == "dense" or is_small(self._sites) or self.route != "dense"
+        return not self._timed or self._router.solver == "dense" or is_small(self._sites) or not self.offer.is_dense
 
     @property
     def is_dense(self) -> bool:  # type: ignore[override]

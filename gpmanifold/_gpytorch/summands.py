@@ -33,7 +33,8 @@ _LEAST_ROWS_PER_TIME = 4
 
 def _field_term(field: FieldFactor, variance: float, noise: float, is_fixed: bool) -> Latent:
     """The field as a term, with its covariance times `variance`. If it `is_fixed`, no slope will be asked for."""
-    gamma = field.panels.function(field.own.detach() * variance**0.5)
+    table = field.panels.without_neighbours(field.own) if is_fixed else field.own
+    gamma = field.panels.function(table.detach() * variance**0.5)
     term = FieldTerm(field.store, gamma, field.context.field.tol, noise, Freedom(False) if is_fixed else field.freedom)
     return LocallyNormalised(term, variance) if field.context.field.is_local else term
 

@@ -37,7 +37,7 @@ def table_of(field: Field, density: SpectralDensity) -> tuple[Panels, Tensor]:
 
     def table(*tensors: Any) -> Tensor:
         twin = substitute(held, lambda tensor: tensors[numbers.index(id(tensor))])
-        panels, values = tabulate(field.gamma(twin, slopes=True), field.discretisation.bound)
+        panels, values = tabulate(field.gamma(twin, slopes="all"), field.discretisation.bound)
         found.append(panels)
         if not np.array_equal(panels.nodes, found[0].nodes):
             raise NotImplementedError("`vmap` needs densities of like smoothness. Pass their batch to `given` instead.")

@@ -1,15 +1,19 @@
 """Gradients of a user's density that is smooth where its derivatives are not."""
 
+import math
+
 import gpytorch
 import pytest
 import torch
 from densities import Bumps
-from oracles import Dense, Model, dense, log_likelihood, points_on, uneven_sphere
+from oracles import Dense, Model, dense, log_likelihood, points_on, simulate, uneven_sphere
 
 import gpmanifold as gm
 from gpmanifold._field import costs
 from gpmanifold._field.blocks.store import BlockStore
 from gpmanifold._field.densities.density import scaled
+from gpmanifold._field.expansions.goal import Goal
+from gpmanifold._field.expansions.series import shortest_series
 from gpmanifold._field.field import gamma_of
 from gpmanifold._latent.changes import Freedom, OfPower
 from gpmanifold._latent.field import FieldTerm
@@ -120,12 +124,69 @@ def test_slopes_in_a_given_batch_and_under_torch_func():
         assert (actual - expected).norm() < 1e-4 * expected.norm()
 
 
-def test_slopes_with_a_jump_give_the_right_value_and_a_warning():
-    class Step(Bumps):
-        def forward(self, eigenvalues):
-            return (9 + eigenvalues) ** -1.1 * (1 + self.weights[0] * (eigenvalues > 10))
+class Step(Bumps):
+    """Smooth at the start, where its derivative in the first weight has a jump."""
 
+    def __init__(self):
+        super().__init__()
+        self.log_scale = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
+
+    def forward(self, eigenvalues):
+        return (9 * self.log_scale.exp() + eigenvalues) ** -1.1 * (1 + self.weights[0] * (eigenvalues > 10))
+
+
+def test_slopes_with_a_jump_give_the_right_value_and_a_warning():
     density, vector = Step(), torch.randn(SIZE, dtype=torch.float64)
     with pytest.warns(UserWarning, match="gradients may be much less accurate"):
         product = gm.ManifoldPrior(MESH, density, normalize=False).covariance_matmul(vector)
     torch.testing.assert_close(product, covariance(density) @ vector, rtol=0, atol=1e-6)
+
+
+def test_the_search_for_a_series_gives_up_early_at_a_jump():
+    sizes, discretisation = [], gm.Laplacian.from_mesh(MESH)._discretisation
+
+    class Counted(Step):
+        def forward(self, eigenvalues):
+            sizes.append(len(eigenvalues))
+            return super().forward(eigenvalues)
+
+    gamma = gamma_of(Counted(), BlockStore(discretisation), normalize=False)
+    assert shortest_series(discretisation, Goal(gamma, discretisation.spectrum, 1e-6, "sample"), 100_000) is None
+    assert max(sizes) < 20_000
+
+
+def test_variances_at_many_points_are_not_refused_for_their_slopes(monkeypatch):
+    monkeypatch.setattr("gpmanifold._field.blocks.store.pass_cost", lambda *_: 100.0)
+    with pytest.warns(UserWarning, match="gradients may be much less accurate"):
+        variances = gm.ManifoldPrior(MESH, density := Bumps(), normalize=False).variance
+    torch.testing.assert_close(variances, covariance(density).diagonal(), rtol=1e-5, atol=0)
+
+
+def test_slopes_that_nobody_takes_give_no_warning(no_eigenvectors):
+    model, noisy, y = likelihoods(density := Step(), "iterative")
+    x = model.train_inputs[0]
+    expected = dense(MESH).between(covariance(density), x[:3], x) @ torch.linalg.solve(noisy, y)
+    torch.testing.assert_close(model.eval()(x[:3]).mean, expected, rtol=0, atol=1e-5)
+    density.weights.requires_grad_(False)
+    assert gm.fit(MESH, x, y + torch.randn(60, generator=torch.Generator().manual_seed(0)), density=density).converged
+
+
+@pytest.mark.parametrize("has_eigenvectors", [True, False])
+@pytest.mark.filterwarnings("ignore:The covariance blocks cannot be kept")
+def test_a_fit_reaches_the_mode_of_dense_algebra(has_eigenvectors, request):
+    if not has_eigenvectors:
+        request.getfixturevalue("no_eigenvectors")
+    x, prior = points_on(MESH, 100), gpytorch.priors.NormalPrior(0.0, 0.3)
+    y = simulate(dense(MESH), x, 3.0, 1.1)
+    fit = gm.fit(MESH, x, y, density=Bumps(), priors={"weights": prior})
+    density, logs = Bumps(), torch.tensor([fit.variance, fit.noise], dtype=torch.float64).log().requires_grad_()
+    density.weights.data.copy_(torch.as_tensor(fit.weights))
+    # On a surface, the variance in flat space is the integral of γ² over λ, divided by 4π.
+    grid = torch.arange(-20, 30, 0.01, dtype=torch.float64).exp()
+    flat_variance = 0.01 * (density(grid).square() * grid).sum() / (4 * math.pi)
+    field = dense(MESH).between(covariance(density), x) / flat_variance
+    value = log_likelihood(logs[0].exp() * field + logs[1].exp() * torch.eye(100), y - fit.coefficients[0])
+    assert fit.converged and density.weights.abs().max() > 0.03
+    assert fit.log_likelihood == pytest.approx(value.item(), abs=1e-3)
+    gradients = torch.autograd.grad(value + prior.log_prob(density.weights).sum(), [density.weights, logs])
+    assert torch.cat(gradients).abs().max() < 0.03

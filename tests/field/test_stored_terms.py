@@ -28,6 +28,15 @@ def test_samples_and_two_derivatives_equal_dense_algebra(shape, dtype, tol):
     torch.testing.assert_close(actual, expected, rtol=0, atol=tol)
 
 
+def test_autocast_rounds_neither_a_sample_nor_its_gradient():
+    prior, white, results = gm.ManifoldPrior(MESH, gm.Matern(3.0, 0.9)), torch.randn(4, 162), []
+    for is_on in (False, True):
+        with torch.autocast("cpu", enabled=is_on):
+            fields = prior.from_white(white)
+        results.append((fields, torch.autograd.grad(fields.square().mean(), list(prior.parameters()))))
+    torch.testing.assert_close(*results, rtol=0, atol=1e-4)
+
+
 @pytest.mark.parametrize("level, samples, is_stored", [(2, 4, True), (2, 17, False), (5, 16, False)])
 def test_only_small_terms_are_stored(level, samples, is_stored):
     prior, sizes = gm.ManifoldPrior(gm.meshes.sphere(level)), []

@@ -14,6 +14,7 @@ from gpmanifold._field import costs
 from gpmanifold._field.blocks.kept import KeptTerms, kept_terms
 from gpmanifold._field.blocks.poles import Poles, fit_poles, slope_poles
 from gpmanifold._field.densities.density import Function
+from gpmanifold._field.densities.neighbours import warn_of_inexact_gradients
 from gpmanifold._field.expansions.basis import DiagonalBasis, Expansion, diagonal_basis, is_spectral
 from gpmanifold._field.expansions.goal import Goal
 from gpmanifold._field.expansions.passes import block_by_passes, diagonal_by_passes
@@ -173,6 +174,10 @@ class BlockStore:
                     if found := kept_terms(self._kept, ("diagonal", sites.key), empty, goal):
                         return found[0].combine(found[1].coefficients)
                 return diagonal_by_passes(expansion, sites)
+            if goal.has_neighbours:  # The values must not be refused for the sake of their gradients.
+                variances = self.variance(goal.without_neighbours(), sites, repeated=repeated, enough=enough)
+                warn_of_inexact_gradients()
+                return variances
             _accept_coarse(poles, goal)
         forms, wide = sites.quadratic_forms(discretisation.stiffness.scipy)
         variances = poles.variances(discretisation, forms)

@@ -8,6 +8,7 @@ accurate for their difference. Each δγ follows a fixed random direction, and s
 """
 
 from operator import attrgetter
+from typing import Literal
 
 import numpy as np
 import torch
@@ -18,6 +19,10 @@ from gpmanifold._field.densities.density import Function, SpectralDensity, WithN
 from gpmanifold._inputs import warn
 from gpmanifold._laplacian.weyl import Spectrum
 
+# Which tensors the neighbours follow. False: those that autograd is recording. True: those that are not frozen, also
+# under `no_grad`, for differences. "all": every parameter, since `torch.func` does not say which it differentiates.
+SlopesWanted = bool | Literal["all"]
+
 # The size of t δγ over that of γ. A derivative's relative error is about the tolerance divided by this.
 DISTANCE = 0.1
 # A derivative below this fraction of γ hardly moves the field, and may be mere rounding. It is magnified no further.
@@ -26,18 +31,15 @@ _SMALLEST_SLOPE = 1e-3
 _MOST_NEIGHBOURS = 4
 
 
-def with_neighbours(gamma: Function, density: SpectralDensity, spectrum: Spectrum, *, always: bool = False) -> Function:
-    """`gamma`, which is a multiple of the density, with its neighbours if it needs them.
-
-    They follow the tensors that autograd is recording. With `always` they follow all parameters, for callers that take
-    derivatives in another way.
-    """
-    if density._is_built_in or not (always or torch.is_grad_enabled()):
+def with_neighbours(gamma: Function, density: SpectralDensity, spectrum: Spectrum, slopes: SlopesWanted) -> Function:
+    """`gamma`, which is a multiple of the density, with its neighbours if it needs them."""
+    if density._is_built_in or not (slopes or torch.is_grad_enabled()):
         return gamma
-    moving = {id(tensor) for tensor in tensors_of(density) if tensor.requires_grad and not always}
-    if always:
-        moving = {id(tensor) for tensor in (*density.parameters(), *(attrgetter(p)(density) for p in density._batched))}
-    return WithNeighbours(gamma, _Family(density, moving, spectrum)) if moving else gamma
+    if slopes == "all":
+        moving = [*density.parameters(), *(attrgetter(path)(density) for path in density._batched)]
+    else:
+        moving = [tensor for tensor in tensors_of(density) if tensor.requires_grad]
+    return WithNeighbours(gamma, _Family(density, set(map(id, moving)), spectrum)) if moving else gamma
 
 
 class _Family:

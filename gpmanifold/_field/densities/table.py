@@ -30,12 +30,16 @@ class Panels:
         self._centres, self._radii = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
         self.nodes = self._tiny * np.expm1(self._centres[:, None] + self._radii[:, None] * _POINTS).ravel()
 
+    def without_neighbours(self, values: Tensor) -> Tensor:
+        """The part of a table that holds the function itself."""
+        return values[..., : len(self.nodes)]
+
     def function(self, values: Tensor) -> Function:
         """The function of a table (*batch, nodes). A longer table goes on with the members of its family."""
         count = len(self.nodes)
         if values.shape[-1] > count:
             family = values[..., count:].detach().unflatten(-1, (-1, count)).movedim(-2, 0)
-            return WithNeighbours(self.function(values[..., :count]), self.function(family))
+            return WithNeighbours(self.function(self.without_neighbours(values)), self.function(family))
         by_panel = values.to("cpu", torch.float64).unflatten(-1, (-1, _ORDER))
 
         def interpolate(eigenvalues: np.ndarray) -> Tensor:

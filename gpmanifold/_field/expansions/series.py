@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -19,6 +20,8 @@ _NODES_PER_TERM = 3  # With fewer, aliasing would hide the error of a truncation
 _MOST_UNSEEN = 0.2  # Of the peak. A larger departure from straight lines between nodes is a feature that they miss.
 _PREDICTED_TRIALS = 5  # The search for the least degree trusts its predictions this often, and then bisects.
 _SPARE_TERMS = 50  # It stops when less than one term in this many is left to save.
+# At a kink the error halves when the degree doubles, and at a jump it stays. This share lies well between the two.
+_STALLED_SHARE = 0.9
 
 
 def series_basis(discretisation: Discretisation, count: int, intervals: int, shift: float = math.inf) -> SeriesBasis:
@@ -40,9 +43,8 @@ def series_basis(discretisation: Discretisation, count: int, intervals: int, shi
 
 def shortest_series(discretisation: Discretisation, goal: Goal, most: int, shift: float = math.inf) -> Expansion | None:
     """The series of least degree that meets the goal, unless that degree is above `most`."""
-    family = goal.family
-    key = family.key, most, shift
-    found = discretisation.memo.get(key, lambda: _shortest_basis(discretisation, family, most, shift))
+    key = goal.family.key, most, shift
+    found = discretisation.memo.get(key, partial(_shortest_basis, discretisation, goal, most, shift))
     if found is None:
         return None
     basis, dips = found
@@ -58,17 +60,28 @@ def shortest_series(discretisation: Discretisation, goal: Goal, most: int, shift
 def _shortest_basis(
     discretisation: Discretisation, goal: Goal, most: int, shift: float
 ) -> tuple[SeriesBasis, np.ndarray] | None:
-    """The basis, and the nodes that decide how far the series must be lifted to stay non-negative."""
+    """The basis for the goal's family, and the nodes that decide how far a series must be lifted to stay non-negative.
+
+    Neighbours often have a jump, as those of a ReLU network do, which no degree can follow. So that each step does not
+    pay for a search in vain, a search for them ends when a long series has stopped gaining on its error.
+    """
+    family, last_excess = goal.family, math.inf
     # Fewer nodes than this would hardly see the density's peak.
-    peak = 8 * math.sqrt(discretisation.bound / goal.first_change(0.5)) if math.isinf(shift) else 1
+    peak = 8 * math.sqrt(discretisation.bound / family.first_change(0.5)) if math.isinf(shift) else 1
     intervals = 2 ** max(8, math.ceil(math.log2(min(peak, _NODES_PER_TERM * most + 1))))
     while True:
         top = min(intervals // _NODES_PER_TERM, most)
-        truncations = _Truncations(discretisation, goal, intervals, shift)
-        if truncations.sees_every_feature() and (degree := truncations.shortest(top)) is not None:
+        truncations = _Truncations(discretisation, family, intervals, shift)
+        is_resolved = truncations.sees_every_feature()
+        if is_resolved and (degree := truncations.shortest(top)) is not None:
             return series_basis(discretisation, degree + 1, intervals, shift), truncations.dips(degree)
         if top == most:
             return None
+        if is_resolved and goal.has_neighbours and 2 * top > LONG_DEGREE:
+            excess = truncations.excess(top)
+            if excess > _STALLED_SHARE * last_excess:
+                return None
+            last_excess = excess
         intervals *= 2
 
 
@@ -97,7 +110,8 @@ class _Truncations:
         errors = -dct(dropped, 1) * self._first_term
         return errors, self._goal.deficit(self._values, errors) / self._first_term
 
-    def _excess(self, degree: int) -> float:
+    def excess(self, degree: int) -> float:
+        """The error at this degree, over what the goal allows."""
         errors, lifts = self._errors(degree)
         return self._goal.excess(self._nodes, self._values, errors + lifts.max(1, keepdims=True) * self._first_term)
 
@@ -114,7 +128,7 @@ class _Truncations:
             if passed - failed <= 1 or (passed <= top and guess >= passed - 1 - passed // _SPARE_TERMS):
                 break
             degree = min(max(guess, failed + 1), passed - 1)
-            excess = self._excess(degree)
+            excess = self.excess(degree)
             failed, passed = (failed, degree) if excess <= 1 else (degree, passed)
             allowed = 0.9 * tails[degree] / max(excess, 1e-300)
         return passed if passed <= top else None

@@ -37,6 +37,8 @@ def can_store_terms(expansion: Expansion, white: Tensor) -> bool:
     basis, coefficients = expansion
     if not (coefficients.requires_grad and coefficients.ndim == 1 and white.is_cpu) or white.requires_grad:
         return False
+    if torch.is_autocast_enabled("cpu"):  # It would round the product with the terms to half precision.
+        return False
     if not (isinstance(basis, SeriesBasis) and math.inf in basis.counts and 0 < len(white) <= _MOST_SAMPLES):
         return False
     size = len(coefficients) * white.shape[1] * _lanes(white) * white.element_size()
