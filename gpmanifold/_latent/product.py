@@ -56,7 +56,9 @@ class ProductSites(Sites):
 
     @cached_property
     def support(self) -> np.ndarray:
-        return np.unique(self.matrix.columns).astype(np.int64)
+        # np.unique would hash them, which takes many times as long as a sort once there are millions.
+        columns = np.sort(self.matrix.columns).astype(np.int64)
+        return columns[np.diff(columns, prepend=-1) > 0]
 
     @cached_property
     def _firsts(self) -> tuple[np.ndarray, np.ndarray]:
