@@ -85,6 +85,20 @@ def test_a_whole_analysis_against_dense_algebra(likelihood, monkeypatch):
     assert np.abs(np.cov(white) - np.eye(40)).max() < 0.14
 
 
+def test_the_posterior_is_that_of_the_dense_route(monkeypatch):
+    model = Model({"years": {"mesh": FINE, "over": "year", "dynamics": "ar1"}})
+    table, held = model.simulate(survey(150, stations=15, times=np.arange(12.0)), truth(model)), {"beta": 1, "kappa": 7}
+    by_dense = model.fit(table, fixed=held, solver="dense")
+    monkeypatch.setattr(router.Router, "_dense_serves", lambda *_: False)
+    monkeypatch.setattr(router.Router, "_eigen_table_offers", lambda *_: ())
+    fit = model.fit(table, fixed=held)
+    assert "state space" in fit.summary()
+    ours, expected = (each.posterior(draws=200, seed=0).predict(table[:20]) for each in (fit, by_dense))
+    assert torch.allclose(ours.mean, expected.mean, atol=2e-3) and torch.allclose(
+        ours.stddev, expected.stddev, rtol=0.01
+    )
+
+
 def test_replicates_that_are_equal_in_the_data_and_differ_in_the_targets():
     rng = np.random.default_rng(0)
     places, (label, station) = rng.random((30, 2)), np.divmod(np.arange(120), 30)
