@@ -9,6 +9,7 @@ import scipy.stats
 import torch
 from oracles import Dense, uneven_square
 from scipy.special import gammaln, logsumexp
+from variational import nearest_normal
 
 import gpmanifold as gm
 
@@ -154,16 +155,21 @@ class Model:
         raise AssertionError("no mode")
 
     def predict(self, table, parameters, coefficients, targets, names=None):
-        """The mean, corrected for the skew, and the variance, with that of the coefficients."""
-        _, weights, curvature, third = self.laplace(table, parameters, coefficients)
+        """The mean and the covariance of the nearest normal posterior, in which the coefficients move too."""
+        _, weights, curvature, _ = self.laplace(table, parameters, coefficients)
         prior, cross = self.covariance(parameters, table, table), self.covariance(parameters, targets, table, names)
-        inner = np.linalg.inv(np.eye(len(table)) + curvature[:, None] * prior)
-        inverse, design = inner * curvature, np.column_stack([np.ones(len(table)), table["depth"]])
-        weights = weights + inner @ (third * (prior @ inner).diagonal() / 2)
-        left = np.column_stack([np.ones(len(targets)), targets["depth"]]) * (names is None) - cross @ inverse @ design
-        variance = self.covariance(parameters, targets, targets, names) - cross @ inverse @ cross.T
-        variance += left @ np.linalg.solve(design.T @ inverse @ design, left.T)
-        return trend(targets, coefficients) * (names is None) + cross @ weights, variance
+        design, new_design = (np.column_stack([np.ones(len(each)), each["depth"]]) for each in (table, targets))
+        posterior = nearest_normal(
+            lambda eta: log_density(self.likelihood, parameters, eta, table),
+            prior,
+            design,
+            table["shift"].to_numpy(),
+            trend(table, coefficients) + prior @ weights,
+            curvature,
+        )
+        among = self.covariance(parameters, targets, targets, names)
+        mean, covariance = posterior.at(cross, among, new_design * (names is None))
+        return mean + targets["shift"].to_numpy() * (names is None), covariance
 
 
 def trend(table, coefficients):

@@ -28,6 +28,11 @@ def test_each_likelihood_against_a_dense_laplace_approximation(likelihood, solve
     fit = model.fit(table, fixed=HELD, solver=solver)
     expected = model.laplace(table, fit.parameters, fit.coefficients.numpy())[0]
     assert fit.converged and fit.log_likelihood == pytest.approx(expected, abs=3 * fit.log_likelihood_error + 2e-3)
+    targets = survey(40, 1)
+    mean, covariance = model.predict(table, fit.parameters, fit.coefficients.numpy(), targets)
+    predicted, spread = fit.predict(targets), np.sqrt(covariance.diagonal())
+    assert np.abs((predicted.mean.numpy() - mean) / spread).max() < (0.005 if solver == "dense" else 0.02)
+    assert predicted.stddev.numpy() == pytest.approx(spread, rel=0.005 if solver == "dense" else 0.04)
 
 
 def test_standard_errors_are_those_of_the_dense_curvature():

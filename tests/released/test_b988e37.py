@@ -13,6 +13,8 @@ RELEASE = Release("b988e37")
 assert_as_recorded = RELEASE.assert_as_recorded
 MODELS = [("fit", name) for name in cases.FITS] + [("posterior", name) for name in cases.POSTERIORS]
 GAUSSIAN = [(kind, name) for kind, name in MODELS if cases.is_gaussian(name)]
+# The predictions of separated rows, to which the release gave the huge variance of their coefficient.
+SEPARATED = {("link", 0), ("new", 0), ("left out", 3), ("left out", 4)}
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -54,9 +56,20 @@ def test_a_gaussian_model_predicts_as_it_did(files, kind, name):
 
 
 @pytest.mark.parametrize("kind, name", [model for model in MODELS if model not in GAUSSIAN])
-def test_a_non_gaussian_model_predicts_as_it_did(files, kind, name):
+def test_a_non_gaussian_model_predicts_nearly_as_it_did(files, kind, name):
+    """The release took the normal at the mode. For these ordinary data, today's nearest normal is close to that."""
+    recorded = RELEASE.numbers[f"non-Gaussian predictions of {kind}_{name}"]
     for model in opened(files, kind, name):
-        assert_as_recorded(f"non-Gaussian predictions of {kind}_{name}", cases.predictions_of(name, model))
+        numbers = cases.predictions_of(name, model)
+        for what in (key.removesuffix(" mean") for key in recorded if key.endswith(" mean")):
+            for row, (mean, spread) in enumerate(
+                zip(recorded[f"{what} mean"], recorded[f"{what} stddev"], strict=True)
+            ):
+                new = numbers[f"{what} mean"][row], numbers[f"{what} stddev"][row]
+                if name == "note_separation" and (what, row) in SEPARATED:
+                    assert abs(new[0]) > 5 if what == "link" else new[1] < 0.05
+                else:
+                    assert new == pytest.approx((mean, spread), abs=0.05 * spread), (what, row)
 
 
 @pytest.mark.parametrize("name", cases.CHECKED)

@@ -19,14 +19,17 @@ _CANDIDATES = 1000
 
 
 class Draws(NamedTuple):
-    """Of θ, and of the coefficients on the design. Predictions mix over the `chosen` ones, with equal weights, at
-    which the coefficients have these `means` and `covariances`."""
+    """Draws of θ, and of the coefficients on the design.
+
+    Attributes:
+        chosen: The numbers of the draws that predictions mix over, with equal weights.
+        means: The coefficients' mean at each of those.
+    """
 
     theta: np.ndarray
     coefficients: np.ndarray
     chosen: np.ndarray
     means: np.ndarray
-    covariances: np.ndarray
 
 
 def _whitened(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -104,13 +107,12 @@ def complete(objective: Objective, marginal: Marginal, integral: Integral, rng: 
         move, stretch = np.split(moves[draw, 1:], 2)
         return mean + move, np.exp(stretch)[:, None] * np.linalg.inv(root).T
 
-    white, middle, spread = ndtri(stratified(count, width, rng)), np.zeros(width), np.eye(width)
+    white, middle = ndtri(stratified(count, width, rng)), np.zeros(width)
     if marginal.leverage and width and (centre := integral.evaluations[0]):
         (eta, slopes), root = marginal.leverage, marginal.coefficients(centre.quadratic, np.zeros(1))[1][0]
         rows = objective.data.log_likelihood(space.at(marginal.theta(marginal.centre)))
         path = slopes @ torch.from_numpy(np.linalg.inv(root).T)
-        white, middle, spread = skewed_draws(rows, eta, path, count, rng)
+        white, middle = skewed_draws(rows, eta, path, count, rng)
     coefficients = np.array([mean + root @ z for (mean, root), z in zip(map(given, range(count)), white, strict=True)])
     chosen = representatives(theta, min(8 + 4 * theta.shape[1], 32))
-    moments = [(mean + root @ middle, root @ spread @ root.T) for mean, root in map(given, chosen)]
-    return Draws(theta, coefficients, chosen, *map(np.array, zip(*moments, strict=True)))
+    return Draws(theta, coefficients, chosen, np.array([mean + root @ middle for mean, root in map(given, chosen)]))

@@ -25,8 +25,8 @@ def stratified(count: int, width: int, rng: np.random.Generator) -> np.ndarray:
 
 def skewed_draws(
     likelihood: StackedLogLikelihood, eta: Tensor, path: Tensor, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Draws (count, p) of z for the `path` C, and its mean and covariance."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws (count, p) of z for the `path` C, and its mean."""
     third, lengths = likelihood.derivatives(eta)[2], path.norm(dim=1)
     shares = third.abs() * lengths**3
     worst = torch.nn.functional.normalize(path[shares.argsort(descending=True)[:20]], dim=1)
@@ -34,12 +34,12 @@ def skewed_draws(
     if (third @ (path @ worst.T) ** 3).abs().max() < _MILD:
         normal = torch.from_numpy(ndtri(stratified(count, path.shape[1], rng)))
         draws = torch.cat([z + ((z @ path.T).square() * third) @ path / 6 + 2 * mean / 3 for z in normal.split(height)])
-        return draws.numpy(), mean.numpy(), np.eye(len(mean))
+        return draws.numpy(), mean.numpy()
     rows = (shares > 0.01 / len(eta)) | (lengths > 0.3)
     normal = torch.from_numpy(rng.standard_normal((max(count, 1000), path.shape[1])))
     chains = [_chains(likelihood.at(rows), eta[rows], path[rows], z, rng) for z in normal.split(height)]
     draws = torch.cat(chains)
-    return draws[:count].numpy(), draws.mean(0).numpy(), np.atleast_2d(draws.T.cov().numpy())
+    return draws[:count].numpy(), draws.mean(0).numpy()
 
 
 def _chains(likelihood: StackedLogLikelihood, eta: Tensor, path: Tensor, z: Tensor, rng: np.random.Generator) -> Tensor:

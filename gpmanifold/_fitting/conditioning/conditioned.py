@@ -1,6 +1,6 @@
 """What the data say at given parameters and coefficients, once the terms are integrated out.
 
-The search, the posterior and predictions all start from `condition`. It is the one place that asks whether the data are
+The search and the posterior of the parameters both start from `condition`, and need not ask whether the data are
 Gaussian. If they are, with K = K₀ + noise and the residuals r, the log-likelihood is −(rᵀK⁻¹r + log det 2πK) / 2.
 Otherwise, at the mode η = μ + K₀α with W = −ℓ″ and K = K₀ + W⁻¹, Laplace's approximation to it is
 
@@ -19,7 +19,6 @@ import torch
 from torch import Tensor
 
 from gpmanifold._fitting.conditioning.mode import Mode, Skew, find_mode, skew
-from gpmanifold._fitting.conditioning.predictor import PredictorPosterior
 from gpmanifold._fitting.conditioning.solver import Solver
 from gpmanifold._fitting.conditioning.with_trend import WithTrend
 from gpmanifold._inference.system import System
@@ -28,8 +27,6 @@ from gpmanifold._model.parameters.space import ParameterSpace
 from gpmanifold._model.priors.coefficients import CoefficientPrior
 from gpmanifold._model.ranks import Ranks
 from gpmanifold._model.state import State
-
-_PREDICTION_TOLERANCE = 1e-4  # Of a posterior mean, in posterior standard deviations.
 
 
 class Quadratic(NamedTuple):
@@ -73,13 +70,6 @@ class Conditioned(ABC):
     @abstractmethod
     def quadratic(self) -> Quadratic:
         """The log-likelihood as a function of the coefficients."""
-
-    @abstractmethod
-    def predictor(self, prior: CoefficientPrior, covariance: Tensor | None) -> PredictorPosterior:
-        """The posterior of the linear predictor.
-
-        With a `covariance`, the coefficients' posterior is known to have that, and the present ones as its mean.
-        """
 
 
 class _GaussianSums(NamedTuple):
@@ -134,26 +124,6 @@ class Exact(Conditioned):
     @property
     def quadratic(self) -> Quadratic:
         return Quadratic(self.coefficients, self._sums.gram[1:, 0], self._sums.gram[1:, 1:])
-
-    def predictor(self, prior: CoefficientPrior, covariance: Tensor | None) -> PredictorPosterior:
-        solution, smoothed = self.system.smooth(self._columns, _PREDICTION_TOLERANCE)
-        step = torch.zeros_like(self.coefficients)
-        if covariance is None:
-            gram = (self._columns.T @ solution + solution.T @ self._columns) / 2
-            step, covariance = Quadratic(self.coefficients, gram[1:, 0], gram[1:, 1:]).best(prior)
-        mix = torch.eye(len(step) + 1, dtype=torch.float64)
-        mix[1:, 0] = -step
-        return PredictorPosterior(
-            self.data,
-            self.state,
-            self.system,
-            self.coefficients + step,
-            covariance,
-            alpha=solution @ mix[:, 0],
-            solved_design=solution[:, 1:],
-            smoothed=lambda sites: smoothed(sites) @ mix,
-            fitted=None,
-        )
 
 
 def weighting_constant(data: Data, state: State) -> float:
@@ -232,24 +202,6 @@ class Laplace(Conditioned):
             return Quadratic(self.coefficients, self.coefficients, information)
         (gradient,) = self._ranks.total(design.T @ (self.mode.alpha + self.skew.alpha))
         return Quadratic(self.coefficients, gradient, information)
-
-    def predictor(self, prior: CoefficientPrior, covariance: Tensor | None) -> PredictorPosterior:
-        """The normal approximation at the mode, with its mean corrected for the skew."""
-        assert covariance is not None
-        solved, smoothed = self.system.smoothed_fields(self.data.design, _PREDICTION_TOLERANCE)
-        alpha = self.mode.alpha + self.skew.alpha
-        fields = torch.column_stack([self.system.fields(alpha[:, None]), smoothed])
-        return PredictorPosterior(
-            self.data,
-            self.state,
-            self.system,
-            self.coefficients,
-            covariance,
-            alpha=alpha,
-            solved_design=solved,
-            smoothed=lambda sites: sites.gather(fields),
-            fitted=self.mode.eta + self.skew.eta,
-        )
 
 
 def condition(

@@ -24,7 +24,9 @@ _FAST_SHRINKING = 0.1  # Old weights are kept while each step's decrement is bel
 # The Newton decrement at which the search ends, for each row: near the rounding of an exact route, or of the others.
 _EXACT_DECREMENT, _INEXACT_DECREMENT, _FEWEST_ROWS = 1e-13, 1e-10, 1000
 _SHORTEST_STEP = 1e-12
-_LEAST_WEIGHT = 1e-12  # Of the mean weight.
+_LEAST_WEIGHT = 1e-12  # Of the mean weight in the same response.
+# Another iteration can start once no weight is off by more than the first share of itself plus the second of the mean.
+_START_SHARE, _START_SHARE_OF_MEAN = 0.3, 0.01
 # The first step goes all the way from the trend, so its solve must be tighter than those that only correct it.
 _FIRST_TOLERANCE, _LATER_TOLERANCE = 1e-4, 1e-2
 
@@ -37,15 +39,22 @@ class Mode(NamedTuple, Generic[AnySystem]):
     system: AnySystem
 
 
-def noise_of(weights: Tensor) -> Tensor:
+def noise_of(weights: Tensor, rows: StackedLogLikelihood) -> Tensor:
     """The noise 1 / W. Weights too small to matter are raised to a floor, which keeps it finite."""
-    least = _LEAST_WEIGHT * weights.abs().mean() + 1e-200
+    typical = rows.mean_by_response(weights.abs())
+    # All the rows of one response may have been left out.
+    least = _LEAST_WEIGHT * torch.where(typical > 0, typical, typical.mean()) + 1e-200
     return 1 / torch.where(weights.abs() < least, least, weights)
 
 
-def _with_weights(system: AnySystem, weights: Tensor) -> AnySystem:
-    noise = noise_of(weights)
+def _with_weights(system: AnySystem, weights: Tensor, rows: StackedLogLikelihood) -> AnySystem:
+    noise = noise_of(weights, rows)
     return system if torch.equal(noise, system.noise) else system.reweighted(noise)  # type: ignore[return-value]
+
+
+def _has_weights_near(system: System | WithTrend, weights: Tensor, rows: StackedLogLikelihood) -> bool:
+    allowed = _START_SHARE * weights + _START_SHARE_OF_MEAN * rows.mean_by_response(weights)
+    return bool(((1 / noise_of(weights, rows) - 1 / system.noise).abs() <= allowed).all())
 
 
 def _system_at(eta: Tensor, system: AnySystem, rows: StackedLogLikelihood, is_near: bool) -> AnySystem:
@@ -53,22 +62,30 @@ def _system_at(eta: Tensor, system: AnySystem, rows: StackedLogLikelihood, is_ne
     information, curvature = rows.information(eta), -rows.derivatives(eta)[1]
     if is_near and (curvature < 0).any():
         try:
-            return _with_weights(system, curvature)
+            return _with_weights(system, curvature, rows)
         except AccuracyError:
             information = curvature.clamp_min(0) + information / 10
-    return _with_weights(system, information)
+    return _with_weights(system, information, rows)
 
 
 def find_mode(
-    build: Callable[[Tensor], AnySystem], rows: StackedLogLikelihood, trend: Tensor, guess: Tensor
+    build: Callable[[Tensor], AnySystem],
+    rows: StackedLogLikelihood,
+    trend: Tensor,
+    guess: Tensor,
+    *,
+    as_start: bool = False,
 ) -> Mode[AnySystem]:
-    """Newton's method for the mode of η. `build(noise)` makes the first system; later steps reweight it."""
+    """Newton's method for the mode of η. `build(noise)` makes the first system; later steps reweight it.
+
+    With `as_start` it ends as soon as a step has left the weights about right, and does not renew them.
+    """
 
     def objective(eta: Tensor, alpha: Tensor) -> Tensor:
         """Row by row, so that differences are taken before the sum, and keep their digits."""
         return rows.kernel(eta) - alpha * (eta - trend) / 2
 
-    system = build(noise_of(rows.information(guess)))
+    system = build(noise_of(rows.information(guess), rows))
     enough = (_EXACT_DECREMENT if system.is_exact else _INEXACT_DECREMENT) * max(len(trend), _FEWEST_ROWS)
     eta, alpha, last_decrement, has_new_weights = trend, torch.zeros_like(trend), torch.inf, True
     # The first step starts at the trend, where α is known, but follows the quadratic that fits ℓ at the guess.
@@ -83,11 +100,13 @@ def find_mode(
                 eta, alpha = eta + length * move, alpha + length * change
                 break
             length /= 3
+        if as_start and length == 1 and _has_weights_near(system, rows.information(eta), rows):
+            return Mode(eta, alpha, system)
         # Rounding has taken over if even new weights bring no progress, and little is left to gain.
         makes_no_progress = length <= _SHORTEST_STEP or decrement > last_decrement
         has_stalled = has_new_weights and makes_no_progress and abs(decrement) < 1e3 * slack
         if step and (abs(decrement) < enough or has_stalled):
-            return Mode(eta, alpha, _with_weights(system, -rows.derivatives(eta)[1]))
+            return Mode(eta, alpha, _with_weights(system, -rows.derivatives(eta)[1], rows))
         has_new_weights = length < 1 or decrement > _FAST_SHRINKING * last_decrement or not system.solves_cheaply
         if has_new_weights:
             system = _system_at(eta, system, rows, is_near=step > 0 and decrement < 1)

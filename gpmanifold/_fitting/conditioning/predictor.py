@@ -6,7 +6,7 @@ gives it, plus (x − s)ᵀ C (x − s) for the coefficients' covariance C.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ from gpmanifold._model.state import State
 
 _DRAW_ENTRIES = 2**24  # Numbers in one batch of draws of a whole term: 128 MiB.
 _MOST_JOINT_TARGETS = 3000  # Up to this many, a dense root of the targets' covariance takes about a second.
+_ROUNDING = 1e-6  # A row of the design has less than this share in a direction only by rounding.
+_DESIGN_ERROR = 1e-8  # The design's columns are orthonormal to better than this, even for nearly collinear covariates.
 
 
 class Targets(NamedTuple):
@@ -39,15 +41,16 @@ class Targets(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PredictorPosterior:
-    """What `Conditioned.predictor` returns.
+    """What the functions of predicting.py return.
 
     Attributes:
         coefficients: Their mean, on the design.
         covariance: Theirs.
+        undetermined: Orthonormal directions of the coefficients. A target that depends on any has NaN moments.
         alpha: K⁻¹ times the residuals of the data, or of the Gaussian data that stand in for them.
         solved_design: K⁻¹ X.
         smoothed: At any sites, the terms' mean in a first column, and S in the others.
-        fitted: The predictor's mean at the observations. It is None for Gaussian data, which do not need it.
+        has_flat_prior: Whether the coefficients have.
     """
 
     data: Data
@@ -55,10 +58,18 @@ class PredictorPosterior:
     system: System
     coefficients: Tensor
     covariance: Tensor
+    undetermined: Tensor
     alpha: Tensor
     solved_design: Tensor
     smoothed: Callable[[StackSites], Tensor]
-    fitted: Tensor | None
+    has_flat_prior: bool
+
+    def moved(self, step: Tensor) -> "PredictorPosterior":
+        """The same with the coefficients' mean moved by a step, which the terms follow."""
+        mix, smoothed = torch.eye(len(step) + 1, dtype=torch.float64), self.smoothed
+        mix[1:, 0] = -step
+        alpha, coefficients = self.alpha - self.solved_design @ step, self.coefficients + step
+        return replace(self, coefficients=coefficients, alpha=alpha, smoothed=lambda sites: smoothed(sites) @ mix)
 
     def _mean_and_leverage(self, targets: Targets) -> tuple[Tensor, Tensor]:
         """The mean, and how it moves with the coefficients' standardised errors."""
@@ -70,7 +81,9 @@ class PredictorPosterior:
         """The mean and the variance at each target."""
         mean, leverage = self._mean_and_leverage(targets)
         variance = self.system.posterior_variance(targets.sites) + leverage.square().sum(1)
-        return mean, sum((term.variance(sites) for term, sites in targets.unseen), variance)
+        variance = sum((term.variance(sites) for term, sites in targets.unseen), variance)
+        is_unknown = (targets.design @ self.undetermined).norm(dim=1) > _ROUNDING * targets.design.norm(dim=1)
+        return mean.masked_fill(is_unknown, torch.nan), variance.masked_fill(is_unknown, torch.nan)
 
     def cross(self, first: Targets, second: Targets) -> Tensor:
         """The covariance between row i of two halves of the same targets, for each i."""
@@ -117,13 +130,19 @@ class PredictorPosterior:
         """The mean and the variance that all the other rows give each stacked row's predictor.
 
         For Gaussian data it is the variance plus the noise that is accurate, so where the noise rules, a route with
-        Monte Carlo error may give a variance a little below 0.
+        Monte Carlo error may give a variance a little below 0. Both are NaN for a row that alone determines a
+        coefficient, as the only row of a level does.
         """
         solved, noise = self.solved_design, self.system.noise
         precision = self.system.inverse_diagonal() - (solved @ self.covariance * solved).sum(1)
-        if self.fitted is None:
+        if self.data.log_likelihood(self.state).is_gaussian:
             total = 1 / precision.clamp_min(1e-300)
-            return self.data.y - self.alpha * total, total - noise
-        # This is 1 / precision − noise too, which would cancel where the weight is small.
-        variance = self.moments(self.observed)[1] / (noise * precision).clamp_min(1e-8)
-        return self.fitted - self.alpha * variance, variance
+            mean, variance = self.data.y - self.alpha * total, total - noise
+        else:
+            # This is 1 / precision − noise too, which would cancel where the weight is small.
+            fitted, given_all = self.moments(self.observed)
+            variance = given_all / (noise * precision).clamp_min(1e-8)
+            mean = fitted - self.alpha * variance
+        # The design's columns are orthonormal, so a row of length 1 is the only one with a share in its direction.
+        is_alone = (self.data.design.square().sum(1) > 1 - _DESIGN_ERROR) & self.has_flat_prior
+        return mean.masked_fill(is_alone, torch.nan), variance.masked_fill(is_alone, torch.nan)

@@ -15,6 +15,7 @@ from torch import Tensor
 from gpmanifold._inference.system import Slopes, System
 from gpmanifold._latent.explicit import dense_root
 from gpmanifold._latent.latent import Change
+from gpmanifold._numerics.scaled_inverse import scaled_inverse
 
 
 class WithTrend:
@@ -27,23 +28,34 @@ class WithTrend:
     """
 
     def __init__(
-        self, inner: System, design: Tensor, prior_precision: Tensor, known: tuple[Tensor, Tensor] | None = None
+        self,
+        inner: System,
+        design: Tensor,
+        prior_precision: Tensor,
+        known: tuple[Tensor, Tensor] | None = None,
+        *,
+        tolerance: float = 1e-7,
     ) -> None:
-        """`known` is Z and C, if the caller has them."""
-        self.inner, self._design, self._prior_precision = inner, design, prior_precision
+        """`known` is Z and C, if the caller has them. Otherwise Z is solved for, to the `tolerance`."""
+        self.inner, self._design, self._prior_precision, self._tolerance = inner, design, prior_precision, tolerance
         self.noise, self.is_exact, self.solves_cheaply = inner.noise, inner.is_exact, inner.solves_cheaply
         if known is None:
-            solved = inner.solve(design)
+            solved = inner.solve(design, tolerance) if design.shape[1] else design
             information = design.T @ solved
-            known = solved, torch.linalg.pinv((information + information.T) / 2 + prior_precision, hermitian=True)
+            known = solved, scaled_inverse((information + information.T) / 2 + prior_precision)
         self.solved_design, self.covariance = known
 
     def reweighted(self, noise: Tensor) -> "WithTrend":
-        return WithTrend(self.inner.reweighted(noise), self._design, self._prior_precision)
+        return WithTrend(self.inner.reweighted(noise), self._design, self._prior_precision, tolerance=self._tolerance)
 
     def coefficients(self, values: Tensor) -> Tensor:
         """The generalised least-squares coefficients of these values, shrunk by the prior."""
         return self.covariance @ (self.solved_design.T @ values)
+
+    def variance_from_coefficients(self) -> Tensor:
+        """What they add to the posterior variance of each row's predictor, which moves with them by noise · Z."""
+        slopes = self.noise[:, None] * self.solved_design
+        return (slopes @ self.covariance * slopes).sum(1)
 
     def approximate_solve(self, rhs: Tensor) -> Tensor:
         return self.inner.approximate_solve(rhs) - self.solved_design @ self.coefficients(rhs)

@@ -19,7 +19,6 @@ from gpmanifold._fitting.results.request import Request, read_request
 from gpmanifold._fitting.results.total import Total, label_text
 from gpmanifold._inputs import read_each, refuse_rows, require_finite, warn
 from gpmanifold._likelihoods.far_tail import warn_of_far_tail
-from gpmanifold._likelihoods.prediction import hurdle_predictive, predictive
 from gpmanifold._model.rows import Rows
 from gpmanifold._model.state import State
 from gpmanifold._tables.levels import Levels
@@ -113,17 +112,12 @@ def _read_request(record: Record, x: Any, options: dict[str, Any]) -> Request:
     """As for `sample`, but on the response scale by default, and without the table's own exposure."""
     if "known_noise" in options:
         raise TypeError("There is no option ['known_noise']: a total has no noise.")
-    options = {"scale": "response"} | options
-    if options.get("exposure") is not None:
-        return read_request(record, x, False, True, **options)
     names = options.get("response")
     outcomes = [outcome_named(record.data, name) for name in (names if isinstance(names, list | tuple) else [names])]
-    if all("exposure" in record.data.responses[each.responses[-1]].reader.columns for each in outcomes):
-        return read_request(record, x, False, True, **options | {"exposure": 1.0})
-    # One exposure cannot be passed for responses of which only some take one.
-    request = read_request(record, x, False, True, **options)
-    request.rows = [[replace(own, exposure=torch.ones_like(own.exposure)) for own in rows] for rows in request.rows]
-    return request
+    has_column = any("exposure" in record.data.responses[each.responses[-1]].reader.columns for each in outcomes)
+    if has_column and options.get("exposure") is None:
+        options = options | {"exposure": 1.0}
+    return read_request(record, x, False, True, **{"scale": "response"} | options)
 
 
 class _RowMeans:
@@ -131,29 +125,27 @@ class _RowMeans:
 
     def __init__(self, outcome: Outcome, rows: Sequence[Rows], start: int, scale: str) -> None:
         """`start` is the first of the outcome's stacked rows."""
-        self._outcome, self._rows, self._start, self._scale = outcome, rows[-1], start, scale
+        self._outcome, self._start, self._scale = outcome, start, scale
+        self._rows = [replace(own, placements={}) for own in rows]  # The targets stand for those.
         self._states: list[State] = []
         # Sums over the sets: of the mean, of the last predictor's mean, and of the chance of presence at its median.
-        self._mean, self._centre, self._chance = torch.zeros(3, len(self._rows), dtype=torch.float64)
+        self._mean, self._centre, self._chance = torch.zeros(3, len(rows[0]), dtype=torch.float64)
         self._log_exponential = torch.full_like(self._mean, -math.inf)  # The log of the sum of E exp(η).
 
     def add(self, posterior: PredictorPosterior, targets: Targets) -> None:
         self._states.append(posterior.state)
-        count, likelihoods = len(self._rows), [posterior.state.likelihoods[each] for each in self._outcome.responses]
-        for rows in np.array_split(np.arange(count), math.ceil(count / _ROWS_AT_ONCE)):
-            stacked = np.concatenate([self._start + part * count + rows for part in range(len(likelihoods))])
+        count, parts = len(self._mean), len(self._rows)
+        for numbers in np.array_split(np.arange(count), math.ceil(count / _ROWS_AT_ONCE)):
+            stacked = np.concatenate([self._start + part * count + numbers for part in range(parts)])
             own = targets if len(stacked) == len(targets.offset) else targets.at(stacked)
-            means, variances, covariance = self._outcome.moments(posterior, own)
-            options: dict[str, Any] = {"noise": False, "exposure": self._rows.exposure[rows], "check_tail": False}
-            if len(likelihoods) == 1:
-                options |= {"scale": self._scale, "trials": self._rows.trials[rows]}
-                prediction = predictive(likelihoods[0], means, variances, **options)
-            else:
-                prediction = hurdle_predictive(likelihoods[0], likelihoods[1], means, variances, covariance, **options)
-            self._mean[rows] += prediction.mean
-            self._centre[rows] += means[-1]
-            self._chance[rows] += 1.0 if len(likelihoods) == 1 else means[0].sigmoid()
-            self._log_exponential[rows] = self._log_exponential[rows].logaddexp(means[-1] + variances[-1] / 2)
+            moments, rows = self._outcome.moments(posterior, own), [each.at(numbers) for each in self._rows]
+            self._mean[numbers] += self._outcome.prediction(
+                [posterior.state], [moments], rows, self._scale, False, check_tail=False
+            ).mean
+            self._centre[numbers] += moments.means[-1]
+            self._chance[numbers] += 1.0 if parts == 1 else moments.means[0].sigmoid()
+            log_exponential = moments.means[-1] + moments.variances[-1] / 2
+            self._log_exponential[numbers] = self._log_exponential[numbers].logaddexp(log_exponential)
 
     @property
     def mean(self) -> Tensor:
@@ -163,7 +155,7 @@ class _RowMeans:
         """One normal stands for the mixture of the predictors. It has the same mean of η, and of exp(η)."""
         if self._scale == "response":
             count, likelihood = len(self._states), self._states[0].likelihoods[self._outcome.responses[-1]]
-            centre, size = self._centre / count, area * self._rows.exposure * self._chance / count
+            centre, size = self._centre / count, area * self._rows[-1].exposure * self._chance / count
             warn_of_far_tail(likelihood, centre, 2 * (self._log_exponential - math.log(count) - centre), size)
 
 
@@ -204,7 +196,7 @@ def total_of(
                 own[:, numbers] = sums.of(etas[0] if request.scale == "link" else outcome.mean(state, etas, rows))
         del posterior, targets, draw  # Before the next one is built.
 
-    totals = {}
+    totals = []
     for (outcome, _), means, own in zip(outcomes, row_means, drawn, strict=True):
         means.warn_of_far_tail(sums.area)
         if average is None:
@@ -212,8 +204,8 @@ def total_of(
         else:
             values = _weighted_means(*own)
             mean = values.mean(0)
-        totals[outcome.name] = Total(sums.labels, mean, values, sums.by, _quantity(outcome.name, average))
-    return totals if request.is_list else totals[request.outcomes[0].name]
+        totals.append(Total(sums.labels, mean, values, sums.by, _quantity(outcome.name, average)))
+    return totals[0] if request.names is None else dict(zip(request.names, totals, strict=True))
 
 
 def _weighted_means(weights: Tensor, weighted: Tensor) -> Tensor:
