@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._inputs import as_array, list_rows, read_column, refuse_rows, warn
+from gpmanifold._inputs import as_array, list_rows, read_column, read_each, refuse_rows, warn
 from gpmanifold._likelihoods.log_likelihood import read_rows
 from gpmanifold._model.data import Data, ResponseData
 from gpmanifold._model.duplicates import warn_of_duplicates
@@ -105,6 +105,9 @@ def _observe(part: Part, y: np.ndarray, table: Table, observes: np.ndarray | Non
 def _observe_hurdle(presence: Part, positive: Part, y: np.ndarray, table: Table) -> list[_Observed]:
     """Both parts keep the same rows. The positive one uses those above 0."""
     refuse_rows(y < 0, "`y` is negative", "A hurdle forbids that. Use NaN for a missing value.")
+    if (censored := values_of(positive.options.censored, "censored", table.ignoring(np.isnan(y)))) is not None:
+        # "At least 0" says nothing, not even that the row is an absence.
+        y = np.where((y == 0) & (read_each(censored, "censored", len(y)) > 0), np.nan, y)
     first = _observe(presence, np.where(np.isnan(y), np.nan, y > 0), table)
     if not (y[first.used] > 0).any():
         raise ValueError("`y` has only zeros, so a hurdle has no positive values to fit.")
