@@ -152,9 +152,13 @@ class WholeHurdle(Outcome):
         self._presence, self._positive = (Single(data, index) for index in self.responses)
         presence, positive = (data.responses[index] for index in self.responses)
         self.fitted_rows, self.y, self.table_rows = [presence.rows, positive.rows], positive.y, positive.table_rows
-        self.censored, self._spans = positive.censored, [data.stacking.spans[index] for index in self.responses]
+        self._spans = [data.stacking.spans[index] for index in self.responses]
         # Those that the positive part uses. A count of "at least 1" is not among them, since it says only presence.
         self._positive_rows = positive.at_used(torch.arange(len(self.y)))
+        self.censored = None
+        if positive.censored is not None:
+            self.censored = (self.y > 0).double()
+            self.censored[self._positive_rows] = positive.censored[self._positive_rows]
 
     def moments(self, posterior: PredictorPosterior, targets: Targets) -> Moments:
         count, (means, variances) = len(targets.offset) // 2, posterior.moments(targets)

@@ -58,6 +58,9 @@ class LaplaceObjective(Objective):
         count = len(self.space)
         return torch.outer(self._units, self._units) * torch.from_numpy(covariance[count:, count:])
 
+    def for_part(self, problem: Problem, columns: Tensor, rows: Tensor) -> Objective:
+        return LaplaceObjective(problem, self._origin[columns], self._guess[rows])
+
     def _responses_moved(self) -> list[list[int]]:
         return super()._responses_moved() + [[response] for response in self._owners]
 

@@ -1,8 +1,10 @@
 """What a search maximises: a log-likelihood plus log priors, as a function of θ."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +19,9 @@ from gpmanifold._inference.system import System
 from gpmanifold._model.priors.coefficients import CoefficientPrior
 from gpmanifold._model.priors.density import LogPrior
 from gpmanifold._model.ranks import Ranks
-from gpmanifold._model.state import State
+from gpmanifold._model.scales import Scales
+from gpmanifold._model.separation import separation
+from gpmanifold._model.state import State, TermValues
 from gpmanifold._model.terms.kind import STEP, Differences
 
 
@@ -62,16 +66,20 @@ class Problem(NamedTuple):
 
     Attributes:
         log_prior: Of the parameters. It holds their space.
-        spreads: For each response, the variance that its predictor has to explain.
         reml: Whether the coefficients are integrated out.
     """
 
     solver: Solver
     log_prior: LogPrior
     coefficient_prior: CoefficientPrior
-    spreads: list[float]
+    scales: Scales
     ranks: Ranks
     reml: bool = False
+
+    @property
+    def spreads(self) -> list[float]:
+        """For each response, the variance that its predictor has to explain."""
+        return self.scales.spreads
 
 
 class Objective(ABC):
@@ -127,25 +135,49 @@ class Objective(ABC):
             for each in parameters
         ]
 
-    def independent_blocks(self) -> np.ndarray:
-        """A label for each entry of θ. The objective is a sum of one function for each label, as a hurdle's is."""
-        moved, count = self._responses_moved(), len(self.data.responses)
-        is_tied = np.full((count, count), not self.problem.coefficient_prior.is_flat)
-        for responses in (*moved, *map(self.data.responses_with, range(len(self.data.terms)))):
+    def response_blocks(self) -> np.ndarray:
+        """A label for each response. The objective is a sum of one function for each label, as a hurdle's is."""
+        data, precision = self.data, self.problem.coefficient_prior.precision
+        spans = data.coefficient_spans
+        is_tied = np.array([[bool(precision[first, second].any()) for second in spans] for first in spans])
+        for responses in (*self._responses_moved(), *map(data.responses_with, range(len(data.terms)))):
             is_tied[responses[0], responses] = True
-        labels = connected_components(is_tied, directed=False)[1]
-        return np.array([labels[responses[0]] for responses in moved], dtype=int)
+        return connected_components(is_tied, directed=False)[1]
+
+    def independent_blocks(self) -> np.ndarray:
+        """The same labels for the entries of θ."""
+        return self.response_blocks()[[responses[0] for responses in self._responses_moved()]]
+
+    def for_part(self, problem: Problem, columns: Tensor, rows: Tensor) -> "Objective":
+        """The same kind of objective for some responses, which have these columns of the design and stacked rows."""
+        return type(self)(problem)
 
     def _condition(self, state: State, coefficients: Tensor, guess: Tensor | None, last: ObjectiveValue | None) -> Any:
         options: dict[str, Any] = {"space": self.space, "ranks": self.ranks, "degrees": last.degrees if last else ()}
         return condition(self.solver, state, coefficients, guess, integrated=self.problem.reml, **options)
 
-    def _restriction(self, covariance: Tensor) -> float:
+    @cached_property
+    def _integrated_directions(self) -> tuple[Tensor, float]:
+        """An orthonormal basis of the coefficients that REML integrates over, and the log Jacobian to the user's.
+
+        Along a direction that separates the data, the integral has no end. Such directions are left out, as redundant
+        covariates are, which gives the restricted likelihood of the rows that are not separated.
+        """
+        change = self.data.to_natural[self.data.to_natural.any(1)]
+        separating = separation(self.data, self.space.state, self.ranks).directions
+        basis = torch.linalg.qr(separating, "complete").Q[:, separating.shape[1] :]
+        stretches = torch.linalg.qr(change @ separating).R.diagonal().abs()
+        return basis, (change.slogdet()[1] - stretches.log().sum()).item()
+
+    def _restriction(self, conditioned: Conditioned, covariance: Tensor) -> float:
         """What integrating over the user's coefficients adds to the log-likelihood at their best values."""
         if not self.problem.reml:
             return 0.0
-        change = self.data.to_natural[self.data.to_natural.any(1)]
-        return (torch.logdet(2 * math.pi * covariance) / 2 + change.slogdet()[1]).item()
+        basis, log_jacobian = self._integrated_directions
+        if basis.shape[1] == len(basis):
+            return torch.logdet(2 * math.pi * covariance).item() / 2 + log_jacobian
+        information = basis.T @ conditioned.quadratic.information @ basis
+        return log_jacobian - torch.logdet(information / (2 * math.pi)).item() / 2
 
     def _result(
         self,
@@ -156,7 +188,7 @@ class Objective(ABC):
         covariance: Tensor,
     ) -> ObjectiveValue:
         system, mode = conditioned.system, conditioned.mode
-        log_likelihood += self._restriction(covariance)
+        log_likelihood += self._restriction(conditioned, covariance)
         log_prior = self.log_prior(theta[: len(self.space)]) + self.problem.coefficient_prior.log_density(coefficients)
         routes = self.ranks.gather((system.has_cheap_slopes, system.route, system.degrees))
         has_cheap_slopes, route, _ = max(routes, key=lambda each: each[0])
@@ -181,15 +213,31 @@ class Objective(ABC):
         space, changes = self.space, self.space.changes()
         theta, steps = theta[: len(space)], STEP * np.eye(len(space))
         moving = {place for places in changes.values() for place in places}
-        above, below = ({place: space.at(theta + sign * steps[place]) for place in moving} for sign in (1, -1))
+        above, below = (
+            {place: self._moved_terms(theta + sign * steps[place], place, state) for place in moving}
+            for sign in (1, -1)
+        )
         traces, products = alpha.new_zeros(len(space)), alpha.new_zeros(len(alpha), len(space))
         for (term, make_change), places in changes.items():
-            ends = ([side[place].terms[term] for place in places] for side in (above, below))
+            ends = ([side[place][term] for place in places] for side in (above, below))
             change = make_change(Differences(state.terms[term], next(ends), next(ends), self.solver.workspaces[term]))
             trace, product = system.slopes(term, change, alpha[:, None], cheap=cheap)
             traces[places] += trace
             products[:, places] += product[..., 0].T
         return traces, products
+
+    def _moved_terms(self, theta: np.ndarray, place: int, state: State) -> dict[int, TermValues]:
+        """The values at θ of the terms that one coordinate changes. In all other coordinates, `state` is at θ too.
+
+        Copying modules would take much of a small fit's time, so those that stay as they are come from `state`.
+        """
+        self.space.write(theta)
+        parameter, moved = self.space.coordinates[place].parameter, {}
+        for term in parameter.changes:
+            values = self.space.state.terms[term]
+            modules = copy.deepcopy(values.modules) if parameter.is_module_tensor else state.terms[term].modules
+            moved[term] = TermValues(dict(values.numbers), modules, dict(values.loadings))
+        return moved
 
     def _likelihood_places(self) -> list[tuple[int, int]]:
         """The place in θ of each coordinate of a likelihood, with the index of its response."""

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import dijkstra
 from gpmanifold._fitting.conditioning.solver import Solver
 from gpmanifold._fitting.search.loadings import maximise_over_signs
 from gpmanifold._fitting.search.objective import Objective
-from gpmanifold._fitting.search.setup import objective_from
+from gpmanifold._fitting.search.setup import log_prior_like, objective_from
 from gpmanifold._inference.router import Router
 from gpmanifold._laplacian.domains import MeshDomain
 from gpmanifold._laplacian.domains.points import on_all_vertices
@@ -15,6 +15,7 @@ from gpmanifold._laplacian.sites import Sites
 from gpmanifold._limits import AccuracyError
 from gpmanifold._model.data import Data
 from gpmanifold._model.meshes import MeshField, mesh_fields, on_part
+from gpmanifold._model.parameters.names import list_parameters
 from gpmanifold._model.priors.coefficients import CoefficientPrior
 from gpmanifold._model.start import FirstGuess
 from gpmanifold._numerics.patterns import ones
@@ -40,13 +41,17 @@ def pilot_estimates(objective: Objective, guesses: list[FirstGuess], theta: np.n
     fields = mesh_fields(data, space.state)
     if not _suits_cutouts(data, fields) or (found := _on_cutouts(data, fields[0].domain)) is None:
         return None
-    part, on_cutouts = found[0], []
-    for guess, response, rows in zip(guesses, part.responses, found[1], strict=True):
+    (part, chosen), on_cutouts = found, []
+    for guess, response, rows in zip(guesses, part.responses, chosen, strict=True):
         predictor = guess.predictor[rows]
         coefficients, _ = response.trend.regress(response.design, predictor - response.rows.offset, objective.ranks)
         on_cutouts.append(guess._replace(predictor=predictor, coefficients=coefficients))
     solver, flat = Solver(part, Router("iterative", router.seed)), CoefficientPrior.read(None, part.to_natural)
-    pilot = objective_from(objective.problem._replace(solver=solver, coefficient_prior=flat), on_cutouts)
+    # A loading changes the rows of its own data, so the cutouts need parameters of their own.
+    state = space.state.snapshot()
+    log_prior = log_prior_like(objective.log_prior, part, state, list_parameters(part, state, objective.problem.scales))
+    problem = objective.problem._replace(solver=solver, log_prior=log_prior, coefficient_prior=flat)
+    pilot = objective_from(problem, on_cutouts)
     farthest = np.where(space.mask(lambda each: each.scale.is_variance), _FARTHEST_VARIANCE, _FARTHEST)
     pilot.lower = np.append(np.maximum(space.lower, theta[:count] - farthest), pilot.lower[count:])
     pilot.upper = np.append(np.minimum(space.upper, theta[:count] + farthest), pilot.upper[count:])

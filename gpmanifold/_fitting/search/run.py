@@ -9,6 +9,7 @@ import numpy as np
 
 from gpmanifold._fitting.conditioning.solver import Solver
 from gpmanifold._fitting.search.curvature import with_observed_information
+from gpmanifold._fitting.search.independent import independent_parts, joined
 from gpmanifold._fitting.search.loadings import maximise_over_signs
 from gpmanifold._fitting.search.newton import Optimum, maximise
 from gpmanifold._fitting.search.objective import Objective, ObjectiveValue
@@ -56,6 +57,9 @@ def _has_expensive_steps(objective: Objective) -> bool:
 
 def find_optimum(objective: Objective, guesses: list[FirstGuess], progress: bool | None) -> Optimum:
     """The maximum, with the information that standard errors come from."""
+    if parts := independent_parts(objective):
+        optima = [find_optimum(part.objective, [guesses[each] for each in part.responses], progress) for part in parts]
+        return joined(objective, parts, optima)
     theta, solver, last = objective.start(), objective.solver, None
     if any(guess.is_constant for guess in guesses):
         return Optimum(objective.evaluate(theta, None).result, 0 * theta, np.zeros((len(theta),) * 2), False)

@@ -15,6 +15,7 @@ from gpmanifold._fitting.search.objective import Objective, Problem
 from gpmanifold._inference.router import Router
 from gpmanifold._model.data import Data
 from gpmanifold._model.parameters.names import list_parameters, resolve
+from gpmanifold._model.parameters.parameter import Parameter
 from gpmanifold._model.parameters.space import ParameterSpace
 from gpmanifold._model.priors.coefficients import CoefficientPrior
 from gpmanifold._model.priors.density import LogPrior, ProperLogPrior
@@ -43,25 +44,35 @@ def new_objective(
     if any(model != models[0] for model in models):
         raise ValueError("The processes of `process_group` were given different models. Pass each the same options.")
     coefficient_prior = CoefficientPrior.read(priors.get("coefficients"), data.to_natural)
-    problem = Problem(solver, log_prior, coefficient_prior, scales.spreads, ranks, reml)
-    by_name = {
-        each.name: with_transform(each.distribution, each.transform) for each in log_prior.priors if each.transform
-    }
+    problem = Problem(solver, log_prior, coefficient_prior, scales, ranks, reml)
     search = Search(
         scales,
         fixed=list(dict.fromkeys(each.names[0] for each in space.held)),
-        priors=by_name | {name: prior for name, prior in priors.items() if name == "coefficients"},
+        priors=_priors_by_name(log_prior) | {name: prior for name, prior in priors.items() if name == "coefficients"},
         module_priors=[each.name for each in log_prior.priors if not each.transform],
         bounds={each.names[0]: list(ends) for each in space.free if (ends := each.unusual_bounds()) != (None, None)},
     )
     return objective_from(problem, guesses), search
 
 
+def _priors_by_name(log_prior: LogPrior) -> dict[str, Any]:
+    """Its priors in the form of `fit`'s `priors`. Those with a closure of their own stay with their modules."""
+    return {each.name: with_transform(each.distribution, each.transform) for each in log_prior.priors if each.transform}
+
+
 def _log_prior(data: Data, space: ParameterSpace, priors: dict[str, Any]) -> LogPrior:
+    """The sum of these priors and of the modules' own. The space is confined to their supports."""
     on_parameters = {name: prior for name, prior in priors.items() if name != "coefficients"}
     collected = collect_priors(space, data.modules(space.state), resolve("priors", on_parameters, space.named))
     confine(space, collected)
     return LogPrior(space, collected)
+
+
+def log_prior_like(whole: LogPrior, data: Data, state: State, named: dict[str, Parameter]) -> LogPrior:
+    """That of a model of some of the data, whose `named` parameters are held and have priors as in the whole."""
+    held = {name: each.value for name, each in named.items() if whole.space.named[name] in whole.space.held}
+    priors = {name: prior for name, prior in _priors_by_name(whole).items() if name in named}
+    return _log_prior(data, ParameterSpace(state, named, held), priors)
 
 
 def objective_from(problem: Problem, guesses: list[FirstGuess]) -> Objective:
@@ -136,7 +147,7 @@ def resumed_objective(record: Record, *, for_posterior: bool = False) -> Objecti
         Solver(data, Router(options.solver, options.seed)),
         ProperLogPrior(log_prior) if for_posterior else log_prior,
         record.coefficient_prior,
-        search.scales.spreads,
+        search.scales,
         Ranks(),
         options.reml and not for_posterior,
     )
