@@ -160,4 +160,4 @@ def test_several_responses_against_dense_algebra(seed, tmp_path):
     assert other.summary() == fit.summary()
     again = other.predict(targets, response=model.parts[-1].name)
     assert torch.allclose(again.mean, predicted[-1].mean) and torch.allclose(again.variance, predicted[-1].variance)
-    assert other.leave_one_out(response="b").log_score(table["b"]) < 3
+    assert other.leave_one_out(response="b").quantile_residuals(table["b"]).std().item() == pytest.approx(1, abs=0.25)
