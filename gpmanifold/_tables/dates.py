@@ -9,7 +9,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from gpmanifold._inputs import is_missing, warn
+from gpmanifold._inputs import is_missing, refuse_rows, warn
 from gpmanifold._tables.columns import as_series, decoded, in_utc, is_date, stored_values
 from gpmanifold._tables.text import spelled_date
 
@@ -33,6 +33,18 @@ def _dates_by_value(values: np.ndarray) -> dict[Any, Any] | None:
                 return None
             dates[value] = value
     return dates or None
+
+
+def refuse_text_among_dates(values: np.ndarray, name: str) -> None:
+    """Raise if only some of a column's text spells dates, as above a row of totals. The error names the other rows."""
+    if values.dtype.kind not in "UTO":
+        return
+    texts = {value for value in values.tolist() if isinstance(value, str) and value.strip()}
+    others = {text for text in texts if spelled_date(text) is None}
+    if others and others != texts:
+        wrong = np.array([isinstance(value, str) and value in others for value in values.tolist()])
+        fault = f"`{name}` holds dates, but has text such as {min(others)!r}"
+        refuse_rows(wrong, fault, "Write all dates as 2024-06-01, or remove those rows.")
 
 
 def with_dates_parsed(values: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from gpmanifold._geometry.geographic import coordinate_system
 from gpmanifold._geometry.mesh import Mesh
 from gpmanifold._inputs import is_sparse, warn
 from gpmanifold._tables.columns import as_numbers, declared_levels, in_days, plain_values
-from gpmanifold._tables.dates import require_comparable_zones, time_zone, with_dates_parsed
+from gpmanifold._tables.dates import refuse_text_among_dates, require_comparable_zones, time_zone, with_dates_parsed
 from gpmanifold._tables.points import as_points_on, count_rows, require_system, sparse_rows
 
 
@@ -184,7 +184,9 @@ class Table:
         """Numbers as they are; dates in days since 1970, in UTC; durations in days."""
         remedy = "Write dates as 2024-06-01, or parse them first, with `pandas.to_datetime` or polars' `str.to_date`."
         self.time_zone(column)  # This refuses a column in which only some times have a zone.
-        return as_numbers(in_days(with_dates_parsed(self.labels(column))), self._title(column), remedy)
+        values = with_dates_parsed(self.labels(column))
+        refuse_text_among_dates(values, self._title(column))
+        return as_numbers(in_days(values), self._title(column), remedy)
 
     def time_zone(self, column: str) -> str | None:
         """The name of the column's time zone, "" for dates without one, or None if it does not hold dates."""

@@ -1,4 +1,7 @@
-"""Separation is found exactly, and a fit with it is right in all other rows."""
+"""Separation is found exactly, in one process or in several."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -47,3 +50,32 @@ def test_one_row_among_many_decides():
     assert separate(design, sides, Ranks()).rows.all()
     sides[np.argsort(depth)[7002]] = -1  # Now an absence lies just beyond two presences.
     assert not separate(design, sides, Ranks()).exists
+
+
+class ThreadRanks(Ranks):
+    """Two ranks that exchange their values through a list."""
+
+    def __init__(self, rank, values, barrier):
+        super().__init__()
+        self.size, self.rank, self._values, self._barrier = 2, rank, values, barrier
+
+    def _exchange(self, value):
+        self._values[self.rank] = value
+        self._barrier.wait()
+        values = list(self._values)
+        self._barrier.wait()
+        return values
+
+
+def test_ranks_judge_all_their_rows_together():
+    level = np.tile([0, 0, 1, 1, 2, 2], 2)
+    sides = np.array([1.0, -1, -1, -1, -1, -1, 1, -1, 1, 1, -1, -1])  # Each half alone would separate level 1 too.
+    design, shared = design_of(1.0 * (level[:, None] == [1, 2])), ([None, None], threading.Barrier(2, timeout=60))
+
+    def of_rank(rank):
+        return separate(np.split(design, 2)[rank], np.split(sides, 2)[rank], ThreadRanks(rank, *shared))
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(of_rank, range(2))
+    assert np.append(first.rows, second.rows).tolist() == (level == 2).tolist()
+    assert first.directions.equal(second.directions) and first.directions.shape == (3, 1)

@@ -125,6 +125,12 @@ def test_blank_rows_at_the_end_are_left_out(read):
     assert_same(model.predict(table), fit(table=table, **options).predict(table))
 
 
+def test_a_row_of_totals_below_the_dates_is_named():
+    table = TABLE.assign(day=TABLE.day.astype(str).mask(TABLE.index == 39, "Total"))
+    with pytest.raises(ValueError, match="'day'.*holds dates.*'Total' in row 39"):
+        fit(gm.Term(MESH, AT, over="day", dynamics="walk"), table)
+
+
 def test_sizes_that_were_given_as_values_are_missed():
     options = {"y": "count", "likelihood": "poisson", "fixed": FIELD}
     offset, exposure = fit(offset=np.log(TABLE.hours), **options), fit(exposure=TABLE.hours, **options)
