@@ -97,8 +97,10 @@ def sound(seed):
     mesh, table = survey(rng, place, count, normalize=normalize)
     predictor = table.field + has_boats * rng.normal(0, 0.8, 15)[table.boat]
     predictor += {"depth": (table.depth - 160) / 200, "year": (table.year - 2017) / 15}.get(covariates[0], 0)
-    table, options = observe(rng, table, likelihood, predictor)
+    has_smooth = "depth" not in covariates and rng.random() < 0.3
+    table, options = observe(rng, table, likelihood, predictor + has_smooth * 0.7 * np.sin(table.depth / 50))
     terms = {"space": gm.Term(mesh, AT, normalize=normalize)} | ({"boats": gm.Groups("boat")} if has_boats else {})
+    terms |= {"curve": gm.Smooth("depth")} if has_smooth else {}
     fit = gm.fit(terms, table, "y", covariates=covariates, fixed={} if has_free_beta else HELD, **options)
     rare = table.y[table.gear == "rare"]
     is_at_end = not rare.any() or (rare == {"presence": 1, "binomial": 8}.get(likelihood, -1)).all()
@@ -178,6 +180,7 @@ TROUBLES = {
     ("coarse_mesh", "data that vary within the cells"): partial(
         without_a_mesh, length=0.25, nu=1.5, noise=0.01, count=300
     ),
+    ("coarse_mesh", "a range of one edge"): lambda rng: fitted(rng, site={"count": 400, "length": 1 / 16}, effect=2),
     ("long_range", "a trend that is not among the covariates"): lambda rng: fitted(
         rng, change=changed(y=lambda table: table.y + 20 * table.east / METRES), effect=0
     ),
@@ -187,6 +190,11 @@ TROUBLES = {
     ("field_as_noise", "overdispersed Poisson counts, β free"): overdispersed,
     ("unlogged_offset", "an offset from 2 to 15"): lambda rng: fitted(
         rng, "poisson", changed(hours=lambda table: 5 * table.hours), offset="hours"
+    ),
+    ("few_knots", "seven waves on six knots"): lambda rng: fitted(
+        rng,
+        change=changed(y=lambda table: table.y + np.sin(table.depth / 6.4)),
+        extra={"curve": gm.Smooth("depth", knots=6)},
     ),
     ("not_converged", "a search of one step"): cut_short,
     ("collinear", "a covariate in two units"): lambda rng: fitted(
@@ -229,8 +237,8 @@ def measure_trouble(code, trouble, seeds, verbose):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sound", type=int, default=240, help="the number of sound models")
-    parser.add_argument("--each", type=int, default=20, help="the number of fits for each trouble")
-    parser.add_argument("--first", type=int, default=1000, help="the first seed. Those below 1000 served for tuning")
+    parser.add_argument("--each", type=int, default=30, help="the number of fits for each trouble")
+    parser.add_argument("--first", type=int, default=2000, help="the first seed. Those below 2000 served for tuning")
     parser.add_argument("--only", nargs="*", help="the codes whose troubles are run")
     parser.add_argument("--verbose", action="store_true", help="show each false and each missing note")
     given = parser.parse_args()

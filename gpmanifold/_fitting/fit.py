@@ -151,7 +151,7 @@ def estimate(
     errors, derived_errors = standard_errors(objective.space, result.theta[:count], covariance[:count, :count])
     of_coefficients = natural_covariance(data.to_natural, objective.coefficient_covariance(result, covariance))
     separated = Separation.none(*data.design.shape) if "coefficients" in priors else separation(data, state, ranks)
-    own_notes = notes_on(objective, optimum, covariance, guesses, search.scales, separated)
+    own_notes = notes_on(objective, optimum, covariance, errors | derived_errors, guesses, search.scales, separated)
     estimates = Estimates(
         coefficients=(data.to_natural @ result.coefficients).tolist(),
         coefficient_errors=of_coefficients.diagonal().sqrt().tolist(),

@@ -135,6 +135,8 @@ def _read_response(part: Part, observed: _Observed, table: Table, terms: list[Bo
         rows=kept,
         beside=None if is_bare else table,
     )
+    for index in part.terms:
+        terms[index].refuse_covariates(encoding.names)
     columns = {name: value for name in ROW_OPTIONS if isinstance(value := getattr(options, name), str)}
     reader = Reader(part.terms, reduce(Encoding.union, ranks.gather(encoding)), columns)
     rows = reader.read(table, terms, part.likelihood, options.covariates, observed.options, used=kept)

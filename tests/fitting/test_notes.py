@@ -148,3 +148,9 @@ def test_a_fit_does_not_take_the_warnings_of_another_thread():
         other.join()
         warn("From here.")
     assert notes == [gm.FitWarning("From here.")]
+
+
+def test_a_smooth_may_be_straight_but_needs_enough_knots():
+    noise = np.random.default_rng(0).normal(0, 0.1, 120)
+    assert not gm.fit(gm.Smooth("x"), TABLE, TABLE.x + noise).notes
+    assert "few_knots" in codes(gm.fit(gm.Smooth("x", knots=5), TABLE, np.sin(25 * TABLE.x) + noise))

@@ -1,7 +1,10 @@
 """The notes on a finished fit: what the data do not identify, and what the mesh does not suit."""
 
+from typing import Any
+
 import numpy as np
 
+from gpmanifold._fitting.checks.basis import basis_notes
 from gpmanifold._fitting.checks.needless import is_noise_alone, needless_terms
 from gpmanifold._fitting.checks.resolution import sufficient_edge
 from gpmanifold._fitting.checks.separated import separation_notes
@@ -14,18 +17,19 @@ from gpmanifold._model.parameters.parameter import Parameter
 from gpmanifold._model.scales import Scales
 from gpmanifold._model.separation import Separation
 from gpmanifold._model.start import FirstGuess
-from gpmanifold._model.terms.field_notes import unresolved_note
+from gpmanifold._model.terms.field_notes import is_short_by_chance, unresolved_note
 
 
 def notes_on(
     objective: Objective,
     optimum: Optimum,
     covariance: np.ndarray,
+    errors: dict[str, Any],
     guesses: list[FirstGuess],
     scales: Scales,
     separated: Separation,
 ) -> list[FitWarning]:
-    """The objective's state must be at the optimum, where θ has this covariance."""
+    """The objective's state must be at the optimum, where θ has this covariance and the parameters these errors."""
     data, space, ranks = objective.data, objective.space, objective.ranks
     notes = _collinear(data) + separation_notes(data, separated)
     if any(guess.is_constant for guess in guesses):
@@ -36,7 +40,7 @@ def notes_on(
         notes.append(FitWarning(message, code="not_converged"))
     if _is_mostly_copies(objective):  # That has its note, and explains whatever else is odd in the estimates.
         return notes
-    # The estimates of a term that the data do not need are chance, and say nothing about its mesh.
+    notes += basis_notes(objective, optimum.result)
     unseen = _seen_by_separated_rows_alone(objective, separated)
     with ranks.together():
         own = sufficient_edge(objective, optimum.result, skipped=unseen)
@@ -47,7 +51,11 @@ def notes_on(
     notes += [note for term in needless for note in _needless(objective, term, term in unseen)]
     notes += _on_parameters(objective, covariance, needless)
     for index, (term, values, own_scales) in enumerate(zip(data.terms, space.state.terms, scales.terms, strict=True)):
-        on_term = [] if index in needless else term.notes(values, own_scales, data.placement(index))
+        if index in needless:  # Its estimates are chance, and say nothing about its mesh.
+            continue
+        on_term = term.notes(values, own_scales, data.placement(index))
+        if is_short_by_chance(values, own_scales, errors.get(f"{term.prefix}range")):
+            on_term = [note for note in on_term if note.code != "coarse_mesh"]
         if index in edges:  # That the data vary within the cells explains a range that is too short or too long.
             notes.append(unresolved_note(term.name, edges[index]))
             on_term = [note for note in on_term if note.code not in ("coarse_mesh", "long_range")]

@@ -19,6 +19,8 @@ from gpmanifold._model.state import TermValues
 _SHORTEST_RANGE, _AMPLE_RANGE = 2, 5
 # A range that is too short is mostly the mesh's doing, so the advice goes no further than this many times finer.
 _MOST_REFINEMENT = 4
+# A range that is within a standard error of two edges may be below them by chance, unless it is short by this factor.
+_MOST_CHANCE_FACTOR = 1.5
 _SAMPLED_CELLS = 1000
 # Below this ν, the correlation drops by over a third within a hundredth of the range, which no mesh tells from noise.
 _NOISE_LIKE_NU = 0.1
@@ -110,6 +112,15 @@ def _range_notes(name: str, domain: Domain, values: TermValues, scales: TermScal
         )
         return [FitWarning(message, code="long_range", term=name)]
     return []
+
+
+def is_short_by_chance(values: TermValues, scales: TermScales, error: float | None) -> bool:
+    """Whether a fitted range, with this standard error, is below two edges by no more than chance explains."""
+    if error is None or "metric" in values.modules or not hasattr(values.modules.get("density"), "range"):
+        return False
+    length = float(values.modules["density"].range)
+    shortfall = np.log(_SHORTEST_RANGE * scales.edge / length)
+    return bool(0 < shortfall < min(error / length, np.log(_MOST_CHANCE_FACTOR)))
 
 
 def unresolved_note(name: str, edge: float) -> FitWarning:
