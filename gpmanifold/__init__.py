@@ -7,6 +7,7 @@ from gpmanifold._field.densities.matern import Heat, Matern
 from gpmanifold._fitting.bayes.posterior import Posterior
 from gpmanifold._fitting.fit import fit
 from gpmanifold._fitting.fitted import Fit, load
+from gpmanifold._fitting.folds import spatial_folds
 from gpmanifold._fitting.results.total import Total
 from gpmanifold._geometry.lonlat import from_lonlat
 from gpmanifold._geometry.mesh import Mesh
@@ -53,6 +54,7 @@ __all__ = [
     "load",
     "meshes",
     "plot",
+    "spatial_folds",
 ]
 
 # Pickles then name the public place of each class, which does not move.

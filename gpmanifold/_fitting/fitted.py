@@ -19,9 +19,11 @@ from gpmanifold._fitting.checks.refinement import check_mesh
 from gpmanifold._fitting.conditioning.predicting import posterior_at_estimates
 from gpmanifold._fitting.conditioning.predictor import PredictorPosterior
 from gpmanifold._fitting.conditioning.solver import Solver
+from gpmanifold._fitting.cross_validation import cross_validate
 from gpmanifold._fitting.record import Record
 from gpmanifold._fitting.results import summary
 from gpmanifold._fitting.results.answers import Answers
+from gpmanifold._fitting.results.separating_rows import without_separating_rows
 from gpmanifold._fitting.results.summing import total_of
 from gpmanifold._fitting.search.setup import resumed_space
 from gpmanifold._inference.router import Router
@@ -226,9 +228,38 @@ class Fit:
         """Each observation predicted from all the others, noise included. Rows that the fit left out are not in it.
 
         For other than Gaussian data it is an approximation, which takes each row out of the normal posterior. Among
-        several responses, the row's other responses stay in. A hurdle's observation is left out whole.
+        several responses, the row's other responses stay in. A hurdle's observation is left out whole. A row is NaN,
+        with a warning, if the others give no finite estimate of its trend.
         """
-        return self._answers.leave_one_out(response)
+        return without_separating_rows(self._record, response, self._answers.leave_one_out(response))
+
+    @torch.no_grad()
+    def cross_validate(
+        self,
+        folds: Any,
+        *,
+        forward: bool = False,
+        refit: bool = False,
+        seed: int = 0,
+        response: str | None = None,
+        progress: bool | None = None,
+    ) -> Prediction:
+        """Each observation predicted from the other folds, noise included. Its rows are those of `leave_one_out`.
+
+        All the responses of a row leave together. A row is NaN, with a warning, if the other folds give no finite
+        estimate of its trend, as when its fold holds all of a level. Scores leave such rows out.
+
+        Args:
+            folds: How many to draw at random; or a label for each row of the table, or for each fitted row, such as
+                those of `spatial_folds`.
+            forward: Whether to predict each fold from the earlier ones alone. The first is then NaN.
+            refit: Whether to estimate the parameters anew for each fold. Otherwise only the coefficients are.
+            seed: Fixes random folds. Torch's global stream is not used.
+            response: Which one, if there are several.
+            progress: Whether to show a progress bar. By default, on terminals and in notebooks.
+        """
+        options = {"forward": forward, "refit": refit, "seed": seed, "response": response, "progress": progress}
+        return cross_validate(self._record, self._router, [self._record.state], folds, **options)  # type: ignore[arg-type]
 
     @torch.no_grad()
     def simulate(self, count: int, *, response: str | Sequence[str] | None = None) -> Any:

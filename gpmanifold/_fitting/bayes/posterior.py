@@ -17,9 +17,11 @@ from gpmanifold._fitting.bayes.integration import doubts, integrate
 from gpmanifold._fitting.bayes.marginal import Marginal
 from gpmanifold._fitting.conditioning.predicting import posterior_at_draw
 from gpmanifold._fitting.conditioning.predictor import PredictorPosterior
+from gpmanifold._fitting.cross_validation import cross_validate
 from gpmanifold._fitting.record import Record
 from gpmanifold._fitting.results import summary
 from gpmanifold._fitting.results.answers import Answers, require_whole_number
+from gpmanifold._fitting.results.separating_rows import without_separating_rows
 from gpmanifold._fitting.results.summing import total_of
 from gpmanifold._fitting.search.objective import Objective
 from gpmanifold._fitting.search.run import progress_bar
@@ -140,7 +142,21 @@ class Posterior:
     @torch.no_grad()
     def leave_one_out(self, *, response: str | None = None) -> Prediction:
         """As `Fit.leave_one_out`, mixed over the parameters, whose posterior still holds every row."""
-        return self._answers.leave_one_out(response)
+        return without_separating_rows(self._record, response, self._answers.leave_one_out(response))
+
+    @torch.no_grad()
+    def cross_validate(
+        self,
+        folds: Any,
+        *,
+        forward: bool = False,
+        seed: int = 0,
+        response: str | None = None,
+        progress: bool | None = None,
+    ) -> Prediction:
+        """As `Fit.cross_validate`, mixed over the parameters, whose posterior still holds every fold."""
+        options = {"forward": forward, "refit": False, "seed": seed, "response": response, "progress": progress}
+        return cross_validate(self._record, self._objective.solver.router, self._states, folds, **options)  # type: ignore[arg-type]
 
     def _varying(self) -> dict[str, Tensor]:
         draws = self.parameters.items()

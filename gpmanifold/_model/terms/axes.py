@@ -21,7 +21,7 @@ from gpmanifold._model.parameters.numbers import Correlation, DecayTime
 from gpmanifold._model.parameters.parameter import Parameter
 from gpmanifold._model.ranks import Ranks
 from gpmanifold._model.state import TermValues
-from gpmanifold._model.terms.kind import Differences
+from gpmanifold._model.terms.kind import Abscissa, Differences
 from gpmanifold._tables.levels import Levels
 from gpmanifold._tables.table import Table
 
@@ -59,6 +59,10 @@ class Axis(ABC):
     @abstractmethod
     def targets(self, positions: np.ndarray, values: TermValues) -> tuple[Sites, Unseen | None]:
         """The sites of any positions on `latent`, and the part of them that is independent of it."""
+
+    @abstractmethod
+    def abscissa(self, positions: np.ndarray) -> Abscissa:
+        """The axis for a plot, with these fitted positions on it."""
 
     @abstractmethod
     def summary(self) -> str: ...
@@ -141,6 +145,9 @@ class Labels(Axis):
             )
         return replace(self, elsewhere=elsewhere)
 
+    def abscissa(self, positions: np.ndarray) -> Abscissa:
+        return Abscissa(self.column, positions, lambda places: {"positions": places}, labels=self.levels.names)
+
     def summary(self) -> str:
         return f"independent over {len(self):,} values of {self.column}"
 
@@ -214,6 +221,14 @@ class Times(Axis):
             return []
         rho = Correlation(values, self.gap, float(np.ptp(self.values)) + self.gap, _change_of_rate)
         return [rho, DecayTime(rho, ", in days" if self.dated else "")]
+
+    def abscissa(self, positions: np.ndarray) -> Abscissa:
+        def placement(times: np.ndarray) -> dict[str, np.ndarray]:
+            if self.walks and self._elapsed(times).min() < 0:
+                raise ValueError("`limits` begin before the walk's start. Give later ones.")
+            return {"positions": times}
+
+        return Abscissa(self.column, positions, placement, dated=self.dated)
 
     def summary(self) -> str:
         return f"{'a random walk' if self.walks else 'AR(1)'} over {len(self):,} values of {self.column}"

@@ -15,7 +15,7 @@ from gpmanifold._model.notes import FitWarning
 from gpmanifold._model.parameters.parameter import Parameter
 from gpmanifold._model.scales import TermScales
 from gpmanifold._model.state import TermValues
-from gpmanifold._model.terms.kind import Misfit, Placement, Residuals, Setup, TermKind, Workspace
+from gpmanifold._model.terms.kind import Abscissa, Misfit, Placement, Residuals, Setup, TermKind, Workspace
 from gpmanifold._tables.table import Table
 
 
@@ -110,6 +110,9 @@ class BoundTerm:
 
     def basis_notes(self, placement: Placement, misfit: Callable[[], Misfit]) -> list[FitWarning]:
         return self.kind._basis_notes(self.name, placement, misfit)
+
+    def abscissa(self, placement: Placement) -> Abscissa | None:
+        return self.kind._abscissa(placement)
 
     def summary(self, values: TermValues) -> str:
         return self.kind._summary(values) + ("" if self.kind.by is None else f", times {self.kind.by}")

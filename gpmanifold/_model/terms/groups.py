@@ -16,6 +16,7 @@ from gpmanifold._model.scales import TermScales
 from gpmanifold._model.state import TermValues
 from gpmanifold._model.terms.axes import DYNAMICS, Axis, learn_axis, rebuild_axis
 from gpmanifold._model.terms.kind import (
+    Abscissa,
     Placement,
     Residuals,
     Setup,
@@ -97,6 +98,9 @@ class Groups(TermKind):
 
     def _parameters(self, values: TermValues, scales: TermScales) -> list[Parameter]:
         return super()._parameters(values, scales) + self._axis.parameters(values)
+
+    def _abscissa(self, placement: Placement) -> Abscissa:
+        return self._axis.abscissa(placement["positions"])
 
     def _summary(self, values: TermValues) -> str:
         return f"an effect, {self._axis.summary()}" if self._moves else f"{len(self._axis):,} groups of {self.at}"

@@ -109,6 +109,25 @@ class Misfit(NamedTuple):
     degrees_of_freedom: float
 
 
+class Abscissa(NamedTuple):
+    """One axis along which a term or a covariate can be drawn.
+
+    Attributes:
+        observed: Each fitted row's place on it.
+        placement: Gives that of rows at any places.
+        labels: If it has levels, their names. Places are then their numbers.
+        dated: Whether places are days since 1970.
+        ends: Of the part to draw, if they are not those of the data.
+    """
+
+    title: str
+    observed: np.ndarray
+    placement: Callable[[np.ndarray], Placement]
+    labels: list[str] | None = None
+    dated: bool = False
+    ends: tuple[float, float] | None = None
+
+
 class TermKind(ABC):
     """A new kind defines the five abstract hooks. The other hooks suit a term whose one parameter is its variance.
 
@@ -184,6 +203,10 @@ class TermKind(ABC):
     def _basis_notes(self, name: str, placement: Placement, misfit: Callable[[], Misfit]) -> list[FitWarning]:
         """Notes that need the data. `misfit` costs one evaluation, and needs a `Latent` whose change is δ variance."""
         return []
+
+    def _abscissa(self, placement: Placement) -> Abscissa | None:
+        """The axis for `plot.effect`, with these fitted rows on it, or None if the term does not lie along one."""
+        return None
 
     def _describe(self) -> dict[str, Any]:
         """All of a learnt term for a file. Values are what JSON can hold, NumPy arrays, or domains."""

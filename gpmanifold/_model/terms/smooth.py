@@ -27,6 +27,7 @@ from gpmanifold._model.scales import TermScales
 from gpmanifold._model.state import TermValues
 from gpmanifold._model.terms.axes import read_times
 from gpmanifold._model.terms.kind import (
+    Abscissa,
     Misfit,
     Placement,
     Residuals,
@@ -267,6 +268,17 @@ class Smooth(TermKind):
         if rank <= coarse_rank:
             return False
         return bool(gain - coarse_gain > max(misfit.dispersion, 1) * special.chdtri(rank - coarse_rank, _FALSE_ALARM))
+
+    def _abscissa(self, placement: Placement) -> Abscissa:
+        axis = Abscissa(self.at, placement["values"], lambda places: {"values": places}, dated=self._dated)
+        if self.period is None:
+            return axis
+        # One period is drawn. It starts at 0, unless the data lie within a period of their own, such as −π to π.
+        low, high = self._ends
+        if high - low <= self.period and (self._dated or low < 0 or high > self.period):
+            return axis._replace(ends=(low, low + self.period))
+        title = self.at if low >= 0 and high <= self.period else f"{self.at}, within the period"
+        return Abscissa(title, axis.observed % self.period, axis.placement, ends=(0.0, self.period))
 
     def _summary(self, values: TermValues) -> str:
         if self.period is None:
