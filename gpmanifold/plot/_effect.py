@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _CURVE_POINTS = 200  # Evenly spaced, and half as many more at quantiles of the data, which resolves a narrow bulk.
 _MOST_MARKS = 1000  # More marks for the data's places would merge.
-_MOST_TICKS = 40  # Labels that fit under a figure of the default size, when they stand upright.
+_MOST_TICKS = 30  # Labels that fit under a figure of the default size, when they stand upright.
 _LEVEL_CHARACTERS = 60  # About this much text fits there side by side.
 _SECONDS_IN_A_DAY = 86_400
 

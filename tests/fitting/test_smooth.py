@@ -176,7 +176,7 @@ def test_few_or_clustered_values_are_fitted_alike_on_both_routes(values):
 
 def test_without_a_note_twice_the_knots_change_nothing():
     table = simulate(1500)
-    usual, finer = (gm.fit(gm.Smooth("x", knots=knots), table, "y") for knots in (None, 80))
+    usual, finer = (gm.fit(gm.Smooth("x", knots=knots), table, "y") for knots in (None, 120))
     one, other = usual.predict(table), finer.predict(table)
     assert not usual.notes and usual.log_likelihood == pytest.approx(finer.log_likelihood, abs=0.05)
     assert ((one.mean - other.mean) / one.stddev).abs().max() < 0.05

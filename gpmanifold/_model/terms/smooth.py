@@ -42,8 +42,8 @@ from gpmanifold._tables.table import Table
 
 # A cubic has four coefficients. The penalty is a dense matrix, whose condition grows as the fourth power of the knots.
 _FEWEST_VALUES, _FEWEST_KNOTS, _MOST_KNOTS = 4, 4, 500
-# Enough for about five waves. Each knot adds a dense row to a sparse factor.
-_USUAL_KNOTS = 40
+# Enough for about four waves. Each knot adds a dense row to a sparse factor.
+_USUAL_KNOTS = 60
 # Values this many interquartile ranges beyond the quartiles are far out, by Tukey's rule. The others are the *bulk*.
 _FAR_OUT = 3
 # Fitted values more than this many widths of the bulk from its middle are drawn in, on a log scale. The prior variance
@@ -55,8 +55,10 @@ _QUANTILE_SHARE = 0.5
 _CLOSEST_KNOTS, _CLOSEST_GIVEN_KNOTS = 0.05, 1e-3
 # ∫f″² is (4π)⁴ for two waves of unit variance on a unit length, and a fit gives those about ten degrees of freedom.
 _TYPICAL_ROUGHNESS = (4 * math.pi) ** 4 / 10
-# If a fit uses this share of the basis, the waves that the basis lacks would add about 3% to the posterior variance.
-_MOST_USED_SHARE = 0.5
+# A curve with more waves starts from the best of these multiples of that.
+_ROUGHER = np.logspace(0, 7, 15)
+# Where a fit uses this share of the basis, twice the knots move simulated curves by up to a fifth of their error.
+_MOST_USED_SHARE = 0.45
 # The chance that a sufficient basis leaves residuals which pass for a sign of too few knots.
 _FALSE_ALARM = 1e-5
 # Past an end, f″ is taken to be linear on this many pieces, each half as long as the next.
@@ -73,7 +75,7 @@ class Smooth(TermKind):
         at: The column: numbers, or dates, which are counted in days.
         by: A column that multiplies f. Make that column a covariate too, since f has no constant.
         period: Makes f repeat itself after this length, in the column's units. It then has no straight line.
-        knots: How many, from 4 to 500, or their places. By default 40, which lie closer where the data do. The fit
+        knots: How many, from 4 to 500, or their places. By default 60, which lie closer where the data do. The fit
             has a note if they are too few.
     """
 
@@ -243,7 +245,18 @@ class Smooth(TermKind):
         return Penalised(workspace.kept["penalty"], values.variance)
 
     def _measure(self, placement: Placement, residuals: Residuals) -> TermScales:
-        return TermScales(residuals.variance * _TYPICAL_ROUGHNESS / self._width**3)
+        """From a scan of the likelihood of this term alone. A search that starts too smooth ends at a straight line."""
+        factors = placement.get("by", np.ones(len(residuals.values)))
+        basis = sparse.diags_array(factors / (np.sqrt(np.mean(factors**2)) or 1)) @ self._basis(placement["values"])
+        root, typical = self._penalty().root, _TYPICAL_ROUGHNESS / self._width**3
+        sizes, waves = np.linalg.eigh(root.T @ (basis.T @ basis @ root))
+        seen = np.square(waves.T @ root.T @ (basis.T @ residuals.values))
+        # Each ratio of the variance to the noise's has a best noise, which is the mean of the squares that it leaves.
+        ratios, count = typical * _ROUGHER[:, None], len(factors)
+        inflations = 1 + ratios * sizes.clip(0)
+        noises = (1 - (ratios * seen / inflations).sum(1) / count).clip(1 / _ROUGHER[-1])
+        best = np.argmin(count * np.log(noises) + np.log(inflations).sum(1))
+        return TermScales(residuals.variance * max(typical, float(ratios[best, 0] * noises[best])))
 
     def _basis_notes(self, name: str, placement: Placement, misfit: Callable[[], Misfit]) -> list[FitWarning]:
         left, count = misfit(), len(self._knots) - (self.period is not None)
