@@ -44,8 +44,8 @@ def read_folds(folds: Any, is_fitted: np.ndarray, forward: bool, seed: int) -> F
         of_table = f"the table's {len(is_fitted)} rows, or of " * (len(is_fitted) > count)
         raise ValueError(f"`folds` needs a label for each of {of_table}the {count} fitted rows, not {len(table)}.")
     rows = is_fitted if len(table) == len(is_fitted) else np.ones(count, bool)
-    labels, order = table.labels("folds"), table.declared("folds")
-    order = () if order is None else order
+    labels, declared = table.labels("folds"), table.declared("folds")
+    order = np.zeros(0) if declared is None else declared
     levels = Levels.of(labels, "folds", rows=rows, order=order)
     if len(levels) < 2:
         raise ValueError(f"`folds` needs at least two different labels in the fitted rows, not only {levels.names}.")
