@@ -136,7 +136,7 @@ class RoutedProblem(Problem):
     @property
     def is_dense(self) -> bool:  # type: ignore[override]
         is_free_choice = self._router.solver == "auto" and len(self.x) <= DENSE_OBSERVATIONS
-        return self.system.route == "dense" or (self.system.is_exact and is_free_choice)
+        return self.system.is_dense or (self.system.is_exact and is_free_choice)
 
     @cached_property
     def system(self) -> System:

@@ -40,7 +40,7 @@ class _Conditioned(NamedTuple):
     column: Tensor
 
     def mean(self, x: Tensor) -> Tensor:
-        """The posterior means at points (*batch, m, D), for a batch that the trained one broadcasts to."""
+        """The posterior means at points (*batch, m, D), for a batch that the training batch broadcasts to."""
         columns = self.column.expand(x.shape[:-2]).flatten()
 
         def means(number: int, members: np.ndarray, points: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ class PredictionStrategy(DefaultPredictionStrategy):
     Its predictions are differentiable in the test points alone.
     """
 
-    _trained: _Conditioned | None = None
+    _conditioned: _Conditioned | None = None
 
     def __reduce__(self) -> tuple:
         """It is pickled as None, as it is deep-copied: the model makes a new one for its next prediction."""
@@ -76,14 +76,14 @@ class PredictionStrategy(DefaultPredictionStrategy):
     @untraced
     def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
         refuse_transforms("a posterior")
-        if self._trained is not None and not isinstance(test_train_covar, KernelMatrix):
+        if self._conditioned is not None and not isinstance(test_train_covar, KernelMatrix):
             raise ValueError(
                 "Since its last prediction, this model's kernel has been replaced by one that GPyTorch's own solvers "
                 "serve, and they would use the old one. Call `model.train()` and then `model.eval()`."
             )
         is_ours = isinstance(test_train_covar, KernelMatrix) and settings.detach_test_caches.on()
-        if is_ours and (trained := self._up_to_date(test_train_covar)) is not None:
-            return self._predict(trained, test_mean, test_test_covar)
+        if is_ours and (conditioned := self._up_to_date(test_train_covar)) is not None:
+            return self._predict(conditioned, test_mean, test_test_covar)
         return super().exact_prediction(test_mean, test_test_covar, test_train_covar)
 
     @torch.no_grad()
@@ -97,20 +97,22 @@ class PredictionStrategy(DefaultPredictionStrategy):
         matrix, residual = cross.among_columns(), to_host(self.train_labels) - to_host(prior.loc)
         numbers = fingerprint(residual, matrix.scale, *matrix.representation()[2:], *_held_tensors(self.likelihood))
         key = policy, numbers, matrix.outline.key
-        if (trained := self._trained) is None or trained.key != key:
+        if (conditioned := self._conditioned) is None or conditioned.key != key:
             noisy = self.likelihood(type(prior)(prior.mean, matrix), self.train_inputs).lazy_covariance_matrix
-            trained = self._trained = _train(key, noisy, residual, policy) if isinstance(noisy, NoisyMatrix) else None
-        return trained
+            conditioned = self._conditioned = (
+                _condition(key, noisy, residual, policy) if isinstance(noisy, NoisyMatrix) else None
+            )
+        return conditioned
 
     @eager
-    def _predict(self, trained: _Conditioned, test_mean: Tensor, prior: KernelMatrix) -> tuple[Tensor, Any]:
-        batch = np.broadcast_shapes(prior.batch_shape, trained.which.shape)
+    def _predict(self, conditioned: _Conditioned, test_mean: Tensor, prior: KernelMatrix) -> tuple[Tensor, Any]:
+        batch = np.broadcast_shapes(prior.batch_shape, conditioned.which.shape)
         x = prior.inputs()[0].expand(*batch, -1, -1)
-        mean, size = test_mean + to_format(trained.mean(x), prior.scale), x.shape[-2]
+        mean, size = test_mean + to_format(conditioned.mean(x), prior.scale), x.shape[-2]
         if settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*batch, size, size, dtype=mean.dtype, device=mean.device)
-        covariance = PosteriorMatrix(to_format(trained.which, mean).expand(batch), x, problems=trained.problems)
-        if size <= _FEW_POINTS and (x.requires_grad or batch) and trained.problems[0].is_dense:
+        covariance = PosteriorMatrix(to_format(conditioned.which, mean).expand(batch), x, problems=conditioned.problems)
+        if size <= _FEW_POINTS and (x.requires_grad or batch) and conditioned.problems[0].is_dense:
             return mean, DenseLinearOperator(covariance.to_dense())
         return mean, covariance
 
@@ -123,7 +125,7 @@ def _held_tensors(likelihood: torch.nn.Module) -> list[Tensor]:
 
 @eager
 @torch.no_grad()
-def _train(key: tuple, noisy: NoisyMatrix, residual: Tensor, policy: str) -> _Conditioned:
+def _condition(key: tuple, noisy: NoisyMatrix, residual: Tensor, policy: str) -> _Conditioned:
     """Each member conditioned on its residuals. `policy` is GPyTorch's `observation_nan_policy`."""
     batch = np.broadcast_shapes(noisy.batch_shape, residual.shape[:-1])
     noisy, residual = noisy.detach(), residual.expand(*batch, -1)

@@ -82,7 +82,7 @@ class BlockSystem(System):
 class DenseSystem(BlockSystem):
     """What the two forms of the dense route share. All that they need of a term is its block and that one's slopes."""
 
-    route = "dense"
+    route, is_dense = "dense", True
     _logdet: float
 
     def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, blocks: list[AnchoredBlock]) -> None:

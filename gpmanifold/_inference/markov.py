@@ -4,7 +4,7 @@ By Woodbury's identity, everything about M follows from the terms' own log-deter
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ from gpmanifold._numerics.scattered import scattered_product
 
 MOST_PAIRS = 2**27  # Of entries within a row of the sites. Each pair takes several numbers, so this is some GiB.
 _MOST_FILL = 200  # Entries of a factor for each of a precision over time. Below this, no factor can pass its limit.
+_QUICKLY_ORDERED = 4 * 10**6  # A pattern with this many entries is ordered in about two seconds.
 _PROBES_AT_ONCE = 16  # The compiled solves work on this many columns together.
 
 
@@ -78,6 +79,30 @@ def _joint_pattern(prior: Stack, precisions: Sequence[Precision], *sites: Sites)
     )
 
 
+def _precision_choices(
+    prior: Stack, sites: Sites, noise: np.ndarray, memo: Memo, degrees: Sequence[int]
+) -> list[Iterator[Precision]]:
+    """For each term, its best precision of at least its degree, and then ever safer ones."""
+    observed = sites.matrix.scipy.power(2).T @ np.abs(1 / noise)
+    return [
+        term.precisions(PrecisionRequest(observed[span], memo, degree))
+        for term, span, degree in zip(prior.terms, prior.spans, degrees or [1] * len(prior.terms), strict=True)
+    ]
+
+
+def _kept_joint_pattern(prior: Stack, precisions: Sequence[Precision], sites: Sites, memo: Memo) -> JointPattern:
+    key = sites.pattern_key, *(each.key for each in precisions)
+    return memo.get(key, lambda: _joint_pattern(prior, precisions, sites))
+
+
+def quick_analysis(prior: Stack, sites: Sites, noise: np.ndarray, memo: Memo) -> Analysis | CrossedAnalysis | None:
+    """The analysis of H, which tells what its factor costs, or None if H is too large to order just for that."""
+    precisions = [next(choice) for choice in _precision_choices(prior, sites, noise, memo, ())]
+    if sum(each.count for each in precisions) + min(sites.pair_count, prior.size**2) > _QUICKLY_ORDERED:
+        return None
+    return _kept_joint_pattern(prior, precisions, sites, memo).analysis
+
+
 class Markov:
     """M at some noise: solves, its log-determinant, draws with its covariance, and its posterior."""
 
@@ -97,20 +122,15 @@ class Markov:
         cls, prior: Stack, sites: Sites, noise: np.ndarray, memo: Memo, degrees: Sequence[int], needs_logdet: bool
     ) -> "Markov":
         """M with the best precisions that can be factored, and of at least these degrees if they can."""
-        observed = sites.matrix.scipy.power(2).T @ np.abs(1 / noise)
-        choices = [
-            term.precisions(PrecisionRequest(observed[span], memo, degree))
-            for term, span, degree in zip(prior.terms, prior.spans, degrees or [1] * len(prior.terms), strict=True)
-        ]
+        choices = _precision_choices(prior, sites, noise, memo, degrees)
         failure = _limits.AccuracyError('No preconditioner could be factored. Raise the noise, or pass solver="dense".')
         precisions: list = [None] * len(choices)
         while any(offers := [next(choice, None) for choice in choices]):
             precisions = [offer or last for offer, last in zip(offers, precisions, strict=True)]
             if not all(precisions):
                 break
-            key = sites.pattern_key, *(each.key for each in precisions)
             try:
-                joint = memo.get(key, lambda chosen=precisions: _joint_pattern(prior, chosen, sites))  # type: ignore[misc]
+                joint = _kept_joint_pattern(prior, precisions, sites, memo)
                 markov = cls(prior, precisions, joint.with_values_of(sites), sites).weighted(noise)
                 if needs_logdet:
                     markov.logdet  # noqa: B018 (the terms' own factors may fail too)

@@ -17,7 +17,7 @@ from gpmanifold import _limits
 from gpmanifold._inference.crossed import MOST_JOINT_EFFECTS
 from gpmanifold._inference.dense import anchor_count, dense_entries, dense_system, dense_width
 from gpmanifold._inference.iterative import IterativeSystem, probe_count
-from gpmanifold._inference.markov import MOST_PAIRS, Markov
+from gpmanifold._inference.markov import MOST_PAIRS, Markov, quick_analysis
 from gpmanifold._inference.sparse import SparseSystem
 from gpmanifold._inference.system import System
 from gpmanifold._inference.time import eigen, gaps, scaled
@@ -60,12 +60,15 @@ _ITERATIONS_AMONG_GAPS = 10
 _SCALE_NODES = 8  # The problems in space that serve all the times of a table.
 _LEAST_PROBES = 12  # For each of those.
 _REWEIGHTINGS = 3  # Factorisations in the search for one mode.
+_FACTORS_IN_AN_INVERSE = 2  # An inverse, dense or selected, takes twice the arithmetic of a factor.
 # A dense step is expensive if it takes this long, plus the time of this many factors.
 _EXPENSIVE_SECONDS, _EXPENSIVE_FACTORS = 0.5, 30
 
 # The speed of the algebra.
 _OVERHEAD_SECONDS = 0.01  # Of any sparse factor or filter.
-_CHOLESKY_SECONDS = 3e-11  # For each n³ of a dense factor with its inverse.
+_CHOLESKY_SECONDS = 1.7e-11  # For each n³ of a dense factor.
+_DENSE_ENTRY_SECONDS = 4e-8  # For each entry and each term, to add its block in and to take its traces.
+_SPARSE_FLOP_SECONDS, _SPARSE_ENTRY_SECONDS = 2.5e-11, 4e-9  # Of a sparse factor.
 _EIGENVECTOR_SECONDS = 3e-10  # For each n³.
 _FILTER_SECONDS = 2e-10  # For each row or step and each entry of the state's covariance, forwards and back.
 _FILTER_SOLVE_SECONDS = 5e-10  # For each row, column and entry of the state.
@@ -130,9 +133,15 @@ class _Problem:
         return _joint_factor_seconds(self.prices)
 
     @property
+    def factor_count(self) -> int:
+        """The work of one evaluation with its gradient, in factorisations."""
+        return (_REWEIGHTINGS if self.reweighted else 1) + _FACTORS_IN_AN_INVERSE
+
+    @property
     def algebra_seconds(self) -> float:
         """The price of the dense route once it has its blocks."""
-        return _CHOLESKY_SECONDS * dense_width(self.sites) ** 3 * (_REWEIGHTINGS if self.reweighted else 1)
+        width = dense_width(self.sites)
+        return _CHOLESKY_SECONDS * width**3 * self.factor_count + _DENSE_ENTRY_SECONDS * width**2 * len(self.prices)
 
 
 class Router:
@@ -189,7 +198,7 @@ class Router:
     def is_expensive(self, prior: Stack, sites: StackSites, noise: Tensor, *, reweighted: bool = False) -> bool:
         """Whether the dense route was chosen for its exactness alone, and its steps cost many iterative ones."""
         problem = _Problem(prior, sites, noise, self.seed, reweighted=reweighted)
-        if self.solver != "auto" or not self._choose(problem).is_dense:
+        if self.solver != "auto" or not self._choose(problem).is_dense or self._large(problem, 0.0).is_exact:
             return False
         step = sum(price.next_block + price.passes for price in problem.prices) + problem.algebra_seconds
         factors = sum(price.factor for price in problem.prices)
@@ -210,13 +219,16 @@ class Router:
 
     def _offers(self, problem: _Problem) -> list[Offer]:
         large = self._large(problem, problem.factor_seconds)
-        return [
+        others = [
             *self._dense_offers(problem),
-            large,
             *self._eigen_table_offers(problem),
             *self._scaled_table_offers(problem),
             *self._state_space_offers(problem, large),
         ]
+        if large.is_exact and others:
+            to_beat = min(offer.seconds * offer.handicap for offer in others)
+            large = large._replace(seconds=self._sparse_seconds(problem, to_beat))
+        return [*others, large]
 
     # The dense route.
 
@@ -264,6 +276,30 @@ class Router:
         is_narrow = sites.pair_count < _NARROW_PAIRS * (len(sites) + prior.size)
         is_exact = prior.rounding < _NEGLIGIBLE_ROUNDING and is_narrow and bool(noise.all()) and not is_crossed
         return Offer("sparse", factor_seconds, is_exact, build, 1.0 if is_exact else math.inf)
+
+    def _sparse_seconds(self, problem: _Problem, to_beat: float) -> float:
+        """The price of the sparse route, from its factor's symbolic analysis wherever that could decide the choice.
+
+        A formula can miss by a factor of ten either way, since the fill depends on how the rows tie the terms together.
+        """
+        terms, parts = problem.prior.terms, problem.sites.parts
+        own = [
+            term.space.prices(part.space).factor if isinstance(term, Product) else price.factor  # type: ignore[attr-defined]
+            for term, part, price in zip(terms, parts, problem.prices, strict=True)
+        ]
+        # The joint factor costs at least as much as one for each copy of each field, without its inverse.
+        apart = sum(term.copies * seconds for term, seconds in zip(terms, own, strict=True))
+        least = _OVERHEAD_SECONDS + apart / (1 + _FACTORS_IN_AN_INVERSE)
+        if least >= to_beat:
+            return max(least, problem.factor_seconds)
+        try:
+            analysis = quick_analysis(problem.planned_prior, problem.sites, problem.noise.numpy(), self._patterns)
+        except _limits.AccuracyError:
+            return math.inf
+        if analysis is None:
+            return problem.factor_seconds
+        factor = _SPARSE_FLOP_SECONDS * analysis.flops + _SPARSE_ENTRY_SECONDS * analysis.entries
+        return _OVERHEAD_SECONDS + sum(own) + problem.factor_count * factor
 
     # The table route.
 
@@ -348,7 +384,7 @@ class Router:
         solves = _FILTER_SOLVE_SECONDS * _COLUMNS * len(sites) * schedule.state_size
         seconds = _OVERHEAD_SECONDS + blocks + (passes + solves) * (_REWEIGHTINGS if problem.reweighted else 1)
         large_is_refused = ROUNDING_ALLOWED < prior.rounding < math.inf or not problem.noise.all()
-        is_preferred = large_is_refused or seconds <= max(_STATE_SPACE_SECONDS, large.seconds)
+        is_preferred = large_is_refused or large.is_exact or seconds <= max(_STATE_SPACE_SECONDS, large.seconds)
 
         def build() -> System:
             return StateSpaceSystem(prior, sites, problem.noise, schedule, problem.repeated)

@@ -64,13 +64,14 @@ class System(ABC):
     Attributes:
         route: Its name, for people.
         degrees: Of each term's sparse precision, if it has one.
+        is_dense: Whether it is dense algebra on all the rows or on their anchors.
         is_exact: Whether the log-determinant and the traces are free of Monte Carlo error.
         solves_cheaply: Whether a solve costs much less than `reweighted` does.
         has_cheap_slopes: Whether `cheap=True` saves time, at the price of more Monte Carlo error in the slopes.
     """
 
     route: str
-    has_cheap_slopes = False
+    has_cheap_slopes = is_dense = False
     degrees: tuple[int, ...] = ()
     is_exact = solves_cheaply = True
 

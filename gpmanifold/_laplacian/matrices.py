@@ -72,6 +72,11 @@ class Matrix:
         """The same matrix for SciPy. It shares the values, without their graph."""
         return sparse.csr_array((self.values.detach().numpy(), self.columns, self.indptr), shape=self.shape)
 
+    @cached_property
+    def scipy_transposed(self) -> sparse.csc_array:
+        """Its transpose, on the same arrays. Making one takes longer than a small product with it."""
+        return self.scipy.T
+
     def with_values(self, values: Tensor) -> "Matrix":
         return Matrix(self.indptr, self.columns, values, self.shape)
 

@@ -19,8 +19,10 @@ _DENSE_SHARE = 0.25  # Past this share of stored entries, dense products are the
 def multiply(matrix: Matrix, vectors: Tensor, *, transposed: bool = False) -> Tensor:
     """matrix @ vectors in float64, differentiable in both, with no dense gradient for the matrix."""
     if not (matrix.values.requires_grad and torch.is_grad_enabled()):
-        constant = matrix.scipy.T if transposed else matrix.scipy
-        return apply_linear(through_numpy(constant.__matmul__), vectors, through_numpy(constant.T.__matmul__))
+        forward, back = (
+            (matrix.scipy_transposed, matrix.scipy) if transposed else (matrix.scipy, matrix.scipy_transposed)
+        )
+        return apply_linear(through_numpy(forward.__matmul__), vectors, through_numpy(back.__matmul__))
     rows, columns = torch.from_numpy(matrix.rows), torch.from_numpy(matrix.columns).long()
     if transposed:
         rows, columns = columns, rows

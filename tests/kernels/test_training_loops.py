@@ -244,9 +244,9 @@ def test_an_unchanged_model_solves_its_training_problem_once():
     x = table(10, 4)
     model = pair(mixed, x, observe(x))[0].eval()
     model(inputs(5, 1))
-    first = model.prediction_strategy._trained
+    first = model.prediction_strategy._conditioned
     model(inputs(6, 2).reshape(3, 2, -1))
-    assert first is not None and model.prediction_strategy._trained is first
+    assert first is not None and model.prediction_strategy._conditioned is first
 
 
 def test_each_member_misses_its_own_rows():

@@ -226,14 +226,14 @@ def condition(
         degrees: The least that sparse precisions get.
         repeated: Whether the solver will be asked for other parameters too.
         integrated: Whether a mode is over the coefficients too, under a flat prior.
-        like: An earlier result at the same state, whose system is reweighted in place of a new one.
+        like: An earlier Laplace result at the same state, whose system and weights the search for the mode starts from.
     """
     data, ranks = solver.data, ranks or Ranks()
     is_gaussian = data.log_likelihood(state).is_gaussian
 
     def build(noise: Tensor) -> System:
         if like is not None:
-            return like.system.reweighted(noise)
+            return like.system
         return solver.system(state, noise, space, degrees=degrees, repeated=repeated, reweighted=not is_gaussian)
 
     if is_gaussian:

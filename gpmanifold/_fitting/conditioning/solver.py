@@ -1,6 +1,7 @@
 """From a state of the parameters to a linear system on a route."""
 
 from collections.abc import Sequence
+from weakref import WeakValueDictionary
 
 from torch import Tensor
 
@@ -24,7 +25,8 @@ class Solver:
     def __init__(self, data: Data, router: Router, *, few_steps: bool = False) -> None:
         """`few_steps` says that only a step or two will follow."""
         self.data, self.router = data, router
-        self.workspaces = [Workspace(few_steps=few_steps) for _ in data.terms]
+        shared: WeakValueDictionary = WeakValueDictionary()
+        self.workspaces = [Workspace(shared=shared, few_steps=few_steps) for _ in data.terms]
 
     def prior(self, state: State, noise: Tensor, space: ParameterSpace | None = None) -> Stack:
         """The terms at this state, accurate enough for observations with this noise."""

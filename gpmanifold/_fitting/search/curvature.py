@@ -4,8 +4,8 @@ from itertools import zip_longest
 
 import numpy as np
 
+from gpmanifold._fitting.search.laplace import LaplaceObjective
 from gpmanifold._fitting.search.newton import Optimum, newton_step, usual_tolerance
-from gpmanifold._fitting.search.objective import Objective
 from gpmanifold._limits import AccuracyError
 
 # In standard errors. Under Monte Carlo error a step must be long enough for the gradient's change to stand out.
@@ -20,7 +20,7 @@ _FEWEST_COEFFICIENTS, _MOST_DIFFERENCES, _SMALL_FIT = 4, 24, 20_000
 _TOLERANCES_LEFT, _MOST_ROUNDS = 10, 3
 
 
-def with_observed_information(objective: Objective, optimum: Optimum) -> Optimum:
+def with_observed_information(objective: LaplaceObjective, optimum: Optimum) -> Optimum:
     """The optimum with the observed information.
 
     The search judged its distance from the top by the average information. Where that overstates the curvature of a
@@ -44,13 +44,28 @@ def with_observed_information(objective: Objective, optimum: Optimum) -> Optimum
     return optimum._replace(information=observed)
 
 
-def _observed_information(objective: Objective, optimum: Optimum) -> np.ndarray:
+def _differences(
+    objective: LaplaceObjective, optimum: Optimum, queues: list[np.ndarray], steps: np.ndarray
+) -> np.ndarray:
+    """Minus the Hessian, in the columns that the queues list. Each queue is an independent block's.
+
+    One evaluation serves a coordinate of each queue, so only the rows of a column's own block mean anything.
+    """
+    rounds = [[place for place in together if place is not None] for together in zip_longest(*queues)]
+    points = [optimum.result.theta + steps * np.isin(np.arange(len(steps)), moved) for moved in rounds]
+    columns = np.zeros_like(optimum.information)
+    for moved, gradient in zip(rounds, objective.gradients(points, optimum.result), strict=True):
+        columns[:, moved] = (optimum.gradient - gradient)[:, None] / steps[moved]
+    return columns
+
+
+def _observed_information(objective: LaplaceObjective, optimum: Optimum) -> np.ndarray:
     """The curvature, where that is a maximum's; else the average information.
 
     Coefficients past the first few keep the average information. So does a parameter that is at a bound or flat, which
     is also taken to be independent of the others: the two kinds of information do not mix in its row.
     """
-    result, gradient, information, _ = optimum
+    result, _, information, _ = optimum
     theta, blocks, count = result.theta, objective.independent_blocks(), len(objective.space)
     steps = (_INEXACT_STEP if result.error else _EXACT_STEP) / np.sqrt(information.diagonal().clip(1e-12))
     steps = steps.clip(max=_LONGEST_STEP)
@@ -62,17 +77,10 @@ def _observed_information(objective: Objective, optimum: Optimum) -> np.ndarray:
         ]
         for label in np.unique(blocks)
     ]
-    columns = np.zeros_like(information)
-    for together in zip_longest(*queues):  # One evaluation serves a coordinate of each independent block.
-        moved = [place for place in together if place is not None]
-        try:
-            trial = objective.evaluate(theta + steps * np.isin(np.arange(len(theta)), moved), result)
-        except AccuracyError:
-            return information
-        columns[:, moved] = (
-            (gradient - trial.slopes(False)[0])[:, None] / steps[moved] * (blocks[:, None] == blocks[moved])
-        )
-        del trial
+    try:
+        columns = _differences(objective, optimum, queues, steps) * (blocks[:, None] == blocks)
+    except AccuracyError:
+        return information
     places = np.concatenate([np.zeros(0, int), *queues])
     observed = information.copy()
     observed[:, places], observed[places] = columns[:, places], columns[:, places].T

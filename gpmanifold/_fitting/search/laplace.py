@@ -13,6 +13,7 @@ K₀ with an infinite variance, and the same formulas hold.
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -64,18 +65,34 @@ class LaplaceObjective(Objective):
     def _responses_moved(self) -> list[list[int]]:
         return super()._responses_moved() + [[response] for response in self._owners]
 
-    def _evaluate(self, theta: np.ndarray, last: ObjectiveValue | None) -> Trial:
-        count = len(self.space)
+    def _coefficients(self, theta: np.ndarray, last: ObjectiveValue | None) -> Tensor:
+        """Those that θ holds. Under REML it holds none, and these are where the search for their mode starts."""
         if self.problem.reml:
-            coefficients = self._origin if last is None else last.coefficients
-        else:
-            coefficients = self._origin + self._units * torch.from_numpy(theta[count:])
-        guess = self._guess if last is None else last.mode
-        laplace: Laplace = self._condition(self.space.at(theta[:count]), coefficients, guess, last)
+            return self._origin if last is None else last.coefficients
+        return self._origin + self._units * torch.from_numpy(theta[len(self.space) :])
+
+    def _evaluate(self, theta: np.ndarray, last: ObjectiveValue | None) -> Trial:
+        state, guess = self.space.at(theta[: len(self.space)]), self._guess if last is None else last.mode
+        laplace: Laplace = self._condition(state, self._coefficients(theta, last), guess, last)
         precision = laplace.information + self.problem.coefficient_prior.precision
         covariance = scaled_inverse(precision)
         result = self._result(theta, laplace, laplace.log_likelihood, laplace.coefficients, covariance)
         return Trial(result, partial(self._slopes, laplace, theta, precision))
+
+    def gradients(self, thetas: list[np.ndarray], near: ObjectiveValue) -> Iterator[np.ndarray]:
+        """The gradient at each of some points near to an evaluation.
+
+        Where a point differs from the one before only in the coefficients, the system before is reweighted.
+        """
+        count, laplace = len(self.space), None
+        for before, theta in zip([None, *thetas], thetas, strict=False):
+            if before is None or not np.array_equal(before[:count], theta[:count]):
+                laplace = None
+            with self.ranks.together():
+                state = self.space.at(theta[:count]) if laplace is None else laplace.state
+                laplace = self._condition(state, self._coefficients(theta, near), near.mode, near, like=laplace)
+                gradient, _ = self._slopes(laplace, theta, laplace.information, False)
+            yield gradient
 
     def _slopes(
         self, laplace: Laplace, theta: np.ndarray, precision: Tensor, cheap: bool

@@ -152,9 +152,16 @@ class Objective(ABC):
         """The same kind of objective for some responses, which have these columns of the design and stacked rows."""
         return type(self)(problem)
 
-    def _condition(self, state: State, coefficients: Tensor, guess: Tensor | None, last: ObjectiveValue | None) -> Any:
+    def _condition(
+        self,
+        state: State,
+        coefficients: Tensor,
+        guess: Tensor | None,
+        last: ObjectiveValue | None,
+        like: Conditioned | None = None,
+    ) -> Any:
         options: dict[str, Any] = {"space": self.space, "ranks": self.ranks, "degrees": last.degrees if last else ()}
-        return condition(self.solver, state, coefficients, guess, integrated=self.problem.reml, **options)
+        return condition(self.solver, state, coefficients, guess, integrated=self.problem.reml, like=like, **options)
 
     @cached_property
     def _integrated_directions(self) -> tuple[Tensor, float]:

@@ -10,6 +10,7 @@ import numpy as np
 from gpmanifold._fitting.conditioning.solver import Solver
 from gpmanifold._fitting.search.curvature import with_observed_information
 from gpmanifold._fitting.search.independent import independent_parts, joined
+from gpmanifold._fitting.search.laplace import LaplaceObjective
 from gpmanifold._fitting.search.loadings import maximise_over_signs
 from gpmanifold._fitting.search.newton import Optimum, maximise
 from gpmanifold._fitting.search.objective import Objective, ObjectiveValue
@@ -76,4 +77,4 @@ def find_optimum(objective: Objective, guesses: list[FirstGuess], progress: bool
             theta = near
         # A cheaper search on all the data has already chosen the signs of the loadings.
         optimum = (maximise_over_signs if last is None else maximise)(objective, theta, report, last=last)
-    return with_observed_information(objective, optimum) if objective.information_is_approximate else optimum
+    return with_observed_information(objective, optimum) if isinstance(objective, LaplaceObjective) else optimum

@@ -197,7 +197,10 @@ class Term(TermKind):
         """The kept blocks, which last as long as the metric stays the same."""
         discretisation, store = self._discretisation(values), workspace.kept.get("store")
         if store is None or store.discretisation is not discretisation:
-            store = workspace.kept["store"] = BlockStore(discretisation, few_steps=workspace.few_steps)
+            # Terms with one density need the same blocks, up to their variances.
+            key = id(discretisation), id(self if self.density is None else self.density)
+            fresh = BlockStore(discretisation, few_steps=workspace.few_steps)
+            store = workspace.kept["store"] = workspace.shared.setdefault(key, fresh)
         return store
 
     def _gamma(self, values: TermValues, store: BlockStore, *, slopes: bool = False) -> Function:

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -50,12 +51,14 @@ class Workspace:
 
     Attributes:
         kept: The term's own cache, which lasts from one set of parameters to the next.
+        shared: A cache for all the model's terms, which holds a value for as long as some term's own cache does.
         few_steps: Whether only a step or two will follow, so that little is worth keeping.
         noise: A typical variance of the noise, as the term sees it. It says how accurate the term has to be.
         free: The term's parameters for which slopes may be asked.
     """
 
     kept: dict[str, Any] = field(default_factory=dict)
+    shared: WeakValueDictionary = field(default_factory=WeakValueDictionary)
     few_steps: bool = False
     noise: float = 1.0
     free: list[Parameter] = field(default_factory=list)
