@@ -146,6 +146,10 @@ class Latent(ABC):
     def slope(self, change: Change, loads: Tensor) -> Tensor:
         """δΣ loads, (k, size, columns)."""
 
+    def signal(self, sites: Sites, vectors: Tensor) -> Tensor:
+        """A Σ Aᵀ vectors, for the sites A."""
+        return sites.gather(self.multiply(sites.scatter(vectors)))
+
     def slope_form(self, change: Change, left: Tensor, right: Tensor) -> Tensor:
         """tr(leftᵀ δΣ right), (k,)."""
         return (left * self.slope(change, right)).sum((-2, -1))

@@ -106,6 +106,16 @@ class Product(Latent):
     def multiply(self, loads: Tensor) -> Tensor:
         return self._both(self.time.multiply, self.space.multiply, loads)
 
+    def signal(self, sites: Sites, vectors: Tensor) -> Tensor:
+        assert isinstance(sites, ProductSites)
+        stations, numbers = sites.space.distinct
+        if len(stations) > min(self.time.size, self.space.size):
+            return super().signal(sites, vectors)
+        # A long record at a few stations needs no array of times × vertices.
+        between = self.space.cross(stations, stations)
+        at_stations = ProductSites(sites.time, Sites.at_vertices(np.asarray(numbers), len(stations)))
+        return at_stations.gather(self._both(self.time.multiply, between.matmul, at_stations.scatter(vectors)))
+
     def slope(self, change: Change, loads: Tensor) -> Tensor:
         if not isinstance(change, OfTime):
             return self._both(self.time.multiply, lambda columns: self.space.slope(change, columns), loads)

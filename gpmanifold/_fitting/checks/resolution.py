@@ -99,7 +99,7 @@ def _own_values(
         if alpha is None:
             alpha = solver.system(state, noise, degrees=result.degrees).solve(values[:, None], _SOLVE_TOLERANCE)
         pairs = zip(solver.prior(state, noise).terms, data.stacking.sites_at(state).parts, strict=True)
-        means = [sites.gather(latent.multiply(sites.scatter(alpha)))[:, 0] for latent, sites in pairs]
+        means = [latent.signal(sites, alpha)[:, 0] for latent, sites in pairs]
     least = _LEAST_NOISE_SHARE * (noise.median() or noise.mean() or 1.0)
     for term, field in fields.items():
         own = values - sum(means) + means[term]
