@@ -67,10 +67,12 @@ def test_terms_are_drawn_alone(fit, table):
 
 
 def test_covariates_are_drawn_about_their_means(fit, table):
+    rows = {"gear": ["line", "net", "pot", "line"], "z": table.z.mean() + np.array([0, 0, 0, 1])}
+    trend = fit.predict(rows, without=TERMS).mean.numpy()
     places, mean = gm.plot.effect(fit, "z").lines[0].get_xydata().T
-    assert mean == pytest.approx(fit.coefficients[3].item() * (places - table.z.mean()))
+    assert mean == pytest.approx((trend[3] - trend[0]) * (places - table.z.mean()))
     levels = gm.plot.effect(fit, "gear").lines[0].get_ydata()
-    assert levels[1:] - levels[0] == pytest.approx(fit.coefficients[1:3].numpy())
+    assert np.diff(levels) == pytest.approx(np.diff(trend[:3]))
     assert levels @ table.gear.value_counts().sort_index() == pytest.approx(0, abs=1e-9)
     rows = {"gear": ["line", "net", "pot"], "z": [table.z.mean()] * 3}
     assert_drawn(gm.plot.effect(fit, "gear", scale="response"), fit.predict(rows, without=TERMS, scale="response"))

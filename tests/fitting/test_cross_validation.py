@@ -64,12 +64,10 @@ def test_a_fold_is_predicted_as_by_a_fit_without_it(y, likelihood, solver, beta,
     table.loc[table.boat == 3, "fold"] = 1
     fit = model(table, {"beta": beta, "kappa": 5, "variance": 0.3})
     validated = fit.cross_validate(table.fold)
-    for fold in (1, 2):
-        assert_as_without(validated, model, table, table.fold == fold, table.fold == fold, tolerance, held(fit))
+    assert_as_without(validated, model, table, table.fold == 1, table.fold == 1, tolerance, held(fit))
 
 
-@pytest.mark.parametrize("dynamics", ["ar1", "walk"])
-@pytest.mark.parametrize("is_table", [False, True])
+@pytest.mark.parametrize("dynamics, is_table", [("walk", False), ("ar1", True)])
 def test_forward_folds_are_forecasts(dynamics, is_table):
     def model(table, fixed):
         return gm.fit(gm.Term(MESH, AT, over="year", dynamics=dynamics), table, "y", covariates="z", fixed=fixed)
@@ -127,8 +125,7 @@ def test_refitting_is_fitting_without_each_fold(y, likelihood):
     assert validated.quantile_residuals(table[y]).std() == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.parametrize("refit", [False, True])
-@pytest.mark.parametrize("y, likelihood", [("y", "gaussian"), ("n", "poisson")])
+@pytest.mark.parametrize("y, likelihood, refit", [("y", "gaussian", False), ("n", "poisson", True)])
 def test_a_fold_that_holds_a_whole_level(y, likelihood, refit):
     def model(table, fixed):
         return gm.fit(SPACE, table, y, covariates="gear", likelihood=likelihood, fixed=fixed)

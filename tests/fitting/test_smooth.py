@@ -174,6 +174,16 @@ def test_few_or_clustered_values_are_fitted_alike_on_both_routes(values):
     assert all(fit.predict({"x": x}).rmse(np.sin(2 * x)) < 0.04 for fit in fits)
 
 
+@pytest.mark.parametrize("waves", [18, 50])
+def test_too_few_knots_get_a_note(waves):
+    rng = np.random.default_rng(0)
+    x = rng.random(1500)
+    y = np.sin(2 * np.pi * waves * x) + rng.normal(0, 0.5, 1500)
+    with pytest.warns(gm.FitWarning):
+        fit = gm.fit({"waves": gm.Smooth("x")}, {"x": x}, y)
+    assert ("few_knots", "waves") in [(note.code, note.term) for note in fit.notes]
+
+
 def test_without_a_note_twice_the_knots_change_nothing():
     table = simulate(1500)
     usual, finer = (gm.fit(gm.Smooth("x", knots=knots), table, "y") for knots in (None, 120))
@@ -233,6 +243,11 @@ def test_bad_columns():
         gm.fit(gm.Smooth("x", period=0.2), table.assign(x=np.arange(200) / 10), "y")
     with pytest.raises(ValueError, match="NaN or infinite values in row 7"):
         gm.fit(gm.Smooth("x"), table.assign(x=table.x.mask(table.index == 7)), "y")
+
+
+def test_the_column_is_not_a_covariate_too():
+    with pytest.raises(ValueError, match="Leave it out of `covariates`"):
+        gm.fit(gm.Smooth("x"), simulate(), "y", covariates=["x"])
 
 
 @pytest.mark.filterwarnings("ignore:.*mesh:UserWarning")
