@@ -67,3 +67,15 @@ def test_a_cycle_for_types_is_found(tmp_path, back):
         (package / f"{name}.py").write_text(text)
     with pytest.raises(CycleError):
         TopologicalSorter(imports_by_file(package)).prepare()
+
+
+def test_nothing_above_the_model_asks_for_a_kind_of_term_density_or_metric():
+    kinds = {"Term", "Groups", "Smooth", "SpectralDensity", "Matern", "Heat", "Metric", "Anisotropy", "LocalRange"}
+    asking = [
+        (path.name, node.lineno)
+        for path in (PACKAGE / "_fitting").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance"
+        if kinds & {name.id for name in ast.walk(node.args[1]) if isinstance(name, ast.Name)}
+    ]
+    assert not asking
