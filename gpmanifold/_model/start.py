@@ -18,7 +18,7 @@ from gpmanifold._model.terms.variogram import SHORTEST_START
 
 _ROUNDING = 1e-14  # Residuals below this share of the data's size are rounding, and the data are constant.
 _RANGES_APART = 5.0  # The factor between the starting ranges of fields that see the same columns.
-# The share of the spread that starts as noise in a response whose terms all come through loadings, which start at 0.
+# The share of the spread that starts as noise in a response whose terms all come through loadings.
 _NOISE_SHARE_WITHOUT_TERMS = 0.5
 
 
@@ -45,6 +45,7 @@ class FirstGuess(NamedTuple):
 def first_guess(response: ResponseData, likelihood: Likelihood, ranks: Ranks) -> FirstGuess:
     offset = response.used_rows.offset
     started, predictor = likelihood.start(response.observations, offset)
+    predictor = _within_exact_rows(response, predictor)
     started, weights = ranks.gather(started)[0], _relative_weights(response, predictor - offset, ranks)
     coefficients, residual = response.trend.regress(response.design, predictor - offset, ranks)
     if weights is not None:
@@ -64,8 +65,25 @@ def first_guess(response: ResponseData, likelihood: Likelihood, ranks: Ranks) ->
     return FirstGuess(started, predictor, coefficients, residual * (not is_constant), spread, is_constant)
 
 
+def _within_exact_rows(response: ResponseData, predictor: Tensor) -> Tensor:
+    """The guess, with limits that say nothing moved in. "At most a million" is no sign of a large value."""
+    sides, offset = response.at_used(response.censored), response.used_rows.offset
+    if sides is None or not len(exact := (predictor - offset)[sides == 0]):
+        return predictor
+    predictor = torch.where(sides < 0, predictor.minimum(offset + exact.max()), predictor)
+    return torch.where(sides > 0, predictor.maximum(offset + exact.min()), predictor)
+
+
 def _relative_weights(response: ResponseData, values: Tensor, ranks: Ranks) -> Tensor | None:
-    """Weights up to 1, so that rows with a huge known noise do not set the scales. None if all would be equal."""
+    """Weights up to 1, so that rows that count for little do not set the scales. None if all would be equal."""
+    of_noise, given = _weights_of_known_noise(response, values, ranks), response.at_used(response.weights)
+    if given is None:
+        return of_noise
+    relative = (given / ranks.gather(given.median().item())[0]).clamp_max(1)
+    return relative if of_noise is None else relative * of_noise
+
+
+def _weights_of_known_noise(response: ResponseData, values: Tensor, ranks: Ranks) -> Tensor | None:
     known = response.used_rows.known_noise
     least, most = min(ranks.gather(known.min().item())), max(ranks.gather(known.max().item()))
     if least == most:
