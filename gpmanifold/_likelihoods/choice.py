@@ -57,8 +57,11 @@ def as_likelihood(likelihood: Any, link: str | None = None) -> Likelihood:
         return type(likelihood)(link, **likelihood.values)
     if not isinstance(likelihood, str):
         raise ValueError(
-            f"`likelihood` must be one of {list(BUILT_IN)} or an instance of a GPyTorch likelihood, not {likelihood!r}."
+            f"`likelihood` must be one of {list(BUILT_IN)} or an instance of a GPyTorch likelihood, not "
+            f'{likelihood!r}. For zeros and positive amounts, it may also be a hurdle, such as `Hurdle("gamma")`.'
         )
+    if likelihood.lower().startswith(("hurdle", "delta")):
+        raise ValueError(f'`likelihood` cannot be {likelihood!r}. A hurdle is an object, such as `Hurdle("gamma")`.')
     require_choice(likelihood, "likelihood", tuple(BUILT_IN))
     return BUILT_IN[likelihood](link)
 

@@ -54,10 +54,6 @@ class Request:
         """The number of stacked rows."""
         return self._stacking.count
 
-    @property
-    def is_list(self) -> bool:
-        return self.names is not None
-
     def targets(self, posterior: PredictorPosterior) -> Targets:
         """For this posterior's parameters, on which the loadings and the sites of new times depend."""
         if self._is_fitted:
@@ -118,24 +114,29 @@ def read_request(
     chosen = _chosen_terms(data, outcomes, terms, without)
     table = Points(in_fitted_order(x, data.coordinates)) if data.is_bare else Table(x)
     rows = []
-    for outcome, own_given in zip(outcomes, _shared_out(record, outcomes, given), strict=True):
+    shares = _shared_out(record, outcomes, given | {"covariates": covariates})
+    for outcome, own_given in zip(outcomes, shares, strict=True):
+        own_covariates = own_given.get("covariates")
         own = []
         for index in outcome.responses:
             # The values that are given for a whole hurdle are those of its positive part, which comes last.
             of_response, values = data.responses[index], own_given if index == outcome.responses[-1] else {}
-            _require_columns(table, data, of_response, chosen, terms is None and covariates is None)
+            _require_columns(table, data, of_response, chosen, terms is None and own_covariates is None)
             options, likelihood = of_response.reader.row_options(table, values), record.state.likelihoods[index]
             _warn_of_missing(of_response, options, noise, terms is None)
             reading = {"chosen": chosen, "with_trend": terms is None}
-            own.append(of_response.reader.read(table, data.terms, likelihood, covariates, options, **reading))  # type: ignore[arg-type]
+            own.append(of_response.reader.read(table, data.terms, likelihood, own_covariates, options, **reading))  # type: ignore[arg-type]
         rows.append(own)
     return Request(data, outcomes, rows, scale=scale, with_trend=terms is None, names=names)
 
 
 def _shared_out(record: Record, outcomes: list[Outcome], given: dict[str, Any]) -> list[dict[str, Any]]:
-    """The row options for each outcome. `exposure` and `trials` go to those that can take them, if any can."""
+    """The options for each outcome. Those that only some outcomes can take go to those alone, if there are any."""
     likelihoods = [record.state.likelihoods[outcome.responses[-1]] for outcome in outcomes]
     takers = {
+        "covariates": [
+            bool(record.data.responses[outcome.responses[-1]].reader.encoding.names) for outcome in outcomes
+        ],
         "exposure": [likelihood.link_function.takes_exposure for likelihood in likelihoods],
         "trials": [likelihood.takes_trials for likelihood in likelihoods],
     }

@@ -78,6 +78,11 @@ def log_prior_like(whole: LogPrior, data: Data, state: State, named: dict[str, P
 def objective_from(problem: Problem, guesses: list[FirstGuess]) -> Objective:
     """The objective that starts from a first guess at each response."""
     rows = problem.solver.data.log_likelihood(problem.log_prior.space.state)
+    if len(set(problem.ranks.gather(tuple(part.is_gaussian for part in rows.parts)))) > 1:
+        raise ValueError(
+            "With `process_group`, a Gaussian response needs `censored` rows in every process or in none. Share the "
+            "replicates out differently, or fit in one process."
+        )
     if rows.is_gaussian:
         return GaussianObjective(problem)
     if any(part.likelihood.is_gaussian and not part.gaussian_noise.all() for part in rows.parts):
