@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 from models import TIMES, Model, tweedie_log_density
 from scipy import special, stats
+from variational import nearest_normal
 
 import gpmanifold as gm
 
@@ -79,7 +80,7 @@ class Part:
         logs = (family.logpmf if is_count else family.logpdf)(y, *arguments)
         if sides is not None:
             with np.errstate(divide="ignore"):
-                above, below = np.log(family.sf(y - is_count, *arguments)), np.log(family.cdf(y, *arguments))
+                above, below = family.logsf(y - is_count, *arguments), family.logcdf(y, *arguments)
             logs = np.where(sides > 0, above, np.where(sides < 0, below, logs))
         if self.in_hurdle and is_count:
             logs = logs - np.log(family.sf(0, *arguments))
@@ -219,21 +220,22 @@ class Joint:
             point, (height, slope, curvature) = point + step, trial
         raise AssertionError("no mode")
 
-    def normal_posterior(self, table, parameters, values, precisions, targets):
-        """The mean and the covariance at a list of a part and some rows, under a flat prior on the coefficients.
-
-        The stacked rows observe these `values` of their predictors, with these `precisions`.
-        """
+    def posterior(self, table, parameters, mode, targets):
+        """The mean and the covariance at a list of a part and some rows, of the normal nearest to the posterior."""
         pairs = self.observed(table)
-        (design, offset), (new_design, new_offset) = self.design(pairs), self.design(targets)
-        prior, cross = self.covariance(parameters, pairs, pairs), self.covariance(parameters, targets, pairs)
-        inverse = np.linalg.solve(np.eye(len(prior)) + precisions[:, None] * prior, np.diag(precisions))
-        of_coefficients = np.linalg.inv(design.T @ inverse @ design)
-        coefficients = of_coefficients @ design.T @ inverse @ (values - offset)
-        mean = new_offset + new_design @ coefficients + cross @ inverse @ (values - offset - design @ coefficients)
-        left = new_design - cross @ inverse @ design
-        covariance = self.covariance(parameters, targets, targets) - cross @ inverse @ cross.T
-        return mean, covariance + left @ of_coefficients @ left.T
+        columns, ends = [arrays(rows) for _, rows in pairs], np.cumsum([len(rows) for _, rows in pairs])[:-1]
+
+        def log_density(eta):
+            triples = zip(self.parts, np.split(eta[None], ends, 1), columns, strict=True)
+            return np.hstack([part.log_density(parameters, own, rows) for part, own, rows in triples])[0]
+
+        prior, (new_design, new_offset) = self.covariance(parameters, pairs, pairs), self.design(targets)
+        # A limit bends the log density sharply, so that whole steps would swing and few nodes would miss the bend.
+        options = {"nodes": 24, "damping": 0.6} if table.filter(like="censored").size else {"nodes": 10}
+        posterior = nearest_normal(log_density, prior, *self.design(pairs), mode.eta, mode.curvature, **options)
+        cross, among = (self.covariance(parameters, targets, others) for others in (pairs, targets))
+        mean, covariance = posterior.at(cross, among, new_design)
+        return new_offset + mean, covariance
 
 
 def root_of(covariance):

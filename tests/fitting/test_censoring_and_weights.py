@@ -36,6 +36,14 @@ def test_a_whole_weight_repeats_a_row(likelihood):
     assert torch.allclose(first.mean, second.mean, atol=2e-3) and torch.allclose(first.stddev, second.stddev, rtol=0.01)
 
 
+def test_rows_that_say_nothing_do_not_set_the_scales():
+    table = simulated("gaussian", 150)
+    is_odd, expected = table.index < 10, fitted(table[10:])
+    for options in ({"censored": -1 * is_odd}, {"weights": np.where(is_odd, 1e-20, 1)}):
+        fit = fitted(table, table.y.mask(is_odd, 1e6), **options)
+        assert fit.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-3)
+
+
 def test_scores_of_censored_rows_use_their_tails():
     table = simulated("gaussian")
     low, high = table.y.quantile([0.3, 0.9])

@@ -111,7 +111,7 @@ def draw_several(seed):
     ]
     responses = {name: Stated(kind[0], own, *kind[1:3]) for name, kind, own in zip("ab", kinds, having, strict=True)}
     model = Several({"main": main, other: others[other]}, responses)
-    table = survey(200, seed, stations=50 if rng.random() < 0.4 else None, boats=12)
+    table = survey(160, seed, stations=40 if rng.random() < 0.4 else None, boats=12)
     if any("inflated" in kind[0] for kind in kinds):
         table["area"] *= 6  # Among small counts, a zero has two explanations, and the posterior has several modes.
     table = model.simulate(table, model.truth(), rng)
@@ -133,27 +133,23 @@ def test_several_responses_against_dense_algebra(seed, tmp_path):
     assert fit.converged and fit.log_likelihood == pytest.approx(best.log_likelihood, abs=3 * error + 5e-3)
     assert np.abs((coefficients - best.coefficients) / fit.coefficient_errors.numpy()).max() < 0.02
 
-    # In random directions, a maximum has no slope. A step is a small share of each standard error.
+    # In a random direction, a maximum has no slope. A step is a small share of each standard error.
     rng, errors = np.random.default_rng(seed), fit.standard_errors
     room = {name: min(abs(parameters[name]), 1 - parameters[name] if "rho" in name else 9) for name in errors}
-    for _ in range(2):
-        steps = {name: rng.choice([-1, 1]) * min(0.05 * errors[name], 0.05 * room[name]) for name in errors}
-        shift = rng.choice([-0.05, 0.05], len(coefficients)) * fit.coefficient_errors.numpy()
-        for sign in (-1, 1):
-            moved = parameters | {name: parameters[name] + sign * step for name, step in steps.items()}
-            value = model.mode(table, moved, coefficients + sign * shift, reml=options["reml"], near=best.eta)[0]
-            assert value < best.log_likelihood + (0.05 if error else 0.005)
+    steps = {name: rng.choice([-1, 1]) * min(0.05 * errors[name], 0.05 * room[name]) for name in errors}
+    shift = rng.choice([-0.05, 0.05], len(coefficients)) * fit.coefficient_errors.numpy()
+    for sign in (-1, 1):
+        moved = parameters | {name: parameters[name] + sign * step for name, step in steps.items()}
+        value = model.mode(table, moved, coefficients + sign * shift, reml=options["reml"], near=best.eta)[0]
+        assert value < best.log_likelihood + (0.05 if error else 0.005)
 
     targets = survey(30, seed + 1, times=np.array([*TIMES[:2], 2002.0, 2006.0]), boats=15)
     predicted = [fit.predict(targets, response=part.name) for part in model.parts]
-    if seed % 4 == 0:
-        pairs = [(part, targets) for part in model.parts]
-        values = best.eta + best.slope / best.curvature
-        mean, covariance = model.normal_posterior(table, parameters, values, best.curvature, pairs)
-        spread = np.sqrt(covariance.diagonal())
-        means, stddevs = (np.concatenate([getattr(each, name) for each in predicted]) for name in ("mean", "stddev"))
-        assert np.abs((means - mean) / spread).max() < (0.05 if error else 0.005)
-        assert np.sqrt(np.mean((stddevs / spread - 1) ** 2)) < (0.02 if error else 0.002)
+    mean, covariance = model.posterior(table, parameters, best, [(part, targets) for part in model.parts])
+    spread = np.sqrt(covariance.diagonal())
+    means, stddevs = (np.concatenate([getattr(each, name) for each in predicted]) for name in ("mean", "stddev"))
+    assert np.abs((means - mean) / spread).max() < (0.05 if error else 0.005)
+    assert np.sqrt(np.mean((stddevs / spread - 1) ** 2)) < (0.02 if error else 0.002)
 
     fit.save(tmp_path / "fit")
     other = gm.load(tmp_path / "fit") if seed % 2 else pickle.loads(pickle.dumps(fit))

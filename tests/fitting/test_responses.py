@@ -36,10 +36,8 @@ def test_three_gaussian_responses_on_two_fields(solver):
         for moved in (parameters | {name: parameters[name] + sign * step} for sign in (-1, 1)):
             assert model.mode(table, moved, fit.coefficients, near=best.eta)[0] < best.log_likelihood
 
-    targets, noise = survey(12, 1), 1 / best.curvature
-    values = best.eta + best.slope * noise
-    pairs = [(part, targets) for part in model.parts]
-    mean, covariance = model.normal_posterior(table, parameters, values, 1 / noise, pairs)
+    targets = survey(12, 1)
+    mean, covariance = model.posterior(table, parameters, best, [(part, targets) for part in model.parts])
     spread, predicted = np.sqrt(covariance.diagonal()), [fit.predict(targets, response=name) for name in "abc"]
     assert np.abs((np.concatenate([each.mean for each in predicted]) - mean) / spread).max() < 0.005
     stddevs = np.concatenate([each.stddev for each in predicted])
@@ -51,10 +49,8 @@ def test_three_gaussian_responses_on_two_fields(solver):
     assert np.abs(correlation[:12, 12:].diagonal()).max() > 0.15  # So independent draws would fail.
 
     others = table.assign(b=table.b.where(table.index != 1))
-    kept = np.arange(len(values)) != table.a.notna().sum()
-    (mean,), ((variance,),) = model.normal_posterior(
-        others, parameters, values[kept], 1 / noise[kept], [(model.parts[1], table[1:2])]
-    )
+    without = model.mode(others, parameters, fit.coefficients)
+    (mean,), ((variance,),) = model.posterior(others, parameters, without, [(model.parts[1], table[1:2])])
     left_out = fit.leave_one_out(response="b")
     assert left_out.mean[0].item() == pytest.approx(mean, abs=1e-3 if is_exact else 0.03)
     assert left_out.variance[0].item() == pytest.approx(
@@ -112,7 +108,7 @@ def test_a_loading_leaves_zero_where_the_responses_share_no_group():
     assert both.loading**2 == pytest.approx(apart[1].variance / apart[0].variance, rel=0.02)
 
 
-@pytest.mark.parametrize("first, reml", [("few", False)])
+@pytest.mark.parametrize("first, reml", [("few", False), ("counts", False), ("counts", True)])
 def test_the_units_of_a_response_change_nothing_else(first, reml):
     table = few_and_many(0, 100, 200)[0]
     table["counts"] = np.where(np.isnan(table["few"]), np.nan, np.exp(table["few"]).round())
@@ -243,6 +239,7 @@ TABLE = survey(40).assign(y=np.arange(40.0) % 7, none=np.nan, ones=1.0, share=np
         ([gm.Response("y")], {}, "need names"),
         ({"a": gm.Response("y"), "b": gm.Response("depth")}, {"fixed": {"a.field.loading": 1}}, "b.field.loading"),
         ({"a": gm.Response("y", likelihood="poisson"), "b": gm.Response("depth")}, {"fixed": {"noise": 0}}, "at 0"),
+        ("y", {"likelihood": "delta_gamma"}, "A hurdle is an object"),
         ("ones", {"likelihood": gm.Hurdle("gamma")}, "no zeros"),
         (np.zeros(40), {"likelihood": gm.Hurdle("gamma")}, "only zeros"),
         ("depth", {"likelihood": gm.Hurdle("gamma")}, "negative"),
