@@ -99,6 +99,8 @@ class Part:
         family, *arguments = distribution(self.likelihood, TRUTH, eta, arrays(table), self.link)
         lowest = family.cdf(0, *arguments) if self.in_hurdle and self.likelihood in COUNTS else 0
         y = family.ppf(lowest + (1 - lowest) * rng.random(len(eta)), *arguments)
+        if self.likelihood == "beta":
+            return y.clip(1e-6, 1 - 1e-6)  # A draw can round to 1.
         return y * (rng.random(len(y)) > TRUTH["zero_probability"]) if "inflated" in self.likelihood else y
 
 
