@@ -237,7 +237,7 @@ def measure_trouble(code, trouble, seeds, verbose):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sound", type=int, default=240, help="the number of sound models")
-    parser.add_argument("--each", type=int, default=30, help="the number of fits for each trouble")
+    parser.add_argument("--each", type=int, default=20, help="the number of fits for each trouble")
     parser.add_argument("--first", type=int, default=2000, help="the first seed. Those below 2000 served for tuning")
     parser.add_argument("--only", nargs="*", help="the codes whose troubles are run")
     parser.add_argument("--verbose", action="store_true", help="show each false and each missing note")
