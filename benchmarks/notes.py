@@ -159,6 +159,11 @@ def changed(**columns):
     return lambda table: table.assign(**columns)
 
 
+def waves_on_six_knots(rng, count):
+    change = changed(y=lambda table: table.y + np.sin(2 * np.pi * count * table.depth / 280))
+    return fitted(rng, change=change, extra={"curve": gm.Smooth("depth", knots=6)})
+
+
 TROUBLES = {
     ("separation", "a rare level of zeros"): lambda rng: fitted(
         rng, any_count(rng), zeros_where(lambda table: table.gear == "rare"), covariates=TRENDS[2] + ["gear"]
@@ -188,14 +193,11 @@ TROUBLES = {
         rng, rng.choice(LIKELIHOODS[:3]), site={"place": "creeks", "count": 250, "length": 0.6}
     ),
     ("field_as_noise", "overdispersed Poisson counts, β free"): overdispersed,
-    ("unlogged_offset", "an offset from 2 to 15"): lambda rng: fitted(
+    ("unlogged_offset", "an offset from 2.5 to 15"): lambda rng: fitted(
         rng, "poisson", changed(hours=lambda table: 5 * table.hours), offset="hours"
     ),
-    ("few_knots", "seven waves on six knots"): lambda rng: fitted(
-        rng,
-        change=changed(y=lambda table: table.y + np.sin(table.depth / 6.4)),
-        extra={"curve": gm.Smooth("depth", knots=6)},
-    ),
+    ("few_knots", "four waves on six knots"): partial(waves_on_six_knots, count=4),
+    ("few_knots", "seven waves on six knots"): partial(waves_on_six_knots, count=7),
     ("not_converged", "a search of one step"): cut_short,
     ("collinear", "a covariate in two units"): lambda rng: fitted(
         rng, change=changed(feet=lambda table: table.depth / 0.3048), covariates=["depth", "year", "year2", "feet"]
@@ -216,6 +218,8 @@ def measure_sound(seeds, verbose):
         for note in notes if verbose else ():
             if note.code not in true:
                 print(f"  seed {seed} ({model}): {note.code}: {note.message[:130]}", flush=True)
+    if not seeds:
+        return
     report(f"Sound models with any false note, of {len(seeds)}", noted)
     for code, count in false.most_common():
         report(f"  {code}", f"{count} ({count / len(seeds):.1%})")

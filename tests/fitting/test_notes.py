@@ -53,6 +53,16 @@ def test_a_rare_level_of_zeros_leaves_the_other_estimates_right(rare, named, tmp
     assert not gm.fit(SPACE, table, "count", priors={"coefficients": NormalPrior(0.0, 3.0)}, **options).notes
 
 
+@pytest.mark.parametrize("likelihood", ["poisson", "binomial"])
+def test_a_year_of_zeros_is_predicted_near_zero_and_the_total_is_right(likelihood):
+    y = (TABLE["count"] if likelihood == "poisson" else TABLE["count"] > 2) * (TABLE.year != 2017)
+    table = TABLE.astype({"year": "category"})
+    fit = gm.fit(SPACE, table, y, likelihood=likelihood, covariates=["year"], fixed=HELD | {"variance": 0.5})
+    means = fit.predict(table, scale="response").mean.numpy()
+    assert codes(fit) == ["separation"] and "year[2017]" in fit.notes[0].message
+    assert means[TABLE.year == 2017].max() < 1e-3 and means.sum() == pytest.approx(y.sum(), rel=0.05)
+
+
 def test_raw_years_and_map_coordinates_are_no_separation():
     east, north = 4e5 + 1e4 * TABLE.x, 5.7e6 + 1e4 * TABLE.y
     covariates = np.column_stack([TABLE.year, TABLE.year**2, east, north, east**2, north**2])
