@@ -46,8 +46,9 @@ class BoundTerm:
             kind = kind._split(setup.ranks)
         if kind is None:
             raise ValueError(
-                f"With `process_group`, every term must split into independent replicates, and {self.name!r} "
-                'does not. Give it `over` with dynamics="independent", or fit in one process.'
+                "With `process_group`, every term must split into independent replicates, and "
+                f"{self.name or self.kind!r} does not. Only `Groups`, and a `Term` with `over`, can do so, with "
+                'dynamics="independent". Otherwise, fit in one process.'
             )
         return replace(self, kind=kind)
 
