@@ -59,43 +59,66 @@ def fit(
     progress: bool | None = None,
     process_group: Any = None,
 ) -> Fit:
-    """The maximum-likelihood `Fit` of the linear predictor offset + intercept + covariates · coefficients + Σ terms.
+    """Estimates a model by maximum likelihood, and returns the `Fit`.
 
-    With terms, `y`, `covariates` and every option that has a value for each row may name columns of `x`.
+    The linear predictor is offset + intercept + covariates · coefficients + the sum of the terms. With terms, `x` is a
+    table of m rows. Then `y`, `covariates` and every option that has a value for each row may be names of its columns.
+    With a bare mesh, `x` holds the m points, and those arguments are arrays.
 
     Args:
-        domain: A `Mesh` (lumped mass, Neumann boundary) or a `Laplacian` for one field; a term; or a dict of terms.
-        x: With terms, a table: a data frame or a dict of columns. Otherwise points (m, D), vertex numbers, or a sparse
-            (m, n) matrix whose rows are linear maps of the field.
-        y: (m,), whose rows with NaN are left out. Or a dict of `Response`s, which then hold the options from
-            `covariates` to `intercept`, and `known_noise`.
-        density: Without terms, the field's; by default `Matern()`. It is copied, and its values are the start.
-        inputs: Without terms, `"coordinates"` or `"indices"`: how `x` is read, unless it is sparse.
-        covariates: (m, p), without a column of ones. Categories and text become indicators against their first level.
-        likelihood: `"gaussian"`, `"student_t"`, `"binomial"`, `"poisson"`, `"negative_binomial"`,
-            `"zero_inflated_poisson"`, `"zero_inflated_negative_binomial"`, `"gamma"`, `"lognormal"`, `"beta"`,
-            `"tweedie"` or `"point_process"`; a `Hurdle`; or an instance of a one-dimensional GPyTorch likelihood. All
-            but the Gaussian take the Laplace approximation.
-        link: For the binomial, `"logit"` (the default), `"probit"` or `"cloglog"`.
-        offset: Added to the linear predictor.
-        exposure: Multiplies the mean, under a log link.
-        trials: Of a binomial; 1 by default.
-        weights: Multiply each row's log density, and are not normalised. A row with a weight of 0 is left out.
-        censored: For each row −1, 0 or 1: the value is at most, exactly or at least `y`.
-        intercept: Without one, the first categorical covariate keeps all its levels.
-        fixed: Values to hold, by the names in `Fit.parameters`. A bare name, such as `"beta"`, means all that have it.
-        known_noise: A Gaussian variance, or one for each observation. The fitted noise comes on top.
-        priors: GPyTorch priors by the same names, and a normal one under `"coefficients"`. With these or a module's
-            own, the result is the posterior mode that GPyTorch's loss has.
-        reml: Whether to integrate the coefficients out under a flat prior, which removes most of the bias that they
-            give the variances. Log-likelihoods are then comparable only between models with the same covariates.
-        max_distance: Without terms, how far a point may lie from the mesh. By default, half the nearest cell's longest
-            edge.
-        solver: `"auto"`, `"dense"` or `"iterative"`.
-        seed: Fixes the iterative route's probes.
-        progress: Whether to show a progress bar. By default, on terminals and in notebooks.
-        process_group: Of `torch.distributed`. Each rank passes its own independent replicates, and all get the
-            estimates of the whole.
+        domain: A term (`Term`, `Groups` or `Smooth`), or a dict of terms by name. Or a bare mesh for a model of one
+            field: a `Laplacian`, or a `Mesh`, which gets lumped mass and a Neumann boundary.
+        x: With terms, a data frame or a dict of columns. With a bare mesh of n vertices, coordinates (m, D), vertex
+            numbers (m,), or a sparse (m, n) matrix whose rows are linear maps of the field.
+        y: The observations, (m,). Rows with NaN are left out. For several responses, pass a dict of `Response`s, and
+            give the options from `covariates` to `intercept`, and `known_noise`, to each `Response` instead.
+        density: The density of a bare mesh's field, by default `Matern()`. It is copied, and the search starts from its
+            values.
+        inputs: Whether `x` holds `"coordinates"` or `"indices"` of vertices, for a bare mesh. A sparse `x` needs
+            neither.
+        covariates: The columns of the trend, (m, p), without a column of ones. A column of categories or text becomes
+            an indicator for each level but the first.
+        likelihood: The distribution of `y` given the linear predictor: `"gaussian"`, `"student_t"`, `"binomial"`,
+            `"poisson"`, `"negative_binomial"`, `"zero_inflated_poisson"`, `"zero_inflated_negative_binomial"`,
+            `"gamma"`, `"lognormal"`, `"beta"`, `"tweedie"` or `"point_process"`; a `Hurdle`; or an instance of a
+            one-dimensional GPyTorch likelihood. All but the Gaussian use the Laplace approximation.
+        link: The link function of the binomial: `"logit"` (the default), `"probit"` or `"cloglog"`.
+        offset: A known value for each row, which is added to the linear predictor.
+        exposure: A known factor for each row, such as the area searched, which multiplies the mean. It needs a log
+            link.
+        trials: The number of trials in each row of a binomial, by default 1. `y` is the number of successes.
+        weights: A factor for each row's log density. Weights are not normalised, and a row of weight 0 is left out.
+        censored: For each row −1, 0 or 1, which says that the true value is at most, exactly or at least `y`.
+        intercept: Whether the trend has an intercept. Without one, the first categorical covariate keeps all its
+            levels.
+        fixed: The values at which to hold parameters, by the names in `Fit.parameters`. A name without its term, such
+            as `"beta"`, holds that parameter in every term that has it.
+        known_noise: A known variance of Gaussian noise: one number, or one for each row. The fitted noise is added to
+            it.
+        priors: GPyTorch priors by the same names as `fixed`, and a normal prior under `"coefficients"`. With priors
+            here or on a density or metric, the estimates are the posterior mode, as under GPyTorch's loss.
+        reml: Whether to integrate the coefficients out under a flat prior (restricted maximum likelihood). That removes
+            most of the bias that estimated coefficients give the variances. Log-likelihoods are then comparable only
+            between models with the same covariates.
+        max_distance: How far a point may lie from a bare mesh. The default is half the longest edge of the nearest
+            cell.
+        solver: `"auto"` chooses the route by its cost. `"dense"` forces dense algebra. `"iterative"` forces a route for
+            large problems, which is the sparse one where the model allows it.
+        seed: The seed of the iterative route's probes.
+        progress: Whether to show a progress bar. By default, it is shown on terminals and in notebooks.
+        process_group: A process group of `torch.distributed`. Each process passes its own independent replicates, and
+            every process gets the estimates from all the data.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> points = rng.random((100, 2))
+        >>> y = np.sin(5 * points[:, 0]) + rng.normal(0, 0.3, 100)
+        >>> mesh = gm.meshes.around(points, edge=0.1)
+        >>> fit = gm.fit(mesh, points, y, fixed={"beta": 1})
+        >>> fit.converged, round(fit.noise, 1)
+        (True, 0.1)
+        >>> fit.predict(mesh.vertices).mean.shape == (len(mesh.vertices),)
+        True
     """
     ranks = Ranks(process_group)
     notes: list[FitWarning] = []

@@ -52,23 +52,43 @@ class _StandardErrors(dict):
 
 @eager
 class Fit:
-    """What `fit` and `load` return. Predictions hold the parameters at their estimates, but not the coefficients.
+    """A fitted model, as `fit` and `load` return it.
 
-    A parameter that only one term has is an attribute too, such as `kappa`, `range`, `variance` or `noise`.
+    Predictions and samples hold the parameters at their estimates, and include the uncertainty of the terms and of the
+    coefficients. `posterior` adds the uncertainty of the parameters.
+
+    A parameter that only one term has is also an attribute, such as `kappa`, `range`, `variance` or `noise`. Tensors in
+    the results are float64, on the CPU.
 
     Attributes:
-        parameters: By name, on their natural scales: floats, or tensors for vectors. The name of a term or a response,
-            and a dot, come first. A field's `variance` is that in flat space; `noise` comes on top of `known_noise`.
-        standard_errors: Of each free parameter, by the same names; infinite if nothing is known.
-        coefficients: (p,): the intercept, then one for each covariate, for each response in turn.
-        coefficient_names: Their names.
-        coefficient_errors: Their standard errors.
-        modules: Float64 copies of the fitted densities, metrics and GPyTorch likelihood, under keys such as
-            `"space.density"`. Changing them does not change the fit. A lone density is also `density`.
-        log_likelihood: The total over the observations, with all constants and without any priors.
-        log_likelihood_error: Its Monte Carlo standard error; 0 where it is exact.
-        converged: Whether the maximum was reached.
-        notes: All that the fit warned of, as a list of `FitWarning`s, each with a `code`, a `message` and a `term`.
+        parameters: A dict of the free and the held parameters on their natural scales: floats, or tensors for vectors.
+            A name starts with that of its term or response, if there is one, as in `"space.range"`. A field's
+            `variance` is its variance in flat space. `noise` does not include `known_noise`.
+        standard_errors: A dict of the standard error of each free parameter, by the same names. An error is infinite if
+            the data say nothing about the parameter.
+        coefficients: The estimated coefficients, (p,). Each response in turn has its intercept and then the slopes of
+            its covariates.
+        coefficient_names: A list of the p names of the coefficients.
+        coefficient_errors: The standard errors of the coefficients, (p,).
+        modules: A dict of float64 copies of the fitted densities, metrics and GPyTorch likelihood, under keys such as
+            `"space.density"`. Changing a copy does not change the fit. A model's only density is also `density`.
+        log_likelihood: The log-likelihood of all the observations at the estimates, with all its constants and without
+            any priors.
+        log_likelihood_error: The Monte Carlo standard error of `log_likelihood`. It is 0 on an exact route.
+        converged: Whether the search reached the maximum.
+        notes: A list of the fit's notes. Each is a `FitWarning`, with a `code`, a `message` and a `term`.
+
+    Examples:
+        The examples of the methods below go on from this one.
+
+        >>> rng = np.random.default_rng(0)
+        >>> table = {"x": rng.random(100), "y": rng.random(100), "depth": rng.normal(size=100)}
+        >>> table["value"] = np.sin(5 * table["x"]) + 0.5 * table["depth"] + rng.normal(0, 0.3, 100)
+        >>> terms = {"space": gm.Term(gm.meshes.rectangle(12), ["x", "y"])}
+        >>> fit = gm.fit(terms, table, "value", covariates=["depth"], fixed={"beta": 1, "range": 0.8})
+        >>> fit.coefficient_names
+        ['intercept', 'depth']
+        >>> new = {"x": [0.3, 0.9], "y": [0.5, 0.5], "depth": [0.0, 0.0]}
     """
 
     def __init__(self, record: Record, router: Router | None = None) -> None:
@@ -120,7 +140,7 @@ class Fit:
 
     @property
     def coefficient_covariance(self) -> Tensor:
-        """(p, p), whose diagonal is the square of `coefficient_errors`."""
+        """The covariance matrix of the coefficients, (p, p). Its diagonal is the square of `coefficient_errors`."""
         if (saved := self._record.estimates.coefficient_covariance) is not None:
             return _square(saved)
         return natural_covariance(self._record.data.to_natural, self._posterior.covariance)
@@ -131,10 +151,24 @@ class Fit:
         return -2 * self.log_likelihood + 2 * (len(resumed_space(self._record)) + self._record.data.design.shape[1])
 
     def table(self, *, level: float = 0.95) -> dict[str, Any]:
-        """The parameters and coefficients as columns for a data frame: name, estimate, standard_error, lower, upper.
+        """Returns the estimates as a dict of columns, which `pandas.DataFrame` accepts.
 
-        An interval is symmetric in the log of a positive parameter and in the logit of a bounded one, so it stays
-        within the parameter's range. A parameter that was held has NaN in the last three columns.
+        The columns are `name`, which is a list, and the NumPy arrays `estimate`, `standard_error`, `lower` and `upper`.
+        There is a row for each parameter, or each entry of a vector, and then for each coefficient.
+
+        An interval is symmetric in the log of a positive parameter and in the logit of a bounded one, so it holds only
+        values that the parameter can take. A held parameter has NaN in the last three columns.
+
+        Args:
+            level: The probability that each interval holds, between 0 and 1.
+
+        Examples:
+            >>> columns = fit.table()
+            >>> list(columns)
+            ['name', 'estimate', 'standard_error', 'lower', 'upper']
+            >>> row = columns["name"].index("depth")
+            >>> print(columns["estimate"][row].round(1))
+            0.5
         """
         return summary.estimate_columns(self._record, level)
 
@@ -154,20 +188,36 @@ class Fit:
         trials: Any = None,
         known_noise: Any = None,
     ) -> Prediction:
-        """The posterior at each row of `x`, which is read as in `fit`. It may hold new times, groups and replicates.
+        """Returns a `Prediction`: the posterior distribution at each of the m rows of `x`.
 
         Args:
-            x: The points, or a table.
-            covariates: By default, the table's columns of the fitted names.
-            noise: For a new observation. Unless the data are Gaussian, that needs `scale="response"`.
-            terms: The names of the terms to sum, without the trend.
-            without: The names of terms to leave out. The trend and the other terms stay, and only they need columns.
-            response: Which one, if there are several. For a hurdle, `"presence"` or `"positive"` gives one part.
-            scale: `"link"` for the linear predictor, without the exposure; `"response"` for the mean of y.
-            offset: By default the table's column, if the fit named one and the table has it; else 0.
-            exposure: Likewise; else 1.
-            trials: Likewise; else 1.
-            known_noise: Likewise. It is added with `noise=True`.
+            x: The points or the table, in the form that `fit` was given. A table may hold new times, groups and
+                replicates.
+            covariates: The covariates at the new rows, (m, p). By default, they are the columns of `x` that have the
+                fitted names.
+            noise: Whether to predict a new observation instead of its mean. Unless the likelihood is Gaussian, that
+                needs `scale="response"`.
+            terms: The names of some terms. The prediction is then of their sum alone, without the trend, and on the
+                link scale.
+            without: The names of terms to leave out. The trend and the other terms stay, and `x` needs only their
+                columns. It cannot be combined with `terms`.
+            response: The name of the response, if the model has several. For a hurdle, `"presence"` or `"positive"`
+                chooses one part.
+            scale: `"link"` for the linear predictor, without the exposure, or `"response"` for the mean of y. A whole
+                hurdle needs `"response"`.
+            offset: The offset at the new rows. If `fit` was given a column's name and `x` has that column, it is the
+                default. Otherwise the default is 0.
+            exposure: The exposure at the new rows. The default is the column, as for `offset`, or else 1.
+            trials: The binomial's trials at the new rows. The default is the column, as for `offset`, or else 1.
+            known_noise: The known variance that `noise=True` adds to the fitted noise. The default is the column, as
+                for `offset`, or else 0.
+
+        Examples:
+            >>> prediction = fit.predict(new)
+            >>> prediction.mean.round().tolist()
+            [1.0, -1.0]
+            >>> (fit.predict(new, noise=True).stddev > prediction.stddev).tolist()
+            [True, True]
         """
         options = {"covariates": covariates, "terms": terms, "without": without, "response": response, "scale": scale}
         options |= {"offset": offset, "exposure": exposure, "trials": trials, "known_noise": known_noise}
@@ -188,9 +238,29 @@ class Fit:
         exposure: Any = None,
         trials: Any = None,
     ) -> Any:
-        """Joint draws (count, len(x)) of what `predict` describes, without noise, from torch's global random stream.
+        """Returns joint posterior draws at the m rows of `x`, (count, m), without observation noise.
 
-        With a list as `response`, it returns a dict of such draws, which are joint over the responses too.
+        The draws come from torch's global random stream. Each column has the distribution that `predict` gives.
+
+        Args:
+            x: The points or the table, as for `predict`.
+            count: The number of draws.
+            covariates: The covariates at the new rows, as for `predict`.
+            terms: The names of the terms to sum, without the trend, as for `predict`.
+            without: The names of terms to leave out, as for `predict`.
+            response: The name of the response, as for `predict`. With a list of names, the result is a dict of draws by
+                name, which are joint over the responses too.
+            scale: `"link"` for the linear predictor, or `"response"` for the mean of y.
+            offset: The offset at the new rows, as for `predict`.
+            exposure: The exposure at the new rows, as for `predict`.
+            trials: The binomial's trials at the new rows, as for `predict`.
+
+        Examples:
+            >>> draws = fit.sample(new, 500)
+            >>> draws.shape
+            torch.Size([500, 2])
+            >>> (draws[:, 0] - draws[:, 1]).mean().round().item()
+            2.0
         """
         options = {"covariates": covariates, "terms": terms, "without": without, "response": response, "scale": scale}
         return self._answers.sample(x, count, options | {"offset": offset, "exposure": exposure, "trials": trials})
@@ -207,29 +277,45 @@ class Fit:
         seed: int = 0,
         **options: Any,
     ) -> Any:
-        """The `Total` of the response's mean times `area` over the rows of `x`, with joint draws of it.
+        """Returns a `Total`: the posterior of the sum, over the m rows of `x`, of the mean of y times `area`.
 
         Args:
-            x: The points, or a table, as for `predict`.
-            area: What each row stands for: a number, a column's name, or values.
-            by: A column's name, a list of names, or a label for each row. There is one total for each label.
-            average: A column's name, or values. The result is then their mean, weighted by the response times `area`.
-                That of a coordinate is a centre of gravity.
-            draws: How many to keep. Only a few of them are held for all the rows at a time.
-            seed: Fixes the draws. Torch's global stream is not used.
-            **options: Those of `sample`, with `scale="response"` as the default. The table's exposure is ignored unless
-                `exposure` is passed, so that no area counts twice. A list as `response` gives a dict of joint totals.
+            x: The points or the table, as for `predict`. It is usually a grid that covers the region.
+            area: The area that each row stands for: one number, a column's name, or values (m,).
+            by: A column's name, a list of names, or a label for each row. Each different label gets its own total.
+            average: A column's name, or values (m,). The result is then the average of those values, weighted by the
+                mean of y times `area`. The average of a coordinate is a centre of gravity.
+            draws: The number of joint draws of the totals. They are summed in batches, so the draws at all the rows are
+                never in memory together.
+            seed: The seed of the draws. They do not depend on torch's global random stream.
+            **options: The options of `sample`, with `scale="response"` as the default. The table's exposure is ignored
+                unless `exposure` is passed, so that no area counts twice. With a list as `response`, the result is a
+                dict of `Total`s by name, whose draws are joint.
+
+        Examples:
+            >>> total = fit.total(new, area=10.0, by=["west", "east"], draws=200)
+            >>> total.labels, total.draws.shape
+            (['east', 'west'], torch.Size([200, 2]))
+            >>> torch.allclose(total.mean.sum(), 10 * fit.predict(new).mean.sum())
+            True
         """
         summing = {"area": area, "by": by, "average": average, "draws": draws, "seed": seed}
         return total_of(self._record, [self._record.state], lambda _: self._posterior, x, options=options, **summing)
 
     @torch.no_grad()
     def leave_one_out(self, *, response: str | None = None) -> Prediction:
-        """Each observation predicted from all the others, noise included. Rows that the fit left out are not in it.
+        """Returns a `Prediction` of each fitted observation from all the others, with noise included.
 
-        For other than Gaussian data it is an approximation, which takes each row out of the normal posterior. Among
-        several responses, the row's other responses stay in. A hurdle's observation is left out whole. A row is NaN,
-        with a warning, if the others give no finite estimate of its trend.
+        It has a row for each observation that the fit used, in the table's order. The parameters stay at their
+        estimates. Unless the likelihood is Gaussian, the result is an approximation, which takes each row out of the
+        Laplace approximation's normal posterior.
+
+        In a model of several responses, the row's other responses stay in. A hurdle's observation is left out of both
+        parts. A row is NaN, with a warning, if the other rows give no finite estimate of its trend.
+
+        Args:
+            response: The name of the response, if the model has several. For a hurdle, `"presence"` or `"positive"`
+                chooses one part.
         """
         return without_separating_rows(self._record, response, self._answers.leave_one_out(response))
 
@@ -244,67 +330,99 @@ class Fit:
         response: str | None = None,
         progress: bool | None = None,
     ) -> Prediction:
-        """Each observation predicted from the other folds, noise included. Its rows are those of `leave_one_out`.
+        """Returns a `Prediction` of each fitted observation from the other folds, with noise included.
 
-        All the responses of a row leave together. A row is NaN, with a warning, if the other folds give no finite
-        estimate of its trend, as when its fold holds all of a level. Scores leave such rows out.
+        It has a row for each observation that the fit used, in the table's order. All the responses of a row are left
+        out together. A row is NaN, with a warning, if the other folds give no finite estimate of its trend, as when one
+        fold holds every row of a categorical covariate's level. Scores skip such rows.
 
         Args:
-            folds: How many to draw at random; or a label for each row of the table, or for each fitted row, such as
-                those of `spatial_folds`.
-            forward: Whether to predict each fold from the earlier ones alone. The first is then NaN.
-            refit: Whether to estimate the parameters anew for each fold. Otherwise only the coefficients are.
-            seed: Fixes random folds. Torch's global stream is not used.
-            response: Which one, if there are several.
-            progress: Whether to show a progress bar. By default, on terminals and in notebooks.
+            folds: The number of folds to draw at random. Or a fold label for each row of the table, or for each fitted
+                row, such as `spatial_folds` returns.
+            forward: Whether to predict each fold from the earlier folds alone, as in a forecast. The labels must then
+                have an order, as years do, and the rows of the first fold are NaN.
+            refit: Whether to estimate the parameters again without each fold. Otherwise the parameters stay at their
+                estimates, and only the coefficients and the terms are estimated again.
+            seed: The seed of random folds. They do not depend on torch's global random stream.
+            response: The name of the response, if the model has several. For a hurdle, `"presence"` or `"positive"`
+                chooses one part.
+            progress: Whether to show a progress bar. By default, it is shown on terminals and in notebooks.
+
+        Examples:
+            >>> left_out = fit.cross_validate(5)
+            >>> left_out
+            Prediction(at 100 points)
+            >>> round(left_out.rmse(table["value"]), 1)
+            0.3
         """
         options = {"forward": forward, "refit": refit, "seed": seed, "response": response, "progress": progress}
         return cross_validate(self._record, self._router, [self._record.state], folds, **options)  # type: ignore[arg-type]
 
     @torch.no_grad()
     def simulate(self, count: int, *, response: str | Sequence[str] | None = None) -> Any:
-        """New data (count, m) at the rows that were fitted, from torch's global random stream.
+        """Returns new observations at the m fitted rows, (count, m), drawn from torch's global random stream.
 
-        Each draw takes the terms and the coefficients from their posterior, and adds new noise. Nothing is censored.
-        With a list as `response`, it returns a dict of joint draws.
+        Each draw takes the terms and the coefficients from their posterior, and adds new noise. No value is censored.
+
+        Args:
+            count: The number of simulated data sets.
+            response: The name of the response, if the model has several. With a list of names, the result is a dict of
+                joint draws by name.
         """
         return self._answers.simulate(count, response)
 
     @torch.no_grad()
     def excursion(self, x: Any, threshold: Any, *, above: bool = True, count: int = 2000, **options: Any) -> Tensor:
-        """F (len(x),): all the points with F ≥ p are beyond the threshold together, with a chance of at least p.
+        """Returns the excursion function F at the m rows of `x`, (m,), with values from 0 to 1.
+
+        For any p, the probability is at least p that all the points with F ≥ p are beyond the threshold together.
+        `Prediction.exceedance` gives the probability for each point by itself.
 
         Args:
-            x: The points, or a table.
-            threshold: A number, or one for each point.
-            above: Or else below.
-            count: Of joint draws, from torch's global stream. F has a standard error of √(F (1 − F) / count).
-            **options: Those of `sample`.
+            x: The points or the table, as for `predict`.
+            threshold: One number, or one for each row. It is on the link scale unless `scale="response"` is passed.
+            above: Whether "beyond" means above the threshold. With `False`, it means below.
+            count: The number of joint draws, which come from torch's global random stream. F has a standard error of
+                √(F (1 − F) / count).
+            **options: The options of `sample`, for one response.
         """
         return self._answers.excursion(x, threshold, above, count, options)
 
     def posterior(
         self, *, draws: int = 1000, seed: int = 0, max_evaluations: int | None = None, progress: bool | None = None
     ) -> Posterior:
-        """The `Posterior` of the free parameters, under the fit's `priors`. It warns if the result is not reliable.
+        """Returns the `Posterior` of the parameters and coefficients, under the `priors` that `fit` was given.
 
-        A parameter without a prior gets a weak one, which `Posterior.summary` prints. Coefficients are flat by default.
+        A free parameter without a prior gets a weak one, which `Posterior.summary` prints. The coefficients have a flat
+        prior by default. There is a warning if the result is not reliable.
 
         Args:
-            draws: How many to return. The work goes on until the effective size is about half of that, or more.
-            seed: Fixes the draws. Torch's global stream is not used.
-            max_evaluations: Of the likelihood. For up to 1,000 draws, the default is at most 100 for each free
-                parameter and 100 more, and at most 1,000.
-            progress: Whether to show a progress bar. By default, on terminals and in notebooks.
+            draws: The number of draws to return. The likelihood is evaluated until the effective sample size is at
+                least about half of this number, or until `max_evaluations` is reached.
+            seed: The seed of the draws. They do not depend on torch's global random stream.
+            max_evaluations: The most times that the likelihood may be evaluated. For up to 1,000 draws, the default is
+                at most 100 for each free parameter and 100 more, and at most 1,000 in all.
+            progress: Whether to show a progress bar. By default, it is shown on terminals and in notebooks.
+
+        Examples:
+            >>> posterior = fit.posterior(draws=200)
+            >>> posterior.parameters["noise"].shape, posterior.coefficients.shape
+            (torch.Size([200]), torch.Size([200, 2]))
+            >>> round(posterior.parameters["noise"].median().item(), 1)
+            0.1
         """
         return posterior_of(self._record, draws, seed, max_evaluations, progress)
 
     @torch.no_grad()
     def check_mesh(self) -> dict[str, Any]:
-        """What halving every edge would change, usually from two or three evaluations on the finer meshes.
+        """Returns a dict that says how the fit would change if every edge of its meshes were halved.
 
-        It holds the `"log_likelihood"` that updated estimates gain there, and under each name in `standard_errors`,
-        (refined − current) / the current standard error. Vertex numbers and sparse maps keep to the old vertices.
+        Under `"log_likelihood"` is the log-likelihood of the updated estimates on the finer meshes, minus the current
+        one. Under each name in `standard_errors` is the change of that estimate, in units of its current standard
+        error: a float, or a tensor for a vector.
+
+        The check usually costs two or three evaluations of the likelihood on the finer meshes. Observations that were
+        given as vertex numbers or as a sparse matrix stay on the old vertices.
         """
         return check_mesh(self._record)
 
@@ -314,7 +432,7 @@ class Fit:
         return heading, summary.estimate_cells(record), [note.message for note in record.estimates.notes]
 
     def summary(self) -> str:
-        """The estimates and their standard errors as text, with the fit's notes."""
+        """Returns a text that describes the model, and lists the estimates, their standard errors and the notes."""
         return summary.as_text(*self._summary_parts())
 
     def __repr__(self) -> str:
@@ -324,7 +442,11 @@ class Fit:
         return summary.as_html(*self._summary_parts())
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the domains, the data and the estimates to one file. If that fails, an old file stays whole."""
+        """Writes the domains, the data and the estimates to one file, which `load` reads.
+
+        Args:
+            path: The file to write. If writing fails, a file that was already there is left unchanged.
+        """
         storage.write_record(self._record, path)
 
 
@@ -347,12 +469,21 @@ def load(
     density: SpectralDensity | None = None,
     modules: Mapping[str, torch.nn.Module] | None = None,
 ) -> Fit:
-    """The fit that `Fit.save` wrote. No code in the file is run.
+    """Returns the `Fit` that `Fit.save` wrote. No code in the file is run.
 
     Args:
-        path: The file.
-        density: If a fit of one field used your own class, an instance of it.
-        modules: Instances of your own classes and of a GPyTorch likelihood, by their keys in `Fit.modules`. Copies
-            receive the saved parameters.
+        path: The file to read.
+        density: An instance of your own density class, if the fit has one field and used that class.
+        modules: Instances of your own density and metric classes, and of a GPyTorch likelihood, by their keys in
+            `Fit.modules`. They are copied, and the copies receive the saved parameters.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> points = rng.random((100, 2))
+        >>> y = np.sin(5 * points[:, 0]) + rng.normal(0, 0.3, 100)
+        >>> fit = gm.fit(gm.meshes.rectangle(12), points, y, fixed={"beta": 1, "range": 0.8})
+        >>> fit.save("fit.npz")
+        >>> torch.allclose(gm.load("fit.npz").predict(points).mean, fit.predict(points).mean)
+        True
     """
     return Fit(storage.read_record(path, dict(modules or {}), density))

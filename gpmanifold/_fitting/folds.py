@@ -69,15 +69,21 @@ def _ranks_in_time(levels: Levels) -> np.ndarray:
 
 
 def spatial_folds(points: Any, count: int, *, seed: int = 0) -> np.ndarray:
-    """A label from 0 to `count` − 1 for each point, such that the folds are compact and hold about as many points each.
+    """Returns a fold label from 0 to `count` − 1 for each point, as a NumPy array (m,), for `Fit.cross_validate`.
 
-    Points at the same place are in the same fold. Distances are straight lines, so give longitudes and latitudes as
-    `from_lonlat(lon, lat)`.
+    The folds are compact, and each holds about the same number of points. Points at the same place are in the same
+    fold. Distances are straight lines, so give longitudes and latitudes as `from_lonlat(lon, lat)`.
 
     Args:
-        points: Coordinates (m, D), as an array, a frame or geometries.
-        count: The number of folds.
-        seed: Chooses among the many such divisions. Torch's and NumPy's global streams are not used.
+        points: Coordinates (m, D), as an array, a data frame or point geometries.
+        count: The number of folds, 2 or more.
+        seed: Chooses among the many possible divisions. The global random streams of torch and NumPy are not used.
+
+    Examples:
+        >>> points = np.random.default_rng(0).random((100, 2))
+        >>> folds = gm.spatial_folds(points, 4)
+        >>> folds.shape, np.bincount(folds).tolist()
+        ((100,), [25, 25, 25, 25])
     """
     require_whole_number(count, "count", 2)
     require_whole_number(seed, "seed", 0)

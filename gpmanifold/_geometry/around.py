@@ -23,19 +23,29 @@ _RADIUS_TOLERANCE = 1e-3
 def around(
     points: Any, *, edge: float | None = None, margin: float | None = None, include_points: bool = False
 ) -> Mesh:
-    """A mesh that is fine over the points' bounding box, and coarser in a margin that keeps the boundary away.
+    """Returns a `Mesh` that is fine over the points' bounding box, and coarser in a margin around that box.
 
-    In the plane all angles are between 26 and 90 degrees. Points on a grid of spacing `edge` fall on vertices.
+    The margin keeps the boundary, which raises a field's variance, away from the points. In the plane, all angles are
+    between 26 and 90 degrees. Points on a grid of spacing `edge` fall on vertices.
 
     Args:
-        points: Coordinates: (m, 2) in the plane, (m,) or (m, 1) on a line, or (m, 3) with m > 3 on a sphere about the
-            origin. The mesh is then a patch of it, or the whole sphere if the patch would be much over half of it.
-            shapely's points that are on no such sphere lose their heights.
-        edge: The spacing of the lattice over the points, in their units. The default gives about two vertices per
-            point, but between about 6,000 (on a line, 1,000) and 300,000.
-        margin: The least distance from the points to the boundary. It should be at least the field's range. The
-            default is a third of the longer side of the bounding box.
-        include_points: Make the distinct points the first vertices, in their order. Close points give thin cells.
+        points: The coordinates: (m, 2) in the plane, (m,) or (m, 1) on a line, or (m, 3) with m > 3 on a sphere about
+            the origin. On a sphere the mesh is a patch, or the whole sphere if the patch would cover much more than
+            half. If shapely points have a third coordinate and lie on no such sphere, that coordinate is dropped.
+        edge: The spacing of the vertices over the points, in the points' units. The default gives about two vertices
+            for each point, but at least about 6,000 (on a line, 1,000) and at most about 300,000.
+        margin: The least distance from the points to the boundary. It should be at least the field's range. The default
+            is a third of the longer side of the bounding box.
+        include_points: Whether to make the distinct points the first vertices, in their order. Points that lie close
+            together then give thin cells.
+
+    Examples:
+        >>> points = np.random.default_rng(0).random((50, 2))
+        >>> mesh = gm.meshes.around(points, edge=0.1, margin=0.5)
+        >>> mesh.dim, mesh.measure > 3
+        (2, True)
+        >>> mesh.projector(points).shape == (50, len(mesh.vertices))
+        True
     """
     given, system = as_points(points, "points", planar=False), coordinate_system(points)
     if given.shape[1:] == (3,) and not is_geocentric(system) and not _is_on_sphere(given):

@@ -39,18 +39,31 @@ _MOST_EXTENSIONS = 20
 
 @eager
 def inside(polygon: Any, *, edge: float | None = None, points: Any = None) -> Mesh:
-    """A planar mesh of a polygon, which may have holes and several parts. It needs `gpmanifold[polygons]`.
+    """Returns a planar `Mesh` of the inside of a polygon, which may have holes and several parts.
 
-    Detail far below `edge` is simplified, as far as the area stays within 1%: the coast moves by about a tenth of
-    `edge`, and islets and thin dead ends go. Walls and straits stay. No edge is longer than 1.5 `edge`, and 99% of the
-    triangles have all angles above 20 degrees, or there is a warning.
+    It needs the extra `gpmanifold[polygons]`. Detail that is much smaller than `edge` is simplified, as long as the
+    area changes by less than 1%. The boundary moves by about a tenth of `edge`, and tiny islands and thin dead ends are
+    removed. Thin barriers and narrow straits are kept.
+
+    No edge is longer than 1.5 times `edge`. There is a warning if more than 1% of the triangles have an angle of 20
+    degrees or less.
 
     Args:
-        polygon: A shapely or GeoJSON polygon, the `Path` of a GeoJSON file, a list of (k, 2) rings with the outer one
-            first, or a list of these.
-        edge: The length of the edges away from the coast. The default gives about two vertices per point, but between
-            8,000 and 300,000.
-        points: Coordinates, (m, 2), which the mesh will locate. They may be outside the polygon by half of `edge`.
+        polygon: A shapely or GeoJSON polygon, the `Path` of a GeoJSON file, a list of rings (k, 2) with the outer ring
+            first, or a list of any of these.
+        edge: The length of the edges away from the boundary, in the polygon's units. The default gives about two
+            vertices for each of `points`, but at least about 8,000 and at most about 300,000.
+        points: The coordinates of your observations, (m, 2). The mesh is made to reach them all, so that `fit` and
+            `projector` accept them. They may lie outside the polygon by up to half of `edge`.
+
+    Examples:
+        A square lake with a square island:
+
+        >>> shore = np.array([[0, 0], [3, 0], [3, 3], [0, 3]])
+        >>> island = np.array([[1, 1], [2, 1], [2, 2], [1, 2]])
+        >>> lake = gm.meshes.inside([shore, island], edge=0.25)
+        >>> round(lake.measure, 2)
+        8.0
     """
     shapely = polygon_library("shapely")
     polygon = with_geojson_parsed(polygon, "polygon")

@@ -11,7 +11,12 @@ from gpmanifold._inputs import as_array, as_tensor, list_rows, require_finite
 
 @eager
 def from_lonlat(lon: Any, lat: Any) -> torch.Tensor:
-    """Points on the unit sphere, float64 (m, 3), from degrees east and north. Longitudes may have any range."""
+    """Returns the points on the unit sphere that have these longitudes and latitudes, float64 (m, 3).
+
+    Args:
+        lon: Degrees east, (m,), or one number for all the points. Any range will do, such as −180 to 180 or 0 to 360.
+        lat: Degrees north, from −90 to 90, (m,), or one number for all the points.
+    """
     lon, lat = _degrees(lon, "lon"), _degrees(lat, "lat")
     if len(lon) != len(lat) and 1 not in (len(lon), len(lat)):
         raise ValueError(f"`lon` and `lat` must have the same length, not {len(lon)} and {len(lat)}.")

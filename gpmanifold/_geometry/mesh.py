@@ -30,17 +30,27 @@ _STORED = [field.name for field in dataclasses.fields(Tessellation) if field.nam
 
 @eager
 class Mesh:
-    """A curve, surface or volume made of segments, triangles or tetrahedra.
+    """A curve, surface or volume, made of c segments, triangles or tetrahedra on n vertices.
 
-    The inputs are copied, and the mesh never changes afterwards. Vertices keep their order. Cells of zero size and
-    repeated cells are left out, with a warning.
+    The mesh has dimension d = 1, 2 or 3, and its vertices have D ≥ d coordinates. The inputs are copied, and the mesh
+    never changes afterwards. Vertices keep their order. Cells of zero size and repeated cells are left out, with a
+    warning.
 
     Args:
-        vertices: Coordinates, (n, D). Or, alone, a mesh of trimesh, PyVista, meshio, nilearn or nibabel, or a
-            triangulation of SciPy or matplotlib.
-        cells: Vertex indices from 0, (c, d + 1), with d = 1, 2 or 3 and d <= D.
-        point_data: Named arrays with one row per vertex.
-        cell_data: Named arrays with one row for each row of `cells`.
+        vertices: The coordinates, (n, D). Or, without `cells`, a mesh of trimesh, PyVista, meshio, nilearn or nibabel,
+            or a triangulation of SciPy or matplotlib.
+        cells: The numbers of each cell's vertices, counted from 0, (c, d + 1).
+        point_data: A dict of arrays by name, each with one row for each vertex.
+        cell_data: A dict of arrays by name, each with one row for each row of `cells`.
+
+    Examples:
+        >>> square = gm.Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
+        >>> square
+        Mesh(4 vertices in 2D, 2 triangles)
+        >>> square.dim, round(square.measure, 6)
+        (2, 1.0)
+        >>> square.projector([[0.25, 0.0]]).to_dense().tolist()
+        [[0.75, 0.25, 0.0, 0.0]]
     """
 
     _coordinate_system: str | None = None  # That of the polygon or the points that the mesh was made from.
@@ -74,10 +84,15 @@ class Mesh:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Mesh":
-        """Read OBJ, PLY, STL, OFF, Gmsh, legacy VTK, VTU, VTP, GIFTI, FreeSurfer or MNI, also compressed with gzip.
+        """Returns the `Mesh` in a file.
 
-        The vertices keep the file's order, and their data go to `point_data`. The cells of highest dimension are
-        split into simplices, and their data go to `cell_data`. STL is welded. A damaged file raises a ValueError.
+        The vertices keep the file's order, and their data go to `point_data`. The cells of the highest dimension are
+        split into segments, triangles or tetrahedra, and their data go to `cell_data`. The coincident vertices of an
+        STL file are merged. A damaged file raises a ValueError.
+
+        Args:
+            path: A file in the format OBJ, PLY, STL, OFF, Gmsh, legacy VTK, VTU, VTP, GIFTI, FreeSurfer or MNI. It may
+                be compressed with gzip.
         """
         file = _as_path(path)
         try:
@@ -93,13 +108,18 @@ class Mesh:
         *,
         cell_fields: Mapping[str, Any] | None = None,
     ) -> None:
-        """Write VTU, legacy VTK, VTP, PLY or GIFTI. If that fails, a file already at `path` stays whole.
+        """Writes the mesh and its data to a file in the format VTU, legacy VTK, VTP, PLY or GIFTI.
+
+        If writing fails, a file that was already at `path` is left unchanged.
 
         Args:
-            path: The file, whose extension sets the format. A .surf.gii gets no `point_data`. A .func.gii,
-                .shape.gii, .time.gii or .label.gii gets only the `fields`, or without them only `point_data`.
-            fields: Named arrays with one row per vertex. They are written along with `point_data`.
-            cell_fields: The same for cells, along with `cell_data`. GIFTI has no place for either.
+            path: The file, whose extension sets the format. A .surf.gii file gets no `point_data`. A .func.gii,
+                .shape.gii, .time.gii or .label.gii file gets only `fields`, or only `point_data` if no `fields` are
+                given.
+            fields: A dict of arrays by name, each with one row for each vertex. They are written along with
+                `point_data`.
+            cell_fields: A dict of arrays by name, each with one row for each cell. They are written along with
+                `cell_data`. GIFTI files cannot hold data on cells.
         """
         file, points, cells = _as_path(path), self._tessellation.points, self._tessellation.cells
         on_points = checks.checked_fields(fields, "fields", len(points))
@@ -111,42 +131,48 @@ class Mesh:
 
     @property
     def vertices(self) -> torch.Tensor:
-        """Coordinates, float64 (n, D), with the autograd graph of the tensor given. Do not write to them."""
+        """The coordinates, float64 (n, D). Gradients flow back to the tensor that was given. Do not write to them."""
         return self._tessellation.vertices
 
     @property
     def cells(self) -> torch.Tensor:
-        """The cells that were kept, int64 (c, d + 1), in the order given. Do not write to them."""
+        """The vertex numbers of the cells that were kept, int64 (c, d + 1), in their order. Do not write to them."""
         return torch.from_numpy(self._tessellation.cells)
 
     @property
     def dim(self) -> int:
-        """1 for segments, 2 for triangles, 3 for tetrahedra."""
+        """The dimension d of the cells: 1 for segments, 2 for triangles, 3 for tetrahedra."""
         return self._tessellation.dim
 
     @property
     def measure(self) -> float:
-        """Total length, area or volume."""
+        """The total length, area or volume of the cells."""
         return self._tessellation.measure
 
     @property
     def point_data(self) -> dict[str, np.ndarray]:
-        """The per-vertex arrays that came with the mesh, by name."""
+        """A dict of the NumPy arrays that came with the mesh and have one row for each vertex."""
         return dict(self._point_data)
 
     @property
     def cell_data(self) -> dict[str, np.ndarray]:
-        """The arrays with one row for each row of `cells`, by name. The pieces of a split cell share its row."""
+        """A dict of the NumPy arrays that came with the mesh and have one row for each row of `cells`.
+
+        Where a cell was split, as a quadrilateral is into triangles, each piece has a copy of that cell's row.
+        """
         return dict(self._cell_data)
 
     def projector(self, points: Any, *, max_distance: float | None = None) -> torch.Tensor:
-        """The sparse (m, n) matrix that interpolates vertex values at the closest point of the mesh to each point.
+        """Returns the sparse COO tensor (m, n) that interpolates values at the n vertices to m points.
 
-        It is differentiable in the points and the vertices, and has the dtype and device of floating `points`.
+        `projector @ values` is the field at the points. A point off the mesh is first moved to the closest place on it.
+        The tensor is differentiable in the points and the vertices. It has the dtype and device of `points` if they are
+        floating point, and is float64 otherwise.
 
         Args:
-            points: Coordinates, (m, D). A planar mesh takes 2 or 3 columns.
-            max_distance: How far off the mesh a point may be. By default, half the nearest cell's longest edge.
+            points: The coordinates, (m, D). A planar mesh takes 2 or 3 columns.
+            max_distance: How far a point may lie from the mesh. The default is half the longest edge of the nearest
+                cell. A point that lies farther raises a ValueError.
         """
         require_same_system(coordinate_system(points), "`points`", self._coordinate_system, "the mesh")
         if not isinstance(points, torch.Tensor):
@@ -165,10 +191,12 @@ class Mesh:
         return torch.sparse_coo_tensor(places, values, shape, is_coalesced=True, check_invariants=False)
 
     def weld(self, *, tolerance: float = 0.0) -> "Mesh":
-        """A new mesh in which coincident vertices are one. The first of each group stays, with its point data.
+        """Returns a new `Mesh` in which each group of coincident vertices is merged into one.
+
+        The first vertex of each group stays, with its row of `point_data`.
 
         Args:
-            tolerance: Vertices within this distance of each other count as coincident.
+            tolerance: The distance within which two vertices count as coincident.
         """
         tolerance = checks.as_length(tolerance, "tolerance", zero=True)
         stays, index = topology.merge(topology.coincident(self._tessellation.points, tolerance))
@@ -177,24 +205,29 @@ class Mesh:
         return in_system(welded, self._coordinate_system)
 
     def refine(self) -> "Mesh":
-        """A new mesh of the same shape with every edge halved. Old vertices keep their numbers.
+        """Returns a new `Mesh` of the same shape, with every edge halved. The old vertices keep their numbers.
 
-        Floating point data are interpolated. Integers and booleans, which may be labels, are copied from the edge's
-        end with the lower number. A cell's 2, 4 or 8 children follow each other, and share its cell data.
+        Arrays of floats in `point_data` are interpolated to the new vertices. Integers and booleans may be labels, so
+        they are copied from the end of the edge that has the lower number. Each cell becomes 2, 4 or 8 consecutive
+        cells, which get copies of its row of `cell_data`.
         """
         return refinement(self)[0]
 
     def bin(
         self, points: Any, window: Any = None, *, max_distance: float | None = None
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        """A point pattern as `counts` and `exposure`, both float64 (n,), for `likelihood="point_process"`.
+        """Returns a point pattern as `(counts, exposure)` at the vertices, both float64 (n,).
 
-        They are each vertex's basis function summed over the points, and integrated over the mesh or the window.
+        They are the `y` and the `exposure` for `fit` with `likelihood="point_process"`. A vertex's count is its basis
+        function summed over the points, and so need not be a whole number. Its exposure is the integral of that
+        function over the mesh, or over the window.
 
         Args:
-            points: Coordinates, (m, D). Those outside the window are left out, with a warning.
-            window: The area that was searched, on a planar mesh: a polygon as for `meshes.inside`.
-            max_distance: As for `projector`.
+            points: The coordinates of the events, (m, D). Those outside the window are left out, with a warning.
+            window: The area that was searched, as a polygon in any form that `meshes.inside` takes. It needs a planar
+                mesh. The default is the whole mesh.
+            max_distance: How far a point may lie from the mesh. The default is half the longest edge of the nearest
+                cell.
         """
         window = with_geojson_parsed(window, "window")
         points_system, window_system = coordinate_system(points), coordinate_system(window)
@@ -205,7 +238,11 @@ class Mesh:
         return torch.from_numpy(counts), torch.from_numpy(exposure)
 
     def summary(self) -> str:
-        """Size, components, boundary, what was left out, edge lengths, the worst cells, the shortest range resolved."""
+        """Returns a text that describes the mesh.
+
+        It gives the size, the connected components, the boundary, the cells that were left out, the lengths of the
+        edges, the thinnest cells, and the shortest range that the mesh resolves.
+        """
         return summarise(self._tessellation, {"Point data": self._point_data, "Cell data": self._cell_data})
 
     def __repr__(self) -> str:

@@ -14,7 +14,13 @@ from gpmanifold._inputs import as_array
 
 @eager
 def sphere(level: int = 4, *, radius: float = 1.0) -> Mesh:
-    """An icosphere of 10 * 4**level + 2 vertices. Those of each lower level come first, in the same order."""
+    """Returns a `Mesh` of a sphere about the origin: an icosphere of `10 * 4**level + 2` vertices.
+
+    Args:
+        level: How many times the edges of an icosahedron are halved. The vertices of each lower level come first, in
+            the same order.
+        radius: The radius of the sphere.
+    """
     level, radius = _as_count(level, "level", 0), as_length(radius, "radius")
     require_room(10 * 4 ** min(level, 20) + 2, "Lower `level`.")
     golden = (1 + 5**0.5) / 2
@@ -37,7 +43,12 @@ def sphere(level: int = 4, *, radius: float = 1.0) -> Mesh:
 
 @eager
 def circle(count: int = 256, *, radius: float = 1.0) -> Mesh:
-    """A closed curve of `count` equal segments in the plane, anticlockwise from (radius, 0)."""
+    """Returns a `Mesh` of a circle about the origin of the plane. Its vertices run anticlockwise from (radius, 0).
+
+    Args:
+        count: The number of vertices, and of equal segments, 3 or more.
+        radius: The radius of the circle.
+    """
     count, radius = _as_count(count, "count", 3), as_length(radius, "radius")
     require_room(count, "Lower `count`.")
     index = np.arange(count)
@@ -47,7 +58,14 @@ def circle(count: int = 256, *, radius: float = 1.0) -> Mesh:
 
 @eager
 def torus(count: int = 96, *, major_radius: float = 1.0, minor_radius: float = 0.4) -> Mesh:
-    """A torus about the z axis, with `count` vertices round the axis and, round the tube, as many as suit them."""
+    """Returns a `Mesh` of a torus about the z axis.
+
+    Args:
+        count: The number of vertices round the axis. The number round the tube is chosen to give about the same
+            spacing.
+        major_radius: The distance from the axis to the middle of the tube.
+        minor_radius: The radius of the tube, which must be less than `major_radius`.
+    """
     count = _as_count(count, "count", 3)
     major, minor = as_length(major_radius, "major_radius"), as_length(minor_radius, "minor_radius")
     if minor >= major:
@@ -60,9 +78,12 @@ def torus(count: int = 96, *, major_radius: float = 1.0, minor_radius: float = 0
 
 @eager
 def hyperboloid(count: int = 64) -> Mesh:
-    """The surface x² + y² - z² = 1 for z in [-2, 2], with `count` vertices round its waist and about 1.3 count² in all.
+    """Returns a `Mesh` of the surface x² + y² − z² = 1, for z from −2 to 2.
 
-    Cells are of even size. Vertices lie on rings of constant z, each of which starts on the curve y = 0, x > 0.
+    The cells are of about equal size. The vertices lie on rings of constant z, each of which starts at y = 0, x > 0.
+
+    Args:
+        count: The number of vertices round the waist. The mesh has about 1.3 count² vertices in all.
     """
     count = _as_count(count, "count", 4)
     require_room(1.3 * count**2, "Lower `count`.")
@@ -76,18 +97,27 @@ def hyperboloid(count: int = 64) -> Mesh:
 
 @eager
 def rectangle(nx: int = 33, ny: int | None = None, *, bounds: Any = ((0, 1), (0, 1))) -> Mesh:
-    """A grid of nx by ny vertices over ((xmin, xmax), (ymin, ymax)). A field reshapes to (ny, nx).
+    """Returns a `Mesh` of triangles on a regular grid in the plane. Values at its vertices reshape to (ny, nx).
 
-    By default `ny` makes the cells as nearly square as it can.
+    Args:
+        nx: The number of vertices along x.
+        ny: The number of vertices along y. The default makes the spacing as nearly equal to that along x as it can.
+        bounds: The extent of the grid, ((xmin, xmax), (ymin, ymax)).
     """
     return _grid({"nx": nx, "ny": ny}, bounds)
 
 
 @eager
 def box(nx: int = 17, ny: int | None = None, nz: int | None = None, *, bounds: Any = ((0, 1), (0, 1), (0, 1))) -> Mesh:
-    """A grid of nx by ny by nz vertices, with six tetrahedra to a brick. A field reshapes to (nz, ny, nx).
+    """Returns a `Mesh` of tetrahedra on a regular grid in space. Values at its vertices reshape to (nz, ny, nx).
 
-    `bounds` has a (min, max) pair per axis. By default `ny` and `nz` make the bricks as nearly cubic as they can.
+    Each brick of the grid is split into six tetrahedra.
+
+    Args:
+        nx: The number of vertices along x.
+        ny: The number of vertices along y. The default makes the spacing as nearly equal to that along x as it can.
+        nz: The number of vertices along z, with the same kind of default.
+        bounds: The extent of the grid, as a (min, max) pair for each of the three axes.
     """
     return _grid({"nx": nx, "ny": ny, "nz": nz}, bounds)
 

@@ -63,6 +63,7 @@ class FormulaKernel(gpytorch.kernels.Kernel, AcyclicModule):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> LinearOperator | Tensor:
+        """Returns the covariance between the rows of `x1` and of `x2` as a lazy matrix, or with `diag` its diagonal."""
         if last_dim_is_batch:
             raise ValueError("`last_dim_is_batch` is not supported: a single coordinate is no point of the mesh.")
         formula, tasks = self._formula(tuple(range(x1.shape[-1]))), self.num_outputs_per_input(x1, x2)

@@ -19,17 +19,30 @@ from gpmanifold._gpytorch.kernel import ManifoldKernel
 
 
 class CompositeKernel(FormulaKernel):
-    """Any sum or product that holds `ManifoldKernel`s, on their solvers instead of GPyTorch's.
+    """A wrapper for a sum or product of kernels with a `ManifoldKernel` in it, which then uses this library's solvers.
 
-    It has the values of the kernel that it wraps, and is exact for up to 4,000 observations. Any number is served for:
+    It returns the same covariance as the kernel that it wraps. Any such kernel is solved exactly for up to 4,000
+    observations. Two kinds can have any number of observations:
 
     - sums of `ManifoldKernel`s, with `LinearKernel` and `ConstantKernel` as addends or factors;
-    - a `ManifoldKernel` times kernels of other columns, on a table of sites × times or tasks, as in `MultitaskKernel`.
+    - a `ManifoldKernel` times kernels of other columns, if the data form a table of sites × times or of sites × tasks,
+      as in `MultitaskKernel`.
 
-    `ScaleKernel` may stand anywhere. Other large problems are refused, unless a `ManifoldKernel` has `solver="dense"`.
+    `ScaleKernel` may stand anywhere. Other large problems raise an error, unless a `ManifoldKernel` has
+    `solver="dense"`.
 
     Args:
-        kernel: It is shared, not copied.
+        kernel: A GPyTorch kernel that contains at least one `ManifoldKernel`. It is not copied, so training the wrapper
+            trains this very object.
+
+    Examples:
+        A field on the first two columns, plus a linear effect of the third:
+
+        >>> space = gm.ManifoldKernel(gm.meshes.rectangle(9), active_dims=[0, 1])
+        >>> trend = gpytorch.kernels.LinearKernel(active_dims=[2])
+        >>> kernel = gm.CompositeKernel(gpytorch.kernels.ScaleKernel(space) + trend)
+        >>> kernel(torch.rand(5, 3)).to_dense().shape
+        torch.Size([5, 5])
     """
 
     def __init__(self, kernel: Kernel) -> None:

@@ -28,24 +28,39 @@ from gpmanifold._numerics.transforms import needs_rules, refuse_tangents
 
 
 class ManifoldKernel(FormulaKernel):
-    """The covariance of `ManifoldPrior`'s field, between points of the mesh or between vertices.
+    """A GPyTorch kernel for the field of `ManifoldPrior`, between points on the mesh or between its vertices.
 
-    Under `ExactGP` with a Gaussian likelihood, alone or inside `ScaleKernel`, it brings its own solvers, which work
-    in float64 whatever the model's dtype. For sums and products, see `CompositeKernel`.
+    For m₁ and m₂ inputs, `kernel(x1, x2)` returns the covariance as a lazy matrix, `(*batch_shape, m₁, m₂)`.
+
+    In an `ExactGP` with a Gaussian likelihood, alone or inside `ScaleKernel`, the kernel uses this library's solvers in
+    place of GPyTorch's. They work in float64 whatever the model's dtype. For sums and products of kernels, see
+    `CompositeKernel`.
 
     Args:
-        domain: A `Mesh` (lumped mass, Neumann boundary) or a `Laplacian`. A `Metric` module of it becomes the
-            kernel's `metric`, and trains with it.
-        density: By default `Matern()`. It is shared, not copied.
-        inputs: `"coordinates"`, of shape (m, D), or `"indices"` of vertices, of shape (m,) or (m, 1).
-        normalize: Divide by the density's variance in flat space, so that an `outputscale` reads as a variance. With
-            `"local"`, divide the field at each vertex by its standard deviation there, so that this holds at every one.
-        tol: The error allowed in covariance entries, relative to the mean variance. By default 1e-6, and less in
-            solves with very little noise.
-        degree: Instead of `tol`, a fixed degree for the Chebyshev series of γ in S.
-        max_distance: How far a point may lie from the mesh. By default, half the nearest cell's longest edge.
-        solver: `"auto"`, `"dense"` or `"iterative"`.
-        **kernel_kwargs: `batch_shape` and `active_dims`, as for any kernel.
+        domain: A `Laplacian`, or a `Mesh`, which gets lumped mass and a Neumann boundary. If the Laplacian has a
+            `Metric` module, that module becomes the kernel's `metric`, and trains with the kernel.
+        density: The density γ, by default `Matern()`. The kernel uses this very object, and does not copy it.
+        inputs: Whether the kernel is called on `"coordinates"`, (m, D), or on `"indices"` of vertices, (m,) or (m, 1).
+        normalize: `True` divides the covariance by the variance that the field would have in flat space, so that an
+            `outputscale` is about the field's variance. `"local"` divides the field at each vertex by its standard
+            deviation there, so that an `outputscale` is the variance at every vertex. `False` leaves the covariance
+            unscaled.
+        tol: The error allowed in the entries of the covariance, relative to the mean variance. The default is 1e-6, and
+            is less in solves with very little noise.
+        degree: A fixed degree for the Chebyshev series of γ, in place of `tol`.
+        max_distance: How far a point may lie from the mesh. The default is half the longest edge of the nearest cell.
+        solver: `"auto"` chooses the route by its cost. `"dense"` forces dense algebra. `"iterative"` forces a route for
+            large problems, which is the sparse one where the model allows it.
+        **kernel_kwargs: `batch_shape` and `active_dims`, as for any GPyTorch kernel.
+
+    Examples:
+        >>> kernel = gm.ManifoldKernel(gm.meshes.sphere(3), gm.Matern(kappa=2.0, beta=1.0))
+        >>> points = gm.from_lonlat([0, 30, 180], [0, 0, 0])
+        >>> covariance = kernel(points).to_dense()
+        >>> covariance.shape
+        torch.Size([3, 3])
+        >>> bool(covariance[0, 0] > covariance[0, 1] > covariance[0, 2])
+        True
     """
 
     _batch_shape: torch.Size
@@ -77,6 +92,7 @@ class ManifoldKernel(FormulaKernel):
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The shape of the batch of kernels: the `batch_shape` that was given, broadcast with the density's."""
         shape = batch_shape_of(self.density) if self._members is None else self._members.shape
         return shape if shape == self._batch_shape else torch.broadcast_shapes(self._batch_shape, shape)
 
@@ -86,14 +102,19 @@ class ManifoldKernel(FormulaKernel):
 
     @property
     def dtype(self) -> torch.dtype:
+        """The dtype of the kernel's parameters, or of its density if it has no parameters."""
         return format_of(self.density).dtype if next(self.parameters(), None) is None else super().dtype
 
     @eager
     def given(self, **parameters: Any) -> Self:
-        """The same kernel with these tensors in place of the density's parameters, such as `kappa`, `beta` or `range`.
+        """Returns a `ManifoldKernel` that uses the given tensors in place of some of the density's parameters.
 
-        It is differentiable in them, and their shapes broadcast to its batch. It shares the set-up and the other
-        parameters with this kernel, which stays as it is.
+        The new kernel is differentiable in those tensors. It shares the domain and the other parameters with this
+        kernel, so it is cheap to make. This kernel is not changed.
+
+        Args:
+            **parameters: Tensors by the names of the density's parameters, such as `kappa`, `beta` or `range`. Their
+                shapes broadcast to the batch shape of the result.
         """
         members = None if self._members is None else self._members.numpy()
         kernel = with_children(self, density=given(self.density, parameters, members))

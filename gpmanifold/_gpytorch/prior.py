@@ -24,20 +24,30 @@ from gpmanifold._numerics.transforms import needs_rules, refuse_tangents, with_r
 
 @eager
 class ManifoldPrior(gpytorch.priors.Prior, AcyclicModule):
-    """The Gaussian field γ(−Δ) W at the n vertices, in the caller's order.
+    """The Gaussian field γ(−Δ) W at the n vertices of a domain, in their order, as a GPyTorch prior.
 
-    Its covariance is √C⁻ᵀ γ²(S) √C⁻¹ with S = √C⁻¹ R √C⁻ᵀ. Everything is differentiable in the density's
-    parameters. Dirichlet and unused vertices hold 0.
+    With the mass C, the stiffness R and S = √C⁻¹ R √C⁻ᵀ, its covariance is √C⁻ᵀ γ²(S) √C⁻¹, scaled as `normalize` says.
+    Every tensor that it returns is differentiable in the density's parameters. The field is 0 on a Dirichlet boundary,
+    and at vertices that belong to no cell.
 
     Args:
-        domain: A `Mesh` (lumped mass, Neumann boundary) or a `Laplacian`. A `Metric` module of it becomes the
-            prior's `metric`, and trains with it.
-        density: By default `Matern()`. It is shared, not copied.
-        normalize: Divide the covariance by the density's variance in flat space, or on a graph by the mean variance.
-            With `"local"`, divide the field at each vertex by its standard deviation there, so that each variance is 1.
-        tol: The error allowed in covariance entries, relative to the mean variance. By default 1e-6 in float64 and
-            1e-4 in float32.
-        degree: Instead of `tol`, a fixed degree for the Chebyshev series of γ in S.
+        domain: A `Laplacian`, or a `Mesh`, which gets lumped mass and a Neumann boundary. If the Laplacian has a
+            `Metric` module, that module becomes the prior's `metric`, and trains with the prior.
+        density: The density γ, by default `Matern()`. The prior uses this very object, and does not copy it.
+        normalize: `True` divides the covariance by the variance that the field would have in flat space, or on a graph
+            by the mean variance. `"local"` divides the field at each vertex by its standard deviation there, so that
+            each variance is 1. `False` leaves the covariance unscaled.
+        tol: The error allowed in the entries of the covariance, relative to the mean variance. The default is 1e-6 in
+            float64 and 1e-4 in float32.
+        degree: A fixed degree for the Chebyshev series of γ, in place of `tol`.
+
+    Examples:
+        >>> prior = gm.ManifoldPrior(gm.meshes.sphere(2), gm.Matern(kappa=3.0, beta=1.0))
+        >>> fields = prior.rsample((4,))
+        >>> fields.shape, fields.requires_grad
+        (torch.Size([4, 162]), True)
+        >>> prior.given(kappa=torch.tensor([2.0, 3.0, 4.0])).sample().shape
+        torch.Size([3, 162])
     """
 
     arg_constraints: dict = {}
@@ -72,58 +82,95 @@ class ManifoldPrior(gpytorch.priors.Prior, AcyclicModule):
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The shape of the batch of priors: that of the density's parameters, broadcast with any from `expand`."""
         shape = batch_shape_of(self.density)
         return torch.broadcast_shapes(self._batch_shape, shape) if self._batch_shape else shape
 
     @property
     def mean(self) -> Tensor:
-        """Zeros, (*batch_shape, n)."""
+        """The mean at each vertex, which is 0, `(*batch_shape, n)`."""
         return self._like.new_zeros(self.batch_shape + self.event_shape)
 
     @property
     def variance(self) -> Tensor:
-        """The variance at each vertex, (*batch_shape, n)."""
+        """The variance at each vertex, `(*batch_shape, n)`."""
         variance = self._run(lambda prior: prior._now.variance(prior.density, prior._like.dtype)).to(self._like.device)
         return variance.expand(self.batch_shape + self.event_shape)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        """Draws (*sample_shape, *batch_shape, n), from torch's global random stream."""
+        """Returns differentiable draws of the field, `(*sample_shape, *batch_shape, n)`.
+
+        Args:
+            sample_shape: The number of draws, or a tuple of sizes. The draws come from torch's global random stream.
+        """
         shape = (*((sample_shape,) if isinstance(sample_shape, int) else sample_shape), *self.batch_shape)
         white = torch.randn(*shape, *self.event_shape, dtype=self._like.dtype, device=self._like.device)
         return self._map(Field.from_white, white, "white", -1, is_drawn=True)
 
     def from_white(self, white: Any) -> Tensor:
-        """The field √C⁻ᵀ γ(S) w for standard normal w, (..., n). Leading dimensions broadcast with the batch."""
+        """Returns the field √C⁻ᵀ γ(S) w that white noise w gives, (..., n), scaled as `normalize` says.
+
+        If w is standard normal, the result is a draw from the prior.
+
+        Args:
+            white: The values w, (..., n). The leading dimensions broadcast with `batch_shape`.
+        """
         return self._map(Field.from_white, white, "white", -1)
 
     def covariance_matmul(self, v: Any) -> Tensor:
-        """The covariance times a vector (n,), or times columns (..., n, k)."""
+        """Returns the covariance matrix times `v`, without forming that matrix.
+
+        The result is `(*batch_shape, n)` for a vector, and (..., n, k) for columns.
+
+        Args:
+            v: A vector (n,), or k columns (..., n, k), whose leading dimensions broadcast with `batch_shape`.
+        """
         v = as_tensor(v, "v")
         if v.ndim == 1:
             return self.covariance_matmul(v[:, None])[..., 0]
         return self._map(Field.covariance_matmul, v, "v", -2)
 
     def log_prob(self, field: Any) -> Tensor:
-        """The log-density of fields (..., n) over the free vertices. It raises if γ has zeros."""
+        """Returns the log density of each field. Its shape is that of the leading dimensions, broadcast with the batch.
+
+        Vertices on a Dirichlet boundary or in no cell do not count. It raises an error if γ has zeros.
+
+        Args:
+            field: The values at the vertices, (..., n).
+        """
         values = self._map(Field.log_prob, field, "field", -1)
         return values.expand(torch.broadcast_shapes(values.shape, self._batch_shape))
 
     def given(self, **parameters: Any) -> Self:
-        """The same prior with these tensors in place of the density's parameters, such as `kappa`, `beta` or `range`.
+        """Returns a `ManifoldPrior` that uses the given tensors in place of some of the density's parameters.
 
-        It is differentiable in them, and their shapes broadcast to its batch. It shares the set-up and the other
-        parameters with this prior, which stays as it is.
+        The new prior is differentiable in those tensors. It shares the domain and the other parameters with this prior,
+        so it is cheap to make. This prior is not changed.
+
+        Args:
+            **parameters: Tensors by the names of the density's parameters, such as `kappa`, `beta` or `range`. Their
+                shapes broadcast to the batch shape of the result.
         """
         return with_children(self, density=given(self.density, parameters))
 
     def series_degree(self, *, cutoff: float | None = None) -> int:
-        """The degree of the series of γ in S that meets `tol` or, given `cutoff`, has |c_K / c_max| below it."""
+        """Returns the degree of the Chebyshev series of γ that meets `tol`, or the fixed `degree` if there is one.
+
+        Args:
+            cutoff: A number from 1e-15 to below 1. If it is given, the result is instead the degree K at which the
+                series' coefficients c have fallen to |c_K / c_max| < `cutoff`.
+        """
         if cutoff is not None and not 1e-15 <= cutoff < 1:
             raise ValueError(f"`cutoff` must be at least 1e-15 and below 1, not {cutoff}.")
         return self._now.series_degree(self.density, self._like.dtype, cutoff)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
-        """The same prior with a larger batch. A last dimension of n is taken as the event, which Pyro passes."""
+        """Returns a `ManifoldPrior` with a larger batch, which shares this prior's parameters.
+
+        Args:
+            batch_shape: The new batch shape. A last dimension of size n is read as the vertices and dropped, because
+                Pyro includes it.
+        """
         shape = torch.Size(batch_shape)
         if shape[-1:] == self.event_shape:
             shape = shape[:-1]

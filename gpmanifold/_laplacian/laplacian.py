@@ -17,16 +17,29 @@ from gpmanifold._laplacian.old_states import domain_from_old_state
 
 @eager
 class Laplacian:
-    """A Galerkin discretisation of −Δ: a mass matrix C and a stiffness matrix R.
+    """The operator −Δ in a basis of n functions, held as a mass matrix C and a stiffness matrix R.
 
-    It is a snapshot of its inputs. Gradients reach those that require them, so to learn the vertices or a matrix,
-    build a new one in each step. Only a `Metric` module is followed as its parameters change.
+    Build one from your own matrices, or with `from_mesh`, `from_graph` or `spherical_harmonics`. On a mesh there is one
+    basis function for each vertex.
+
+    A Laplacian keeps the values that its inputs had when it was built, and gradients flow back to the inputs that
+    require them. So to learn the vertices or a matrix, build a new Laplacian in each step. A `Metric` module is the
+    exception: the Laplacian follows its parameters as they change.
 
     Args:
-        mass: Symmetric positive definite, (n, n): torch dense, COO or CSR, SciPy, or `torch_sparse`. A vector is a
-            diagonal. It is used as given, never lumped.
-        stiffness: Symmetric positive semi-definite, in the same forms.
-        dim: The dimension of the manifold; 0 for a graph.
+        mass: C, symmetric positive definite, (n, n). It may be a dense, COO or CSR tensor, or a matrix of SciPy or
+            `torch_sparse`. A vector (n,) is read as the diagonal. A matrix is used as given, and is never lumped.
+        stiffness: R, symmetric positive semi-definite, (n, n), in the same forms.
+        dim: The dimension of the manifold, or 0 for a graph.
+
+    Examples:
+        >>> laplacian = gm.Laplacian.from_mesh(gm.meshes.rectangle(5))
+        >>> laplacian
+        Laplacian(25 basis functions, dim=2, diagonal mass)
+        >>> round(laplacian.mass.to_dense().sum().item(), 6)  # The masses add up to the area.
+        1.0
+        >>> gm.Laplacian(laplacian.mass, laplacian.stiffness, dim=2).stiffness.shape
+        torch.Size([25, 25])
     """
 
     _domain: Domain
@@ -42,15 +55,17 @@ class Laplacian:
     def from_mesh(
         cls, mesh: Mesh, *, mass: str = "lumped", boundary: str = "neumann", metric: Any = None
     ) -> "Laplacian":
-        """Linear finite elements on a mesh.
+        """Returns the `Laplacian` of linear finite elements on a mesh.
 
         Args:
-            mesh: The mesh.
-            mass: `"lumped"`, which is diagonal and fast, or `"consistent"`.
-            boundary: `"neumann"`, or `"dirichlet"`, which holds the field at 0 on the boundary.
-            metric: A positive definite (D, D) matrix g, or one for each row of `mesh.cells`. A step v has length
-                √(vᵀ g v), so the field varies faster where g is large. Or a `Metric` module, which `fit`
-                estimates and which priors and kernels train.
+            mesh: The `Mesh`, whose vertices have D coordinates.
+            mass: `"lumped"` for a diagonal mass matrix, which is fast, or `"consistent"` for the exact integrals of the
+                products of basis functions.
+            boundary: `"neumann"`, which leaves the field free on the boundary, or `"dirichlet"`, which makes it 0
+                there.
+            metric: A positive definite matrix g, (D, D), or one for each of the c cells, (c, D, D). A step v has length
+                √(vᵀ g v), so the field varies faster where g is large. Or a `Metric` module, whose parameters `fit`
+                estimates, and which trains with a prior or a kernel.
         """
         if not isinstance(metric, Metric):
             domain = MeshDomain(mesh, mass, boundary, metric)
@@ -62,34 +77,52 @@ class Laplacian:
 
     @classmethod
     def from_graph(cls, adjacency: Any) -> "Laplacian":
-        """Degrees minus weights, with unit masses, for a symmetric matrix of non-negative edge weights."""
+        """Returns the `Laplacian` of a graph, whose `dim` is 0.
+
+        The stiffness is the diagonal matrix of weighted degrees minus `adjacency`. The mass is the identity.
+
+        Args:
+            adjacency: A symmetric matrix of non-negative edge weights, (n, n), dense or sparse.
+        """
         return cls(MatrixDomain.from_graph(adjacency), None, 0)
 
     @classmethod
     def spherical_harmonics(cls, degree: int) -> "Laplacian":
-        """The spectral method on the unit sphere, with the real orthonormal harmonics of degrees 0 to `degree`.
+        """Returns the `Laplacian` of the unit sphere in the basis of real orthonormal spherical harmonics.
 
-        A field is its (degree + 1)² coefficients, Y(l, m) at place l² + l + m. `projector` evaluates it.
+        A field is then a vector of n = (degree + 1)² coefficients, with that of Y(l, m) at index l² + l + m.
+        `projector` evaluates such a field at points.
+
+        Args:
+            degree: The highest degree l in the basis.
         """
         return cls(HarmonicDomain(degree), None, 2)
 
     @property
     def mass(self) -> Tensor:
-        """C, sparse COO (n, n), float64. Rows of Dirichlet vertices are as assembled."""
+        """The mass matrix C, a sparse COO tensor, float64 (n, n). It includes the rows of a Dirichlet boundary."""
         return self._domain.matrices(self._metric)[0].to_torch()
 
     @property
     def stiffness(self) -> Tensor:
-        """R, in the same form as `mass`."""
+        """The stiffness matrix R, a sparse COO tensor, float64 (n, n). It includes the rows of a Dirichlet boundary."""
         return self._stiffness.to_torch()
 
     @property
     def dim(self) -> int:
-        """The dimension of the manifold; 0 for a graph."""
+        """The dimension of the manifold, or 0 for a graph."""
         return self._domain.dim
 
     def projector(self, points: Any, *, max_distance: float | None = None) -> Tensor:
-        """The basis at `points` (m, D): sparse (m, n), so that `projector @ field` evaluates a field."""
+        """Returns the n basis functions at m points, as a sparse tensor (m, n).
+
+        `projector @ field` is the field at the points. It needs a Laplacian from `from_mesh` or `spherical_harmonics`.
+
+        Args:
+            points: The coordinates, (m, D).
+            max_distance: How far a point may lie from the mesh. The default is half the longest edge of the nearest
+                cell.
+        """
         return self._domain.projector(points, max_distance)
 
     @property

@@ -57,17 +57,31 @@ class _Normal:
 
 
 class Prediction:
-    """A distribution at each of m points. Scores skip the rows where `y` or the prediction is NaN.
+    """A predictive distribution at each of m points, with scores that compare it with observed values.
 
-    `Fit.predict` returns one: a normal on the scale of the link, and otherwise the distribution that the likelihood
-    implies. Where `leave_one_out` or `cross_validate` is scored against the limit of a censored row, `log_score` and
-    `quantile_residuals` use the probability beyond that limit, and the other scores skip the row with a warning.
+    `Fit.predict` returns one. It is normal on the link scale, and on the response scale it is the distribution that the
+    likelihood implies. To score a GPyTorch posterior `p`, build a normal one: `Prediction(p.mean, p.variance)`.
 
-    To score a GPyTorch posterior, wrap it as a normal: `Prediction(p.mean, p.variance)`.
+    Scores skip the rows where `y` or the prediction is NaN. For the result of `leave_one_out` or `cross_validate`, `y`
+    may also be the table's whole column, with the rows that were not fitted. If such a `y` holds the limit of a
+    censored row, `log_score` and `quantile_residuals` use the probability beyond that limit, and the other scores skip
+    the row with a warning.
+
+    Args:
+        mean: The means of m normal distributions.
+        variance: The variances of those distributions.
 
     Attributes:
-        mean: (m,), float64.
-        variance: (m,), float64.
+        mean: The mean at each point, float64 (m,).
+        variance: The variance at each point, float64 (m,).
+
+    Examples:
+        >>> prediction = gm.Prediction([0.0, 10.0], [1.0, 4.0])
+        >>> lower, upper = prediction.interval(level=0.95)
+        >>> upper.numpy().round(2).tolist()
+        [1.96, 13.92]
+        >>> prediction.rmse([3.0, 7.0]), prediction.coverage([3.0, 7.0])
+        (3.0, 0.5)
     """
 
     _mixture: Mixture | None = None
@@ -84,7 +98,7 @@ class Prediction:
 
     @property
     def stddev(self) -> Tensor:
-        """The square root of `variance`."""
+        """The standard deviation at each point, (m,)."""
         return self.variance.sqrt()
 
     @property
@@ -97,18 +111,32 @@ class Prediction:
         return self.mean.isnan() | self.variance.isnan()
 
     def quantile(self, probability: float) -> Tensor:
-        """The least value at each point that is not exceeded with this probability, (m,). The median is at 0.5."""
+        """Returns a quantile at each point, (m,): the least value q with P(value ≤ q) ≥ `probability`.
+
+        Args:
+            probability: One number strictly between 0 and 1. The median is at 0.5.
+        """
         values = as_array(probability, "probability")
         if values.size != 1 or not 0 < values.item() < 1:
             raise ValueError(f"`probability` must be one number strictly between 0 and 1, not {probability}.")
         return torch.where(self._is_missing, math.nan, self._distribution.quantile(values.item()))
 
     def interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The ends of the central intervals that hold this probability. For counts they hold at least that."""
+        """Returns the lower and the upper ends of the central interval at each point, as two tensors (m,).
+
+        Args:
+            level: The probability that each interval holds. An interval for a count holds at least this probability.
+        """
         return self.quantile(_tail(level)), self.quantile(1 - _tail(level))
 
     def exceedance(self, threshold: Any) -> Tensor:
-        """The probability, at each point by itself, of a value above `threshold`: a number, or one for each point."""
+        """Returns the probability of a value above `threshold` at each point by itself, (m,).
+
+        `Fit.excursion` gives the probability for many points together.
+
+        Args:
+            threshold: One number, or one for each point.
+        """
         values = as_tensor(threshold, "threshold").cpu()
         if values.shape == (len(self.mean), 1):
             values = values[:, 0]
@@ -120,21 +148,34 @@ class Prediction:
         return torch.where(self._is_missing, math.nan, self._distribution.survival(values))
 
     def rmse(self, y: Any) -> float:
-        """The root mean square error of `mean`."""
+        """Returns the root mean square difference between `mean` and `y`, as a float.
+
+        Args:
+            y: The observed values, (m,).
+        """
         y = self._without_limits(self._read(y), "rmse")
         self._refuse_proportions(y, needs_counts=False)
         self._warn_of_link_scale(y)
         return (y - self.mean).square().nanmean().sqrt().item()
 
     def crps(self, y: Any) -> float:
-        """The mean continuous ranked probability score, in the units of `y`. Lower is better.
+        """Returns the continuous ranked probability score, averaged over the points, in the units of `y`.
 
-        Unless the prediction is normal, it is a quadrature, good to about 0.1%.
+        Lower is better. Unless the prediction is normal, the score is computed by quadrature, to about 0.1%.
+
+        Args:
+            y: The observed values, (m,).
         """
         return self._distribution.crps(self._without_limits(self._observed(y), "crps"))
 
     def log_score(self, y: Any) -> float:
-        """The mean of minus the log density at `y`, or of minus the log probability of a count. Lower is better."""
+        """Returns minus the log density at `y`, averaged over the points. Lower is better.
+
+        For a count, the probability takes the place of the density.
+
+        Args:
+            y: The observed values, (m,).
+        """
         y = self._observed(y)
         logs = self._distribution.log_density(y)
         if (sides := self._sides(y)).any():
@@ -143,15 +184,25 @@ class Prediction:
         return -logs.nanmean().item()
 
     def coverage(self, y: Any, *, level: float = 0.95) -> float:
-        """The share of `y` inside `interval`."""
+        """Returns the share of the values of `y` that lie inside `interval`, from 0 to 1.
+
+        Args:
+            y: The observed values, (m,).
+            level: The probability that each interval holds, between 0 and 1.
+        """
         y = self._without_limits(self._observed(y), "coverage")
         return self._distribution.covers(y, _tail(level))[~y.isnan()].double().mean().item()
 
     def quantile_residuals(self, y: Any, *, seed: int = 0) -> Tensor:
-        """The normal scores of `y`, (m,): standard normal if the predictions are right.
+        """Returns the quantile residuals of `y`, (m,), which are standard normal if the predictions are right.
 
-        A value that has a probability of its own, such as a count or a censored one, gets a random place within it, set
-        by `seed`. Unless the prediction is normal, scores stop at about ±8.
+        A residual is Φ⁻¹(F(y)), where F is the predicted distribution function and Φ is the standard normal one. Where
+        F jumps, as at a count, and for a censored value, F(y) is drawn uniformly from its possible values. Unless the
+        prediction is normal, residuals are cut off at about ±8.
+
+        Args:
+            y: The observed values, (m,).
+            seed: The seed of those uniform draws.
         """
         # A stream of its own: data that were simulated from the same seed must not line up with it.
         uniform = torch.from_numpy(np.random.default_rng(seed).spawn(1)[0].random(len(self.mean)))

@@ -9,12 +9,17 @@ from gpmanifold._inputs import raise_warning, warning_collector
 
 
 class FitWarning(UserWarning):
-    """Something that a user should know about a fit. It is raised as a warning, and kept in `Fit.notes`.
+    """A note: something that you should know about a fit. It is raised as a warning, and kept in `Fit.notes`.
+
+    Args:
+        message: The text of the note.
+        code: The name of the kind of note.
+        term: The name of the term that the note is about.
 
     Attributes:
-        code: A stable name for the kind of trouble, such as `"not_converged"`. The manual lists them all.
-        message: What happened, and what to do about it. Its wording may change.
-        term: The name of the term that it is about, or None.
+        code: A stable name for the kind of note, such as `"not_converged"`. The manual lists all the codes.
+        message: What happened, and what to do about it. The wording may change between releases.
+        term: The name of the term that the note is about, or None.
     """
 
     def __init__(self, message: str, *, code: str = "other", term: str | None = None) -> None:

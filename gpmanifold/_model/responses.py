@@ -9,14 +9,30 @@ HURDLE_PARTS = ("presence", "positive")
 
 
 class Hurdle:
-    """A likelihood for amounts that are often 0: a model of `presence` (logit), and one of the `positive` values.
+    """A likelihood for amounts that are often 0, which `fit` takes as its `likelihood`.
 
-    These are two responses, each with its own coefficients. `exposure`, `offset` and `censored` go to the positive one.
+    It has two parts. The `presence` part is a logistic model of whether y is above 0, and the `positive` part is a
+    model of y where it is. Each part is a response with its own coefficients. `exposure`, `offset` and `censored` apply
+    only to the positive part.
 
     Args:
-        positive: `"gamma"`, `"lognormal"` or `"beta"`; or `"poisson"` or `"negative_binomial"`, truncated at 0.
-        terms: By default, each part has its own copy of every term. With `{"presence": [...], "positive": [...]}`,
-            nothing is copied: each part has the terms listed, and one that both list has a loading.
+        positive: The likelihood of the positive values: `"gamma"`, `"lognormal"` or `"beta"`; or `"poisson"` or
+            `"negative_binomial"`, which are truncated to exclude 0.
+        terms: The names of each part's terms, as `{"presence": [...], "positive": [...]}`. A term that both parts list
+            is shared, and the positive part sees it times a loading. By default, each part has its own independent copy
+            of every term.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> site = np.repeat(np.arange(10), 20)
+        >>> effect = rng.normal(size=10)[site]
+        >>> is_present = rng.logistic(size=200) < effect
+        >>> table = {"site": site, "catch": is_present * rng.gamma(4, np.exp(effect) / 4)}
+        >>> fit = gm.fit({"site": gm.Groups("site")}, table, "catch", likelihood=gm.Hurdle("gamma"))
+        >>> fit.coefficient_names
+        ['presence.intercept', 'positive.intercept']
+        >>> fit.predict({"site": [0, 1]}, scale="response")
+        Prediction(at 2 points)
     """
 
     def __init__(self, positive: str, *, terms: Mapping[str, Sequence[str]] | None = None) -> None:
@@ -33,16 +49,36 @@ class Hurdle:
 
 
 class Response:
-    """One of several responses in a model for `fit`, which takes a dict of these as its `y`.
+    """One of several responses in a model. `fit` takes a dict of these, by name, as its `y`.
 
-    NaN in its column means that a row does not observe it, so tables from different surveys can be stacked. A row
-    needs only the columns of the responses that it observes.
+    NaN in a response's column means that the row does not observe that response, so tables from different surveys can
+    be stacked. A row needs values only in the columns that its own responses use.
 
     Args:
-        y: The column, or its values.
-        terms: The names of the terms that it has; by default all. The first response that has a term sees it as it is,
-            and each later one sees it times a `loading`, which is estimated.
-        likelihood: This and the other options are those of `fit`, for this response alone.
+        y: The name of the column of observations, or its values (m,).
+        likelihood: The likelihood of this response. It and the options down to `known_noise` are as in `fit`.
+        link: The link function, for a binomial.
+        covariates: The columns of this response's trend.
+        intercept: Whether that trend has an intercept.
+        offset: A known value for each row, which is added to the linear predictor.
+        exposure: A known factor for each row, which multiplies the mean.
+        trials: The number of trials in each row, for a binomial.
+        weights: A factor for each row's log density.
+        censored: For each row −1, 0 or 1, which says that the true value is at most, exactly or at least `y`.
+        known_noise: A known variance of Gaussian noise: one number, or one for each row.
+        terms: The names of the terms in this response's linear predictor, by default all. The first response that has a
+            term sees it unscaled. Each later response sees it times a loading, which is estimated.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> site = np.repeat(np.arange(10), 10)
+        >>> effect, errors = rng.normal(size=10)[site], rng.normal(0, 0.2, (2, 100))
+        >>> table = {"site": site, "a": effect + errors[0], "b": 2 * effect + errors[1]}
+        >>> fit = gm.fit({"site": gm.Groups("site")}, table, {"a": gm.Response("a"), "b": gm.Response("b")})
+        >>> round(fit.loading)
+        2
+        >>> fit.predict({"site": [0, 1]}, response="b")
+        Prediction(at 2 points)
     """
 
     def __init__(

@@ -49,15 +49,16 @@ def _prior_density(prior: Any, values: np.ndarray, draw: Tensor, entry: int) -> 
 
 @torch.no_grad()
 def posterior(model: Posterior, *, names: Sequence[str] | None = None, axes: Any = None) -> list["Axes"]:
-    """Draw each free parameter's posterior as a histogram under its prior's density, and return the axes.
+    """Draws a histogram of each free parameter's posterior with its prior, and returns a list of the panels' axes.
 
-    A panel shows the quantity that has the prior, such as the range in place of κ. Where the two look alike, the data
-    have said little.
+    A panel shows the quantity that has the prior, such as the range in place of κ. Where the histogram looks like the
+    prior, the data have said little about that parameter.
 
     Args:
-        model: From `Fit.posterior`.
-        names: Which parameters, as `Posterior.summary` lists them under its priors. By default, all.
-        axes: One for each panel. By default, those of a new figure.
+        model: The result of `Fit.posterior`.
+        names: The parameters to draw, named as `Posterior.summary` lists them under its priors. By default, all are
+            drawn.
+        axes: Matplotlib axes to draw on, one for each panel. By default, a new figure is made.
     """
     require_matplotlib()
     if not isinstance(model, Posterior):
@@ -89,17 +90,19 @@ def posterior(model: Posterior, *, names: Sequence[str] | None = None, axes: Any
 def residuals(
     model: Fit | Posterior | Prediction, y: Any = None, *, response: str | None = None, axes: Any = None, seed: int = 0
 ) -> list["Axes"]:
-    """Draw quantile residuals against a normal's quantiles and against the predictions, and return the two axes.
+    """Draws quantile residuals against normal quantiles and against the predictions, and returns the two axes.
 
-    If the model is right they are standard normal, for counts and censored rows too. The band holds 95% of independent
-    ones at each place, and the bars are the mean ± one standard deviation in groups of like predictions: about 0 ± 1.
+    If the model is right, the residuals are standard normal, also for counts and censored rows. In the first panel, the
+    band holds each sorted residual with a probability of 95% if the residuals are independent. In the second, each bar
+    is the mean ± one standard deviation of the residuals in a group of similar predictions, and should be about 0 ± 1.
 
     Args:
-        model: A fit or a posterior, for its leave-one-out predictions; or a prediction made with `noise=True`.
-        y: With a prediction, the values that were observed.
-        response: With a fit or a posterior of several responses, which one.
-        axes: Two. By default, those of a new figure.
-        seed: Places a count or a censored value at random within its own probability.
+        model: A `Fit` or a `Posterior`, whose leave-one-out predictions are used, or a `Prediction` that was made with
+            `noise=True`.
+        y: The observed values, (m,). Give them with a `Prediction` only.
+        response: The name of the response, if a `Fit` or a `Posterior` has several.
+        axes: Two matplotlib axes to draw on. By default, a new figure is made.
+        seed: The seed for the residuals of counts and censored values, as in `Prediction.quantile_residuals`.
     """
     require_matplotlib()
     if not isinstance(model, Fit | Posterior | Prediction):

@@ -38,20 +38,22 @@ def correlation(
     label: str | None = None,
     color: Any = None,
 ) -> "Axes":
-    """Draw the correlation with one vertex against the distance from it, and return the axes.
+    """Draws the field's correlation with one vertex against the distance from that vertex, and returns the axes.
 
-    The line is the mean over the vertices at about each distance. The band runs from the least to the greatest of
-    them, so it widens where direction or the boundary matters.
+    The line is the mean correlation of the vertices at about each distance. The band runs from the least to the
+    greatest of those correlations, so it widens where the direction or the boundary matters.
 
     Args:
-        model: A prior, or a fit, for the prior with its estimated parameters.
+        model: A `ManifoldPrior`, or a `Fit`, whose field's prior is drawn at the estimated parameters.
         vertex: The number of the vertex.
-        term: Which of a fit's several terms.
-        ax: By default, the axes of a new figure.
-        distances: From `vertex` to each vertex. By default, shortest paths along the mesh, whatever the metric.
-        max_distance: Where to stop. By default, where the correlation has fallen below 0.01 for good.
-        label: For the legend.
-        color: By default, the axes' next colour.
+        term: The name of the field to draw, if a fit has several.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+        distances: The distance from `vertex` to each vertex, (n,). The default is the length of the shortest path along
+            the mesh, which ignores any metric.
+        max_distance: The greatest distance to draw. The default is just past the last vertex whose correlation is above
+            0.01 in size.
+        label: The text for a legend, which tells several calls on the same axes apart.
+        color: A matplotlib colour. The default is the next in the axes' cycle.
     """
     require_matplotlib()
     laplacian, density = read_model(model, term)

@@ -47,22 +47,24 @@ def effect(
     color: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the effect of a smooth, a group or a covariate with its band, and return the axes.
+    """Draws the effect of a smooth, of groups or of a covariate, with its uncertainty, and returns the axes.
 
-    Marks along the foot show where the data lie. Levels get a dot on an interval each, over their numbers of rows.
+    A curve has a band around it, and marks along the bottom show where the data lie. For groups or categories, each
+    level is a dot on an interval, with its number of rows below.
 
     Args:
-        model: A fit, or a posterior for a band that holds the parameters' uncertainty too.
-        name: That of a `Smooth` or `Groups`, or of its column; or a covariate.
-        response: Which one, if there are several. For a hurdle, `"presence"` or `"positive"` gives one part.
-        scale: `"link"` for the effect alone: a term as `predict(terms=...)` gives it, at a `by` of 1, or a covariate
-            about its mean. `"response"` for the mean of y, with the other covariates at their means, the other terms
-            and the offset at 0, and an exposure of 1.
-        level: The probability that the band holds at each point.
-        limits: The ends of a curve, (low, high), as numbers or dates. By default, those of the data.
-        label: For a legend, to tell several calls on the same axes apart.
-        color: By default, the next in the axes' cycle.
-        ax: By default, the axes of a new figure.
+        model: A `Fit`, or a `Posterior`, whose band includes the uncertainty of the parameters.
+        name: The name of a `Smooth` or `Groups` term, of that term's column, or of a covariate.
+        response: The name of the response, if the model has several. For a hurdle, `"presence"` or `"positive"` chooses
+            one part.
+        scale: `"link"` draws the effect alone. A term is then as `predict(terms=...)` gives it, with its `by` column at
+            1, and a covariate's effect is measured from the covariate's mean. `"response"` draws the mean of y, with
+            the other covariates at their means, the other terms and the offset at 0, and an exposure of 1.
+        level: The probability that the band holds at each point by itself.
+        limits: The ends (low, high) of a curve, as numbers or dates. By default, the curve spans the data.
+        label: The text for a legend, which tells several calls on the same axes apart.
+        color: A matplotlib colour. The default is the next in the axes' cycle.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
     """
     require_matplotlib()
     if not isinstance(model, Fit | Posterior):

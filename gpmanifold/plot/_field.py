@@ -31,22 +31,26 @@ def field(
     point_size: float | None = None,
     resolution: int = 800,
 ) -> "Axes":
-    """Draw a field on a curve, a planar mesh, a surface or the boundary of a volume, and return the axes.
+    """Draws a field on a curve, a planar mesh, a surface or the boundary of a volume, and returns the axes.
 
     Args:
-        mesh: A mesh with at most three coordinates. With one, the field is drawn as a graph.
-        values: One for each vertex. The mesh is grey where they are NaN, and everywhere without them.
-        ax: Ordinary 2-D axes, also for a surface. By default, those of a new figure.
-        points: Coordinates (m, D) to mark. A planar mesh takes 2 or 3 columns. Hidden points are left out.
-        observed: (m,), colours the points on the field's scale. Without it they are black.
-        view: Where the viewer stands, as (azimuth, elevation) in degrees: (0, 0) is on the x axis, (90, 0) on the y
-            axis. By default (-60, 25), and from above for a mesh of constant z.
+        mesh: A `Mesh` whose n vertices have at most three coordinates. With one coordinate, the values are plotted
+            against it.
+        values: The field at the vertices, (n,). The mesh is grey where a value is NaN, and everywhere if no values are
+            given.
+        ax: The matplotlib axes to draw on, which are ordinary 2-D axes even for a surface. By default, a new figure is
+            made.
+        points: The coordinates of points to mark, (m, D). A planar mesh takes 2 or 3 columns. Points that the surface
+            hides are not drawn.
+        observed: A value for each point, (m,), which colours it on the field's scale. By default, points are black.
+        view: Where the viewer stands, as (azimuth, elevation) in degrees: (0, 0) is on the x axis, and (90, 0) is on
+            the y axis. The default is (-60, 25), or from above for a mesh of constant z.
         cmap: A matplotlib colour map, or its name.
-        limits: The ends (low, high) of the colour scale. By default, those of `values` and `observed`.
+        limits: The ends (low, high) of the colour scale. By default, the scale spans `values` and `observed`.
         colorbar: Whether to add a colour bar.
         label: The name of the values, for the colour bar.
-        point_size: The area of a marker in points². By default it shrinks as they grow in number.
-        resolution: Pixels along the longer side of the picture.
+        point_size: The area of a marker, in typographic points squared. By default, more markers are drawn smaller.
+        resolution: The number of pixels along the longer side of the picture.
     """
     scene = Scene.read(mesh, values, points, observed, cmap, limits)
     require_resolution(resolution)

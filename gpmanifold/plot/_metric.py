@@ -38,19 +38,22 @@ def metric(
     color: Any = "black",
     **options: Any,
 ) -> "Axes":
-    """Draw the local range on the mesh, as colours and as ellipses, and return the axes.
+    """Draws the local range on the mesh, as colours and as ellipses, and returns the axes.
 
-    The colour is the geometric mean of the range over the directions, and the mesh is grey if that is constant. An
-    ellipse lies one range from its centre, times `scale`. A density without a `range` counts as having a range of 1.
+    The colour is the geometric mean of the range over the directions, and the mesh is grey if that mean is constant.
+    Each ellipse joins the points that lie one range, times `scale`, from its centre. A density without a `range` counts
+    as having a range of 1.
 
     Args:
-        model: A prior, or a fit, for its estimated parameters.
-        term: Which of a fit's several terms.
-        ax: By default, the axes of a new figure.
-        count: About how many ellipses, spread over what can be seen. A curve has none.
-        scale: By default 1, or less if they would overlap. The picture says which.
-        color: Of the ellipses.
-        **options: Those of `field`, such as `view` and `limits`. By default `cmap` is a light one.
+        model: A `ManifoldPrior`, or a `Fit`, whose field is drawn at the estimated parameters.
+        term: The name of the field to draw, if a fit has several.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+        count: The approximate number of ellipses, which are spread over the visible part of the mesh. A curve gets
+            none.
+        scale: The factor by which the ellipses are scaled. The default is 1, or less if they would overlap. The picture
+            states the factor.
+        color: The matplotlib colour of the ellipses.
+        **options: The options of `field`, such as `view` and `limits`. The default `cmap` is a light one.
     """
     laplacian, density = read_model(model, term)
     if not isinstance(domain := domain_of(laplacian), MeshDomain):

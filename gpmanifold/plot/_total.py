@@ -18,16 +18,17 @@ _LEVEL_CHARACTERS = 60  # About this much text fits side by side under a figure 
 def total(
     total: Total, *, level: float = 0.95, label: str | None = None, color: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw each label's mean as a dot on its interval, and return the axes.
+    """Draws the mean of each total as a dot on its interval, and returns the axes.
 
-    Numbers and dates lie on their own axis, and are joined by a line. Other labels are evenly spaced.
+    If the totals' labels are numbers or dates, the dots lie at those values and are joined by a line. Other labels are
+    evenly spaced.
 
     Args:
-        total: From `Fit.total` or `Posterior.total`.
-        level: The probability that an interval holds.
-        label: For a legend, to tell several calls on the same axes apart.
-        color: By default, the next in the axes' cycle.
-        ax: By default, the axes of a new figure.
+        total: The result of `Fit.total` or `Posterior.total`, for one response.
+        level: The probability that each interval holds, between 0 and 1.
+        label: The text for a legend, which tells several calls on the same axes apart.
+        color: A matplotlib colour. The default is the next in the axes' cycle.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
     """
     require_matplotlib()
     if not isinstance(total, Total):

@@ -34,15 +34,22 @@ def world(
     point_size: float | None = None,
     resolution: int = 720,
 ) -> "Axes":
-    """Draw a field on a sphere as a map in degrees east and north, and return the axes.
-
-    The other options are those of `field`.
+    """Draws a field on a sphere as a map in degrees east and north, and returns the axes.
 
     Args:
-        mesh: Triangles that cover all or part of a sphere about the origin, of any radius.
-        values: One for each vertex.
-        points: Coordinates (m, 3) to mark, such as `from_lonlat` gives.
-        center: The longitude in the middle of the map.
+        mesh: A `Mesh` of triangles that cover all or part of a sphere about the origin, of any radius.
+        values: The field at the vertices, (n,). The mesh is grey where a value is NaN, and everywhere if no values are
+            given.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+        points: The coordinates of points to mark, (m, 3), such as `from_lonlat` returns.
+        observed: A value for each point, (m,), which colours it on the field's scale. By default, points are black.
+        center: The longitude in the middle of the map, in degrees east.
+        cmap: A matplotlib colour map, or its name.
+        limits: The ends (low, high) of the colour scale. By default, the scale spans `values` and `observed`.
+        colorbar: Whether to add a colour bar.
+        label: The name of the values, for the colour bar.
+        point_size: The area of a marker, in typographic points squared. By default, more markers are drawn smaller.
+        resolution: The number of pixels across the 360 degrees of longitude.
     """
     scene = Scene.read(mesh, values, points, observed, cmap, limits)
     require_resolution(resolution)

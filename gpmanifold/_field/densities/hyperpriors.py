@@ -33,15 +33,18 @@ class _PenalisedComplexity(Prior):
             self.register_buffer(name, torch.tensor(float(value)))
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Returns the log density at each entry of `value`, in the same shape."""
         log_value = value.log()
         log_distance = self.rate.log() + self.power * (log_value - self.scale.log())
         return self.power.abs().log() + log_distance - log_value - log_distance.exp()
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """Returns draws `(*sample_shape, *batch_shape)`, from torch's global random stream."""
         distance = self.scale.new_empty(self._extended_shape(torch.Size(sample_shape))).exponential_()
         return self.scale * (distance / self.rate) ** (1 / self.power)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+        """Returns the same prior with this batch shape."""
         expanded = copy.copy(self)
         expanded._batch_shape = torch.Size(batch_shape)
         return expanded
@@ -62,10 +65,15 @@ def _require_tail_probability(value: float, name: str, probability: float) -> No
 
 
 class PCRangePrior(_PenalisedComplexity):
-    """The prior on a Matérn range ρ = √(8ν) / κ with P(ρ < `range`) = `probability`: ρ^(−d/2) is exponential.
+    """The penalised-complexity prior on a Matérn range ρ = √(8ν) / κ, with P(ρ < `range`) = `probability`.
 
-    Give it to `Matern` as `kappa_prior`, or to `fit` under `"kappa"`. Either way it is a density in ρ, and it
-    takes d from the domain (2 until it has one).
+    Under this prior, ρ^(−d/2) is exponential. Give it to `Matern` as `kappa_prior`, or to `fit` in `priors` under
+    `"kappa"`. Either way it is a probability density in ρ, and not in κ. It takes the dimension d from the domain, and
+    uses d = 2 until it has a domain.
+
+    Args:
+        range: A range that you think is implausibly short, in the units of the mesh.
+        probability: The prior probability of a still shorter range, such as 0.05.
     """
 
     def __init__(self, range: float, probability: float) -> None:
@@ -91,9 +99,14 @@ def attach_range_prior(prior: PCRangePrior, dim: int) -> None:
 
 
 class PCVariancePrior(_PenalisedComplexity):
-    """The prior on a variance σ² with P(σ > `stddev`) = `probability`: σ is exponential.
+    """The penalised-complexity prior on a variance σ², with P(σ > `stddev`) = `probability`.
 
-    It is a density in σ², for `outputscale_prior` and `noise_prior`, or for `"variance"` and `"noise"` in `fit`.
+    Under this prior, σ is exponential. It is a probability density in σ². Give it to GPyTorch as `outputscale_prior` or
+    `noise_prior`, or to `fit` in `priors` under `"variance"` or `"noise"`.
+
+    Args:
+        stddev: A standard deviation that you think is implausibly large.
+        probability: The prior probability of a still larger one, such as 0.05.
     """
 
     def __init__(self, stddev: float, probability: float) -> None:

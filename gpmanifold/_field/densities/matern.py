@@ -19,16 +19,28 @@ _LEAST_BETA_MARGIN = 1e-6  # Above d/4, where the variance is infinite. Single p
 
 
 class Matern(ParametricDensity):
-    """γ(λ) = (κ² + λ)^−β, with smoothness ν = 2β − d/2 and range √(8ν) / κ.
+    """The Whittle–Matérn density, γ(λ) = (κ² + λ)^−β.
+
+    On a domain of dimension d, its field has the smoothness ν = 2β − d/2 and the range √(8ν) / κ. The density learns d,
+    and takes its default values, when it is given to a prior or a kernel.
 
     Args:
-        kappa: The inverse length, positive. `None` gives a range of about a fifth of the domain.
-        beta: The exponent, above d/4 on top of any constraint. `None` gives ν = 1.
+        kappa: κ, a positive inverse length. `None` gives a range of about a fifth of the domain's size.
+        beta: The exponent β, which must be above d/4 whatever its constraint. `None` gives ν = 1, or β = 1 on a graph.
         kappa_prior: A GPyTorch prior on κ. A `PCRangePrior` is put on the range instead.
-        beta_prior: A GPyTorch prior on β. Any prior is cut to the values that its parameter may take.
-        kappa_constraint: By default, positive on the log scale.
-        beta_constraint: By default, above d/4 through a softplus.
-        batch_shape: The shape of `kappa` and `beta`.
+        beta_prior: A GPyTorch prior on β. Either prior is truncated to the values that its parameter may take.
+        kappa_constraint: A GPyTorch constraint on κ. By default, κ is positive and is trained on the log scale.
+        beta_constraint: A GPyTorch constraint on β. By default, a softplus keeps β above d/4.
+        batch_shape: The shape of `kappa` and `beta`, for a batch of densities.
+
+    Examples:
+        >>> density = gm.Matern(kappa=4.0, beta=1.5)
+        >>> prior = gm.ManifoldPrior(gm.meshes.sphere(2), density)
+        >>> round(density.nu.item(), 3), round(density.range.item(), 3)
+        (2.0, 1.0)
+        >>> density.range = 0.5
+        >>> round(density.kappa.item(), 3)
+        8.0
     """
 
     def __init__(
@@ -49,7 +61,7 @@ class Matern(ParametricDensity):
 
     @property
     def kappa(self) -> Tensor:
-        """κ, of shape `batch_shape`."""
+        """The inverse length κ, of shape `batch_shape`. It can be set."""
         return self._get("kappa")
 
     @kappa.setter
@@ -58,7 +70,7 @@ class Matern(ParametricDensity):
 
     @property
     def beta(self) -> Tensor:
-        """β, of shape `batch_shape`."""
+        """The exponent β, of shape `batch_shape`. It can be set."""
         # A softplus rounds to its bound, and some constraints leave the bound to the optimiser.
         return self._get("beta").clamp_min(self._lowest("beta") + _LEAST_BETA_MARGIN)
 
@@ -68,14 +80,17 @@ class Matern(ParametricDensity):
 
     @property
     def nu(self) -> Tensor:
-        """The smoothness ν = 2β − d/2. It needs a domain."""
+        """The smoothness ν = 2β − d/2, of shape `batch_shape`. It raises until a prior or a kernel has supplied d."""
         if self._dim is None:
             raise ValueError("`nu` and `range` depend on the dimension. Give the density to a prior or kernel first.")
         return 2 * self.beta - self._dim / 2
 
     @property
     def range(self) -> Tensor:
-        """√(8ν) / κ, the distance at which the correlation is about 0.14. Setting it changes κ."""
+        """The distance √(8ν) / κ at which the correlation is about 0.14, of shape `batch_shape`.
+
+        Setting it changes κ. Like `nu`, it needs the dimension of a domain.
+        """
         return (8 * self.nu).sqrt() / self.kappa
 
     @range.setter
@@ -83,6 +98,11 @@ class Matern(ParametricDensity):
         self._set_range(value)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
+        """Returns γ at each eigenvalue, `(*batch_shape, L)`, without any normalisation.
+
+        Args:
+            eigenvalues: Eigenvalues λ of −Δ, (L,).
+        """
         eigenvalues = as_tensor(eigenvalues, "eigenvalues")
         return (against(self.kappa, eigenvalues).square() + eigenvalues) ** -against(self.beta, eigenvalues)
 
@@ -132,13 +152,14 @@ class Matern(ParametricDensity):
 
 
 class Heat(ParametricDensity):
-    """γ²(λ) = exp(−lengthscale² λ / 2): the squared exponential kernel of a manifold.
+    """The density of the squared exponential (heat) kernel on a manifold: γ²(λ) = exp(−lengthscale² λ / 2).
 
     Args:
-        lengthscale: Positive. `None` gives about a tenth of the domain.
-        lengthscale_prior: A GPyTorch prior.
-        lengthscale_constraint: By default, positive on the log scale.
-        batch_shape: The shape of `lengthscale`.
+        lengthscale: A positive length. `None` gives about a tenth of the domain's size.
+        lengthscale_prior: A GPyTorch prior on the lengthscale.
+        lengthscale_constraint: A GPyTorch constraint. By default, the lengthscale is positive and is trained on the log
+            scale.
+        batch_shape: The shape of `lengthscale`, for a batch of densities.
     """
 
     def __init__(
@@ -155,7 +176,7 @@ class Heat(ParametricDensity):
 
     @property
     def lengthscale(self) -> Tensor:
-        """Of shape `batch_shape`."""
+        """The lengthscale, of shape `batch_shape`. It can be set."""
         return self._get("lengthscale")
 
     @lengthscale.setter
@@ -164,7 +185,10 @@ class Heat(ParametricDensity):
 
     @property
     def range(self) -> Tensor:
-        """Twice the lengthscale, the distance at which the correlation is about 0.14."""
+        """The distance at which the correlation is about 0.14, of shape `batch_shape`.
+
+        It is twice the lengthscale, and can be set.
+        """
         return 2 * self.lengthscale
 
     @range.setter
@@ -172,6 +196,11 @@ class Heat(ParametricDensity):
         self._set_range(value)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
+        """Returns γ at each eigenvalue, `(*batch_shape, L)`, without any normalisation.
+
+        Args:
+            eigenvalues: Eigenvalues λ of −Δ, (L,).
+        """
         eigenvalues = as_tensor(eigenvalues, "eigenvalues")
         return (-against(self.lengthscale, eigenvalues).square() * eigenvalues / 4).exp()
 

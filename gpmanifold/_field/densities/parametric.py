@@ -54,6 +54,7 @@ class ParametricDensity(SpectralDensity):
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The shape of the batch of densities, which is empty for a single density."""
         shapes = set()
         for name, shape in self._stored_shapes().items():
             picked = self._picked.get(name, self._picked.get(f"given_{name}"))

@@ -39,17 +39,22 @@ _FEWEST_EVALUATIONS = 10
 
 @eager
 class Posterior:
-    """What `Fit.posterior` returns. Predictions and samples mix over up to 32 draws that stand for all the others.
+    """The posterior of a model's parameters and coefficients, as `Fit.posterior` returns it.
+
+    Its predictions and samples include the uncertainty of the parameters. They are mixtures over up to 32 draws of the
+    parameters, which are chosen to represent all the draws.
 
     Attributes:
-        parameters: Equally weighted draws by the names in `Fit.parameters`: (draws,), or (draws, k) for a vector. An
-            anisotropy's angles lie within 90° of their circular mean, so they may pass 0 or 180.
-        coefficients: (draws, p).
-        coefficient_names: Their names.
+        parameters: A dict of equally weighted draws, by the names in `Fit.parameters`. Each is (draws,), or (draws, k)
+            for a vector. The angles of an anisotropy lie within 90° of their circular mean, so they may be below 0 or
+            above 180.
+        coefficients: Draws of the p coefficients, (draws, p).
+        coefficient_names: A list of the p names of the coefficients.
         effective_size: The number of independent, exact draws that would give the parameters' means as accurately.
-        pareto_k: The shape of the importance weights' tail. Above 0.7, part of the posterior may have been missed.
-        evaluations: How many times the likelihood was computed, after the search for the mode.
-        notes: All that it warned of, as a list of `FitWarning`s.
+        pareto_k: The Pareto shape of the importance weights' tail. Above 0.7, part of the posterior may have been
+            missed.
+        evaluations: How many times the likelihood was evaluated, after the search for the mode.
+        notes: A list of the `FitWarning`s that were raised about this posterior.
     """
 
     @torch.no_grad()
@@ -96,21 +101,35 @@ class Posterior:
 
     @property
     def coefficient_covariance(self) -> Tensor:
-        """(p, p), of the draws."""
+        """The covariance matrix of the coefficients' draws, (p, p)."""
         deviations = self.coefficients - self.coefficients.mean(0)
         return deviations.T @ deviations / (len(deviations) - 1)
 
     @torch.no_grad()
     def predict(self, x: Any, *, noise: bool = False, known_noise: Any = None, **options: Any) -> Prediction:
-        """As `Fit.predict`, with its options, and with the parameters' uncertainty.
+        """Returns a `Prediction` at each of the m rows of `x`, which includes the uncertainty of the parameters.
 
-        Each call factors a matrix for each set of parameters, so ask for all the points at once.
+        Each call factors a matrix for each of up to 32 draws of the parameters, so ask for all the points at once.
+
+        Args:
+            x: The points or the table, as for `Fit.predict`.
+            noise: Whether to predict a new observation instead of its mean.
+            known_noise: The known variance that `noise=True` adds to the fitted noise.
+            **options: The other options of `Fit.predict`.
         """
         return self._answers.predict(x, noise, options | {"known_noise": known_noise})
 
     @torch.no_grad()
     def sample(self, x: Any, count: int, **options: Any) -> Any:
-        """As `Fit.sample`, with its options, and with the parameters' uncertainty."""
+        """Returns joint draws at the m rows of `x`, (count, m), which include the uncertainty of the parameters.
+
+        The draws come from torch's global random stream, and have no observation noise.
+
+        Args:
+            x: The points or the table, as for `Fit.predict`.
+            count: The number of draws.
+            **options: The options of `Fit.sample`. With a list as `response`, the result is a dict of draws by name.
+        """
         return self._answers.sample(x, count, options)
 
     @torch.no_grad()
@@ -125,23 +144,56 @@ class Posterior:
         seed: int = 0,
         **options: Any,
     ) -> Any:
-        """As `Fit.total`, with the parameters' uncertainty."""
+        """Returns a `Total`, as `Fit.total` does, which includes the uncertainty of the parameters.
+
+        Args:
+            x: The points or the table, as for `Fit.predict`.
+            area: The area that each row stands for: one number, a column's name, or a value for each row.
+            by: A column's name, a list of names, or a label for each row. Each different label gets its own total.
+            average: A column's name, or a value for each row, to be averaged with the mean of y times `area` as
+                weights.
+            draws: The number of joint draws of the totals.
+            seed: The seed of the draws. They do not depend on torch's global random stream.
+            **options: The other options of `Fit.total`.
+        """
         summing = {"area": area, "by": by, "average": average, "draws": draws, "seed": seed}
         return total_of(self._record, self._states, self._posterior_at, x, options=options, **summing)
 
     @torch.no_grad()
     def simulate(self, count: int, *, response: str | Sequence[str] | None = None) -> Any:
-        """As `Fit.simulate`: draws (count, m) from the posterior predictive distribution at the observations."""
+        """Returns draws from the posterior predictive distribution at the m fitted rows, (count, m).
+
+        Args:
+            count: The number of simulated data sets, which come from torch's global random stream.
+            response: The name of the response, if the model has several. With a list of names, the result is a dict of
+                joint draws by name.
+        """
         return self._answers.simulate(count, response)
 
     @torch.no_grad()
     def excursion(self, x: Any, threshold: Any, *, above: bool = True, count: int = 2000, **options: Any) -> Tensor:
-        """As `Fit.excursion`, with the parameters' uncertainty."""
+        """Returns the excursion function of `Fit.excursion`, (m,), with the uncertainty of the parameters included.
+
+        Args:
+            x: The m points or the table, as for `Fit.predict`.
+            threshold: One number, or one for each row.
+            above: Whether to ask for values above the threshold. With `False`, it asks for values below.
+            count: The number of joint draws, which come from torch's global random stream.
+            **options: The options of `Fit.sample`, for one response.
+        """
         return self._answers.excursion(x, threshold, above, count, options)
 
     @torch.no_grad()
     def leave_one_out(self, *, response: str | None = None) -> Prediction:
-        """As `Fit.leave_one_out`, mixed over the parameters, whose posterior still holds every row."""
+        """Returns a `Prediction` of each fitted observation from all the others, as `Fit.leave_one_out` does.
+
+        The prediction is a mixture over draws of the parameters. Those draws were informed by every row, including the
+        one that is left out.
+
+        Args:
+            response: The name of the response, if the model has several. For a hurdle, `"presence"` or `"positive"`
+                chooses one part.
+        """
         return without_separating_rows(self._record, response, self._answers.leave_one_out(response))
 
     @torch.no_grad()
@@ -154,7 +206,19 @@ class Posterior:
         response: str | None = None,
         progress: bool | None = None,
     ) -> Prediction:
-        """As `Fit.cross_validate`, mixed over the parameters, whose posterior still holds every fold."""
+        """Returns a `Prediction` of each fitted observation from the other folds, as `Fit.cross_validate` does.
+
+        The prediction is a mixture over draws of the parameters. Those draws were informed by every fold, including the
+        one that is left out.
+
+        Args:
+            folds: The number of folds to draw at random, or a fold label for each row.
+            forward: Whether to predict each fold from the earlier folds alone. The rows of the first fold are then NaN.
+            seed: The seed of random folds.
+            response: The name of the response, if the model has several. For a hurdle, `"presence"` or `"positive"`
+                chooses one part.
+            progress: Whether to show a progress bar. By default, it is shown on terminals and in notebooks.
+        """
         options = {"forward": forward, "refit": False, "seed": seed, "response": response, "progress": progress}
         return cross_validate(self._record, self._objective.solver.router, self._states, folds, **options)  # type: ignore[arg-type]
 
@@ -171,7 +235,14 @@ class Posterior:
         return [*entries, *zip(self.coefficient_names, self.coefficients.T, strict=True)]
 
     def table(self, *, level: float = 0.95) -> dict[str, Any]:
-        """The columns of `Fit.table`, with the mean, standard deviation and central interval of the draws."""
+        """Returns a dict with the columns of `Fit.table`, computed from the draws.
+
+        `estimate` is the mean of the draws, `standard_error` is their standard deviation, and `lower` and `upper` are
+        the ends of their central interval. A held parameter has an interval of no width.
+
+        Args:
+            level: The probability that each interval holds, between 0 and 1.
+        """
         ends = torch.tensor([summary.tail_of(level), 1 - summary.tail_of(level)], dtype=torch.float64)
         entries = self._entries(self.parameters)
         rows = [(draws.mean(), draws.std(), *draws.quantile(ends)) for _, draws in entries]
@@ -197,7 +268,7 @@ class Posterior:
         return [heading], table, ["\n".join(priors), *(note["message"] for note in self._report["notes"])]
 
     def summary(self) -> str:
-        """Means, standard deviations and quantiles as text, then the priors, and any notes."""
+        """Returns a text with the means, standard deviations and quantiles of the draws, the priors, and any notes."""
         return summary.as_text(*self._summary_parts())
 
     def __repr__(self) -> str:
@@ -208,15 +279,16 @@ class Posterior:
 
     @torch.no_grad()
     def to_arviz(self, *, predictive: bool = True) -> Any:
-        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x, with the draws as one chain.
+        """Returns the draws as one chain for ArviZ: an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
-        ArviZ's own effective sizes count the draws as exact: `effective_size` is the one to report. A "/" in a name,
-        which ArviZ cannot hold, becomes "_".
+        ArviZ treats the draws as exact and so overstates their effective size. Report `effective_size` instead. ArviZ
+        allows no "/" in a name, so that character becomes "_".
 
         Args:
-            predictive: Whether to add `posterior_predictive` and `log_likelihood`, each (draws, m) under the name
-                `"y"` or that of each response, from torch's global random stream. Their draws are paired with each
-                other, but not with those of the parameters. The log-likelihood is that given the linear predictor.
+            predictive: Whether to add the groups `posterior_predictive` and `log_likelihood`. Each holds draws at the m
+                fitted rows, (draws, m), under the name `"y"` or that of each response. These draws come from torch's
+                global random stream. The two groups are paired with each other, but not with the draws of the
+                parameters. The log-likelihood is conditional on the linear predictor.
         """
         variables = self._varying() | ({"coefficients": self.coefficients} if self.coefficient_names else {})
         return export.to_arviz(self._answers, variables, len(self.coefficients) * predictive)

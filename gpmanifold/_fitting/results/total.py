@@ -19,10 +19,12 @@ class Total:
     """The posterior of a sum over the rows of a table, for each of k labels. `Fit.total` returns one.
 
     Attributes:
-        labels: A sorted list of the values of `by`; of tuples, for several columns; or `["all"]` without `by`.
-        mean: (k,). That of a sum is the sum of the rows' means, and so does not depend on the draws. That of an
-            `average` is the mean of its draws.
-        draws: (draws, k), joint over the labels, so that a difference or a ratio of columns has the right spread.
+        labels: A sorted list of the k different values of `by`. They are tuples if `by` named several columns. Without
+            `by`, the list is `["all"]`.
+        mean: The posterior means, (k,). The mean of a sum is computed from the rows' means, and so does not depend on
+            the draws. The mean of an `average` is the mean of its draws.
+        draws: Draws of the totals, (draws, k). They are joint over the labels, so a difference or a ratio of two
+            columns has the right spread.
     """
 
     def __init__(self, labels: list[Any], mean: Tensor, draws: Tensor, by: list[str], quantity: str) -> None:
@@ -35,20 +37,32 @@ class Total:
         return self.draws.std(0)
 
     def quantile(self, probability: float) -> Tensor:
-        """That quantile of the draws, (k,). The median is at 0.5."""
+        """Returns a quantile of each label's draws, (k,).
+
+        Args:
+            probability: One number strictly between 0 and 1. The median is at 0.5.
+        """
         values = as_array(probability, "probability")
         if values.size != 1 or not 0 < values.item() < 1:
             raise ValueError(f"`probability` must be one number strictly between 0 and 1, not {probability}.")
         return torch.from_numpy(np.quantile(self.draws.numpy(), values.item(), axis=0))
 
     def interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The ends of the central intervals that hold this share of the draws."""
+        """Returns the lower and the upper ends of each label's central interval, as two tensors (k,).
+
+        Args:
+            level: The share of the draws that each interval holds, between 0 and 1.
+        """
         return self.quantile(summary.tail_of(level)), self.quantile(1 - summary.tail_of(level))
 
     def table(self, *, level: float = 0.95) -> dict[str, Any]:
-        """Columns for a data frame: the labels, and then estimate, standard_error, lower and upper.
+        """Returns the totals as a dict of columns with a row for each label, which `pandas.DataFrame` accepts.
 
-        Those hold `mean`, `stddev` and `interval`. The labels' column has the name in `by`, or else "label".
+        The labels come first, under the names that `by` gave, or else under `label`. Then come the NumPy arrays
+        `estimate`, `standard_error`, `lower` and `upper`, which hold `mean`, `stddev` and the ends of `interval`.
+
+        Args:
+            level: The probability that each interval holds, between 0 and 1.
         """
         numbers = torch.stack([self.mean, self.stddev, *self.interval(level=level)]).numpy()
         columns = dict(zip(("estimate", "standard_error", "lower", "upper"), numbers, strict=True))

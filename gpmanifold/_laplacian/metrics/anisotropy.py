@@ -20,14 +20,18 @@ from gpmanifold._laplacian.metrics.rows import Directions, is_level_surface
 
 
 class Anisotropy(Metric):
-    """A range that is longer in one direction than across it. Volumes are kept, so `range` is the geometric mean.
+    """A metric that makes the range longer in one direction than across it.
+
+    Areas and volumes are unchanged, so the density's `range` is the geometric mean of the ranges along the axes.
 
     Args:
-        ratio: In the plane, the long range over the short one, 1 or more. With `directions`, the range along them
-            over that across, on either side of 1. It starts at 1 by default.
-        angle: In the plane, the long axis in degrees, from the first coordinate towards the second.
-        directions: On any surface or volume, a vector for each vertex or each cell, or one for all. Their lengths and
-            signs do not matter. They are projected on the cells, and a cell where they vanish is isotropic.
+        ratio: In the plane, the long range divided by the short one, which is 1 or more. With `directions`, the range
+            along them divided by the range across them, which may also be below 1. The default is 1.
+        angle: In the plane, the direction of the long range, in degrees from the first coordinate axis towards the
+            second. The default is 0. It cannot be combined with `directions`.
+        directions: On any surface or volume, a vector for each vertex (n, D), for each cell (c, D), or one for all
+            (D,). The lengths and signs of the vectors do not matter. They are projected on the cells, and a cell in
+            which the projection is zero is isotropic.
     """
 
     raw_stretch: Tensor
@@ -45,12 +49,15 @@ class Anisotropy(Metric):
 
     @property
     def directions(self) -> Tensor | None:
-        """A copy of the directions as unit vectors, or None in the plane."""
+        """A copy of the `directions` as rows of unit length, (rows, D), or None if none were given."""
         return None if self._rows is None else torch.tensor(self._rows.values)
 
     @property
     def ratio(self) -> Tensor:
-        """The range along the long axis, or along the directions, over that across. It can be set."""
+        """The range along the long axis or the `directions`, divided by the range across, as a scalar tensor.
+
+        It can be set.
+        """
         return (self.raw_stretch.norm() if self._rows is None else self.raw_stretch[0]).exp()
 
     @ratio.setter
@@ -66,7 +73,10 @@ class Anisotropy(Metric):
 
     @property
     def angle(self) -> Tensor:
-        """The long axis in degrees, in [0, 180). It can be set. Only an anisotropy in the plane has one."""
+        """The direction of the long range in degrees, in [0, 180), as a scalar tensor.
+
+        It can be set. An anisotropy with `directions` has no angle.
+        """
         if self._rows is not None:
             raise AttributeError("An Anisotropy along `directions` has no `angle`.")
         return self._angle_of(self.raw_stretch)
@@ -113,7 +123,11 @@ class Anisotropy(Metric):
         super().__setstate__(state | {"_rows": None if state["_rows"] is None else Directions(state["_rows"])})
 
     def forward(self, mesh: Mesh) -> Tensor:
-        """The metric: (D, D) in the plane, and (cells, D, D) with directions."""
+        """Returns the metric: (D, D) in the plane, or (c, D, D) for the c cells if there are `directions`.
+
+        Args:
+            mesh: A surface or a volume. Without `directions`, it must lie in the plane of the first two coordinates.
+        """
         stretch, space = to_host(self.raw_stretch), mesh.vertices.shape[1]
         if mesh.dim == 1:
             raise ValueError("An Anisotropy needs a surface or a volume, and `mesh` is a curve. Use `LocalRange`.")

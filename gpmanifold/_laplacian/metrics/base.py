@@ -14,14 +14,19 @@ from gpmanifold._limits import extreme_parameters
 
 
 class Metric(AcyclicModule):
-    """A Riemannian metric g with parameters, for `Laplacian.from_mesh(mesh, metric=...)`.
+    """The base class of Riemannian metrics with parameters, for `Laplacian.from_mesh(mesh, metric=...)`.
 
-    A step v has length √(vᵀ g v), so the field varies faster where g is large. This is a GPyTorch module, whose
-    subclass defines `forward(self, mesh)` in torch. That sees its tensors in float64 on the CPU, like `mesh.vertices`.
+    Under a metric g, a step v has length √(vᵀ g v), so the field varies faster where g is large. This is a GPyTorch
+    module. To write your own, register its parameters and define `forward(self, mesh)` in torch. Inside `forward`, the
+    module's tensors are float64 on the CPU, like `mesh.vertices`.
     """
 
     def forward(self, mesh: Mesh) -> Tensor:
-        """A symmetric positive definite (D, D) matrix, or one for each row of `mesh.cells`."""
+        """Returns g: one symmetric positive definite matrix (D, D), or one for each of the c cells, (c, D, D).
+
+        Args:
+            mesh: The mesh on which the metric is needed. Its vertices have D coordinates.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define forward(self, mesh).")
 
     def __deepcopy__(self, memo: dict) -> Self:

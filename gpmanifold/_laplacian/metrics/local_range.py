@@ -13,15 +13,18 @@ from gpmanifold._laplacian.metrics.rows import Covariates
 
 
 class LocalRange(Metric):
-    """range(x) = range · exp(covariates(x) · slopes). The variance stays about the same everywhere.
+    """A metric that makes the range depend on the place: range(x) = range · exp(covariates(x) · slopes).
+
+    The field's variance stays about the same everywhere.
 
     Args:
-        covariates: A row for each vertex or each cell, (n, k) or (n,). A cell takes the mean of its vertices' rows.
-            Centre them, and leave out a constant column: the density's `range` is that where they are all 0.
-        base: Another metric, whose ranges are multiplied so.
+        covariates: The values of k covariates, with a row for each vertex or for each cell: (rows, k), or (rows,) for
+            one covariate. A cell takes the mean of its vertices' rows. Centre the columns, and include no constant one,
+            since the density's `range` is the range where all the covariates are 0.
+        base: Another metric, such as an `Anisotropy`, whose ranges are multiplied by the same factor.
 
     Attributes:
-        slopes: The parameter, (k,). It starts at 0, and can be set.
+        slopes: The trainable parameter, (k,). It starts at 0, and can be set.
     """
 
     slopes: Tensor
@@ -36,7 +39,7 @@ class LocalRange(Metric):
 
     @property
     def covariates(self) -> Tensor:
-        """A copy of the covariates, (n, k), float64."""
+        """A copy of the covariates, float64 (rows, k)."""
         return torch.tensor(self._rows.values)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -54,7 +57,11 @@ class LocalRange(Metric):
         super().__setstate__(state | {"_rows": Covariates(state["_rows"])})
 
     def forward(self, mesh: Mesh) -> Tensor:
-        """The metric in each cell, (cells, D, D)."""
+        """Returns the metric in each of the c cells, (c, D, D).
+
+        Args:
+            mesh: The mesh to whose vertices or cells the covariates belong.
+        """
         scales = (-2 * (self._rows.on_cells(mesh) @ to_host(self.slopes))).exp()
         base = torch.eye(mesh.vertices.shape[1]) if self.base is None else evaluate_metric(self.base, mesh)
         return scales[:, None, None] * base

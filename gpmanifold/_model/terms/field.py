@@ -55,22 +55,36 @@ from gpmanifold._tables.table import Table
 
 
 class Term(TermKind):
-    """A field in a model for `fit`, with its own variance.
+    """A field with its own variance, as a term of a model for `fit`.
 
     Args:
-        domain: A `Mesh` (lumped mass, Neumann boundary) or a `Laplacian`, whose metric module is estimated too.
-        at: The table's columns of coordinates, or its one column of points, vertex numbers or a sparse map.
-        density: By default `Matern()`. Terms that are given the same object share its parameters.
-        inputs: `"coordinates"` or `"indices"`: how `at` is read, unless it is sparse.
-        by: A column that multiplies the field, which is then a slope that varies in space.
-        over: A column. There is one field for each of its values.
-        dynamics: How those are tied: `"independent"`; `"ar1"`, stationary with correlation rho^|Δt|; or `"walk"`,
-            which gains `variance` in each unit of time, from 0 at one median gap before the first. Times are numbers,
-            or dates counted in days.
-        normalize: With `True`, `variance` is that of the field in flat space, and a boundary raises it: twofold along a
-            straight coast, and far more in a narrow creek. `"local"` divides the field at each vertex by its prior
-            standard deviation, so that `variance` holds at every vertex.
-        max_distance: How far a point may lie from the mesh. By default, half the nearest cell's longest edge.
+        domain: A `Laplacian`, or a `Mesh`, which gets lumped mass and a Neumann boundary. If the Laplacian has a
+            `Metric` module, its parameters are estimated too.
+        at: The names of the table's columns of coordinates. Or the name of one column that holds points, vertex numbers
+            or a sparse matrix with a column for each vertex.
+        density: The field's density, by default `Matern()`. Terms that are given the same object share its parameters.
+        inputs: Whether `at` holds `"coordinates"` or `"indices"` of vertices. A sparse matrix needs neither.
+        by: The name of a column that multiplies the field. The field is then a slope that varies in space.
+        over: The name of a column, such as the year or the subject. There is one field for each of its values.
+        dynamics: How the fields of `over` are related. `"independent"` makes them replicates. `"ar1"` makes them
+            stationary in time, with the correlation rho^|Δt|. `"walk"` makes them a random walk, whose variance grows
+            by `variance` in each unit of time. The walk starts from 0 before the first time, by the median gap between
+            times. Times are numbers, or dates, which are counted in days.
+        normalize: With `True`, `variance` is the variance that the field would have in flat space. Near a boundary the
+            true variance is higher: twofold along a straight coast, and far more in a narrow creek. `"local"` divides
+            the field at each vertex by its prior standard deviation, so that `variance` holds at every vertex.
+        max_distance: How far a point may lie from the mesh. The default is half the longest edge of the nearest cell.
+
+    Examples:
+        A field for each of three years:
+
+        >>> rng = np.random.default_rng(0)
+        >>> table = {"x": rng.random(120), "y": rng.random(120), "year": np.repeat([2021, 2022, 2023], 40)}
+        >>> table["value"] = np.sin(5 * table["x"] + table["year"]) + rng.normal(0, 0.3, 120)
+        >>> yearly = gm.Term(gm.meshes.rectangle(12), ["x", "y"], over="year")
+        >>> fit = gm.fit({"yearly": yearly}, table, "value", fixed={"beta": 1, "range": 0.8})
+        >>> sorted(fit.standard_errors)
+        ['noise', 'yearly.variance']
     """
 
     normalize: Literal[True, "local"] = True

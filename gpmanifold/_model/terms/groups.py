@@ -29,13 +29,23 @@ from gpmanifold._tables.table import Table
 
 
 class Groups(TermKind):
-    """One normal effect for each value of a column, in a model for `fit`. The effects share one variance.
+    """One normal random effect for each value of a column, as a term of a model for `fit`.
+
+    The effects have a mean of 0 and share one `variance`.
 
     Args:
-        at: The column.
-        by: A column that multiplies the effects, which are then slopes.
-        dynamics: How the effects are tied, as in `Term`: `"independent"`; or, for a column of times, `"ar1"` or
-            `"walk"`. These give an intercept or a slope that moves in time.
+        at: The name of the column that says which group each row is in.
+        by: The name of a column that multiplies the effects, which are then random slopes.
+        dynamics: How the effects are related, as in `Term`. The default is `"independent"`. For a column of times,
+            `"ar1"` or `"walk"` gives an intercept or a slope that changes over time.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> table = {"vessel": np.repeat(["a", "b", "c", "d", "e"], 20)}
+        >>> table["value"] = np.repeat([-2, -1, 0, 1, 2], 20) + rng.normal(0, 0.3, 100)
+        >>> fit = gm.fit({"vessel": gm.Groups("vessel")}, table, "value")
+        >>> fit.predict({"vessel": ["a", "e"]}, terms=["vessel"]).mean.round().tolist()
+        [-2.0, 2.0]
     """
 
     dynamics = "independent"

@@ -66,17 +66,26 @@ _PIECES_BEYOND = 12
 
 
 class Smooth(TermKind):
-    """A smooth function f of a column, in a model for `fit`: a cubic spline with the log prior −∫f″² / (2 `variance`).
+    """A smooth function f of a column, as a term of a model for `fit`.
 
-    f has a mean of 0 over the fitted rows. Its straight line is not penalised, and is a coefficient under the column's
-    name, so the column must not be a covariate too. Beyond the data, f goes on straight, with a growing error.
+    f is a cubic spline with the log prior −∫f″² / (2 `variance`), and has a mean of 0 over the fitted rows. The linear
+    part of f is not penalised. Its slope is a coefficient under the column's name, so the column must not be a
+    covariate too. Beyond the data, f continues as a straight line, with a growing standard deviation.
 
     Args:
-        at: The column: numbers, or dates, which are counted in days.
-        by: A column that multiplies f. Make that column a covariate too, since f has no constant.
-        period: Makes f repeat itself after this length, in the column's units. It then has no straight line.
-        knots: How many, from 4 to 500, or their places. By default 60, which lie closer where the data do. The fit
-            has a note if they are too few.
+        at: The name of the column. It holds numbers, or dates, which are counted in days.
+        by: The name of a column that multiplies f. Make that column a covariate too, since f has no constant part.
+        period: The length after which f repeats itself, in the column's units. A periodic f has no linear part.
+        knots: The number of knots, from 4 to 500, or a list of their places. The default is 60 knots, which lie closer
+            together where the data do. The fit has a note if the knots are too few.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> table = {"depth": rng.uniform(0, 6, 100)}
+        >>> table["value"] = np.sin(table["depth"]) + rng.normal(0, 0.2, 100)
+        >>> fit = gm.fit({"curve": gm.Smooth("depth")}, table, "value")
+        >>> fit.predict({"depth": [1.6, 4.7]}).mean.round().tolist()
+        [1.0, -1.0]
     """
 
     # What `_learn` adds. A *position* is a value measured from the origin, and within one period if there is one.
