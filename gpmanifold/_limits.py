@@ -17,7 +17,10 @@ VARIANCE_SECONDS = 1800
 
 
 class AccuracyError(ValueError):
-    """A result cannot be had to its tolerance within the limits."""
+    """The error for a result that cannot be computed to its tolerance within the library's limits on time and memory.
+
+    It is a ValueError. The manual's page on accuracy lists the limits.
+    """
 
 
 class ExtremeParametersError(AccuracyError):

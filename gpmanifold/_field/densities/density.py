@@ -43,11 +43,11 @@ class WithNeighbours:
 
 
 class SpectralDensity(gpytorch.Module):
-    """The function γ in the field γ(−Δ) W, whose covariance is γ²(−Δ).
+    """The base class of densities. A density is the function γ in the field γ(−Δ) W, whose covariance is γ²(−Δ).
 
-    A subclass defines `forward(self, eigenvalues)` in torch. It gets a vector (L,) and returns γ with shape (L,),
-    or (*batch_shape, L). Its parameters are trained like any others. γ must be continuous, and the smoother it is,
-    the fewer terms it needs.
+    This is a GPyTorch module. To write your own, register its parameters and define `forward(self, eigenvalues)` in
+    torch. The parameters are trained like any others. γ must be continuous, and a smoother γ needs a shorter Chebyshev
+    series.
     """
 
     domain_dim: Tensor
@@ -63,7 +63,11 @@ class SpectralDensity(gpytorch.Module):
         self.register_buffer("_format", torch.zeros(0), persistent=False)
 
     def forward(self, eigenvalues: Tensor) -> Tensor:
-        """γ at each of `eigenvalues`."""
+        """Returns γ at each eigenvalue: (L,), or `(*batch_shape, L)` for a batch of densities.
+
+        Args:
+            eigenvalues: Eigenvalues λ of −Δ, (L,).
+        """
         raise NotImplementedError(f"{type(self).__name__} must define forward(self, eigenvalues).")
 
     @property
