@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 from harness import data_file, options, peak_gib, report, warm_up
+from scipy.special import expit
 
 import gpmanifold as gm
 
@@ -44,7 +45,7 @@ def sparse_data(kind, seed):
     table = pd.DataFrame(rng.random((400, 2)), columns=AT).assign(size=1.0)
     bump = np.exp(-((table.X - 0.3) ** 2 + (table.Y - 0.6) ** 2) / 0.03)
     if kind == "rare presences":
-        return mesh, table.assign(y=rng.binomial(1, 1 / (1 + np.exp(5.5 - 7 * bump)))), "binomial"
+        return mesh, table.assign(y=rng.binomial(1, expit(5.5 * np.sqrt(bump) - 4.5))), "binomial"
     return mesh, table.assign(y=rng.poisson(np.exp(-4.5 + 6.5 * bump))), "poisson"
 
 
@@ -64,7 +65,7 @@ def hamiltonian_draws(covariance, table, likelihood, start, chains=32, rounds=30
     def partition(eta):
         """The log of the likelihood's normaliser, and its slope."""
         if likelihood == "binomial":
-            return np.logaddexp(0, eta), 1 / (1 + np.exp(-eta))
+            return np.logaddexp(0, eta), expit(eta)
         return (size * np.exp(eta.clip(max=50)),) * 2
 
     weights = partition(start)[1] * (1 - partition(start)[1] * (likelihood == "binomial"))
@@ -147,6 +148,11 @@ def cod(arguments):
         centre = fit.total(cells.assign(year=2011), average=axis)
         gap, ratio = (centre.mean.item() - value) / error, centre.stddev.item() / error
         report(f"its centre in {axis}", f"{gap:+.2f} errors from sdmTMB's, with {ratio:.2f} times its error")
+    for name in ("pcod_cutoff10.npz", "pcod_cutoff3.npz"):
+        finer = np.load(data_file(arguments, name))
+        other = cod_fit(gm.Mesh(finer["vertices"], finer["faces"]), cod_data(arguments)[1])
+        ratios = other.total(grid, area=4.0, by="year", draws=2).mean.numpy() / INDEX
+        report(f"the index on {len(finer['vertices']):,} vertices, over the same figures", ratios.round(3))
 
 
 def local(_):

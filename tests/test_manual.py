@@ -47,10 +47,12 @@ def test_the_start_page():
     assert set(gm.Mesh.read("posterior.vtu").point_data) >= {"mean", "stddev"}
 
 
-def total_is_covered(totals):
-    x, y = np.mgrid[0.05:10:0.1, 0.05:20:0.1]
-    low, high = np.quantile(totals, [0.025, 0.975])
-    return low < 200 * np.exp(1 + np.sin(x / 4) * np.cos(y / 4)).mean() < high < 4 * low
+def totals_are_covered(total):
+    x, y = np.mgrid[0.05:30:0.1, 0.05:20:0.1]
+    water = (abs(x - 15) > 5) | (abs(y - 10) > 5)
+    true = [500 * np.exp(1 + np.sin(x / 4 + 0.4 * lag) * np.cos(y / 4))[water].mean() for lag in range(-4, 1)]
+    low, high = (end.numpy() for end in total.interval())
+    return ((low < true) & (true < high) & (high < 4 * low)).all()
 
 
 def slope_errors(slope, table):
@@ -67,7 +69,7 @@ def slope_errors(slope, table):
         ("likelihoods", lambda names: names["residuals"].std().item() == pytest.approx(1, abs=0.1)),
         ("time", lambda names: names["fit"].noise == pytest.approx(0.04, rel=0.3)),
         ("coastlines", lambda names: names["lake"].measure == pytest.approx(5)),
-        ("maps", lambda names: names["areas"].sum() == pytest.approx(200) and total_is_covered(names["totals"])),
+        ("maps", lambda names: names["areas"].sum() == pytest.approx(500) and totals_are_covered(names["total"])),
         ("from_r", lambda names: names["posterior"].coefficients[:, 1].mean().item() == pytest.approx(0.5, abs=0.06)),
         ("fitting", lambda names: names["fit"].coefficients[1].item() == pytest.approx(0.5, abs=0.05)),
     ],

@@ -53,5 +53,5 @@ def total(
         ax.autoscale_view()
     ax.spines[["right", "top"]].set_visible(False)
     if label is not None:
-        ax.legend(frameon=False)
+        ax.legend()
     return ax

@@ -140,6 +140,7 @@ def test_points_on_a_bare_mesh(counts):
 @pytest.mark.parametrize("terms", [None, {"presence": ["field"], "positive": ["field"]}])
 def test_a_hurdle_and_its_parts(counts, terms, monkeypatch):
     monkeypatch.setattr(summing, "_ROWS_AT_ONCE", 25)
+    monkeypatch.setattr(summing, "_DENSE_ROWS_AT_ONCE", 25)
     field, hurdle = {"field": gm.Term(COARSE, ["east", "north"])}, gm.Hurdle("poisson", terms=terms)
     fit = gm.fit(field, counts[1], "y", likelihood=hurdle, exposure="area", fixed=HELD)
     total = fit.total(GRID, area=2.0, draws=4000)

@@ -216,4 +216,6 @@ def test_the_cod_index_is_near_that_of_sdmtmb(data_dir):
     assert index.mean.tolist() == pytest.approx([1_111_625, 1_351_537, 1_481_198, 751_253], rel=0.06)
     assert index.draws.log().std(0).tolist() == pytest.approx([0.132, 0.146, 0.139, 0.168], rel=0.2)
     for axis, value, error in (("X", 466.97, 6.3), ("Y", 5749.82, 6.5)):
-        assert fit.total(cells.assign(year=2011), average=axis).mean.item() == pytest.approx(value, abs=error / 2)
+        assert fit.total(cells.assign(year=2011), average=axis, draws=200).mean.item() == pytest.approx(
+            value, abs=error / 2
+        )

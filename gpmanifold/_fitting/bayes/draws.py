@@ -15,7 +15,11 @@ from gpmanifold._fitting.bayes.skewness import skewed_draws, stratified
 from gpmanifold._fitting.bayes.surrogate import Frame
 from gpmanifold._fitting.search.objective import Objective
 
-_CANDIDATES = 1000
+_CANDIDATES = 1000  # The draws among which representatives are chosen. Their kernel matrix takes 8 MB.
+_EXCHANGE_ROUNDS = 8  # How often each representative is exchanged for a better one.
+# Predictions mix over this many draws, and so many more for each parameter, up to the last figure. Each costs a factor.
+_FEWEST_CHOSEN, _CHOSEN_PER_PARAMETER, _MOST_CHOSEN = 8, 4, 32
+_NEGLIGIBLE_DROP = 12  # Points whose log density is lower by this, and 1 for each dimension, stay out of the spline.
 
 
 class Draws(NamedTuple):
@@ -33,14 +37,18 @@ class Draws(NamedTuple):
 
 
 def _whitened(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """The points in coordinates in which the draws have a covariance of about I."""
     if len(draws) <= 2 * draws.shape[1]:
         return (points - draws.mean(0)) / np.ptp(points, axis=0).clip(1e-12)
     return Frame.of(draws, np.full(len(draws), 1 / len(draws))).whiten(points)
 
 
 def _thinned(theta: np.ndarray, are_logs: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Rows with the means and variances of all, on natural scales too. They are halved by taking one of each pair,
-    whichever better cancels the error so far. By symmetry, both have the same chance."""
+    """The numbers of `count` draws that have the means and variances of all, on natural scales too.
+
+    The draws are halved by taking one of each pair, whichever better cancels the error so far. By symmetry, both have
+    the same chance.
+    """
     values = np.hstack([theta, np.exp(theta - theta.max(0))[:, are_logs]])
     values = (values - values.mean(0)) / values.std(0).clip(1e-100)
     moments, rows = np.hstack([values, np.square(values) / 2]), np.argsort(-np.square(values).sum(1))
@@ -66,7 +74,7 @@ def representatives(theta: np.ndarray, count: int) -> np.ndarray:
 
     goal = sum(kernel(part).sum(1) for part in np.array_split(white, len(white) // _CANDIDATES + 1)) / len(white)
     gram, chosen = kernel(white[:_CANDIDATES]), np.arange(count)
-    for place in np.tile(np.arange(count), 8):
+    for place in np.tile(np.arange(count), _EXCHANGE_ROUNDS):
         chosen[place] = np.argmin(gram.diagonal() / 2 + gram[np.delete(chosen, place)].sum(0) - count * goal)
     return chosen
 
@@ -79,12 +87,15 @@ def _features(marginal: Marginal, evaluation: MarginalValue) -> np.ndarray:
 
 
 def complete(objective: Objective, marginal: Marginal, integral: Integral, rng: np.random.Generator) -> Draws:
-    """Each draw takes t and the coefficients from their distributions at the nearest evaluated point, moved and
-    stretched by what a spline through all those points adds on the way from there."""
+    """The integral's draws, each with its shift t and its coefficients.
+
+    A draw takes those from their distributions at the nearest evaluated point, moved and stretched by what a spline
+    through all such points adds on the way from there.
+    """
     (count, dim), width, space = integral.draws.shape, objective.data.design.shape[1], objective.space
     found = [(point, each) for point, each in zip(integral.points, integral.evaluations, strict=True) if each]
     found.sort(key=lambda pair: -pair[1].value)
-    found = found[: max(sum(each.value > found[0][1].value - dim - 12 for _, each in found), 3 * dim + 3)]
+    found = found[: max(sum(each.value > found[0][1].value - dim - _NEGLIGIBLE_DROP for _, each in found), 3 * dim + 3)]
     features = np.array([_features(marginal, each) for _, each in found])
     nearest, moves = np.zeros(count, int), np.zeros((count, features.shape[1]))
     if len(found) > dim + 1:
@@ -114,5 +125,5 @@ def complete(objective: Objective, marginal: Marginal, integral: Integral, rng: 
         path = slopes @ torch.from_numpy(np.linalg.inv(root).T)
         white, middle = skewed_draws(rows, eta, path, count, rng)
     coefficients = np.array([mean + root @ z for (mean, root), z in zip(map(given, range(count)), white, strict=True)])
-    chosen = representatives(theta, min(8 + 4 * theta.shape[1], 32))
+    chosen = representatives(theta, min(_FEWEST_CHOSEN + _CHOSEN_PER_PARAMETER * theta.shape[1], _MOST_CHOSEN))
     return Draws(theta, coefficients, chosen, np.array([mean + root @ middle for mean, root in map(given, chosen)]))

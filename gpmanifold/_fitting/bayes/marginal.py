@@ -25,10 +25,8 @@ from gpmanifold._model.state import State
 
 # The grid of shifts is narrowed, at most this often, until a third of it lies this near the top of the log density.
 _GRID, _MOST_NARROWINGS, _NEGLIGIBLE_DROP = 65, 6, 12.0
-_CENTRE_GAIN, _CENTRE_STEPS = (
-    0.05,
-    30,
-)  # The centre only starts the proposals, so a third of a deviation is near enough.
+# The centre only starts the proposals, so a third of a deviation is near enough.
+_CENTRE_GAIN, _CENTRE_STEPS = 0.05, 30
 # Squared steps of the coefficients, in standard deviations, that need no new mode: at the centre, and elsewhere.
 _NEAR_AT_CENTRE, _NEAR = 1e-3, 0.1
 _LONGEST_STEP, _MOST_STEPS = 3.0, 25  # Likewise in standard deviations. One or two steps are usual.

@@ -177,10 +177,16 @@ def _posterior(
         system = build(noise)
     else:
         design = data.design @ free
+        if prior.is_flat:
+            # Any trend will do, but a step that is cut short ends near it, so it follows the rows that matter.
+            weighted = design.T * rows.information(record.mode)
+            centre = scaled_inverse(weighted @ design) @ (weighted @ (record.mode - trend))
+        else:
+            centre = scaled_inverse(prior_precision) @ prior_gradient
         system, values, alpha = working_data(
             build,
             rows if left_out is None else _without(rows, left_out),
-            trend + design @ (scaled_inverse(prior_precision) @ prior_gradient),
+            trend + design @ centre,
             record.mode,
             design,
             prior_precision,

@@ -12,7 +12,7 @@ data with an intercept, this says that the expected total is the observed one.
 
 This q is the exact posterior of the Gaussian *working data* m + α / W, with the noise 1 / W. A *sweep* reads v from the
 system of the present weights, moves m by Newton's steps on that system, and then reweights it. The first sweep starts
-at the mode. Ordinary data end in the first or the second, and sparse data in ten or twenty.
+at the mode. Ordinary data end in the first or the second, and sparse data usually within twenty.
 """
 
 import math
@@ -44,7 +44,7 @@ _STEPS_IN_SWEEP = 4  # Steps on an old system are cheap, but gain less and less.
 # Later steps mend the error of one: the usual tolerance of its solve, its largest relative error, and a floor.
 _STEP_TOLERANCE, _STEP_ERROR, _TIGHTEST_SOLVE = 1e-2, 0.05, 1e-8
 _MOST_CUTS = 40  # Of the length of a step. So many leave nothing of it.
-_SOLVE_TOLERANCE = 1e-4  # Of K⁻¹X. It is that of a prediction.
+_SOLVE_TOLERANCE = 1e-3  # Of K⁻¹X. It only places the point about which ℓ is expanded, and spares a refinement.
 
 
 class WorkingData(NamedTuple):

@@ -26,7 +26,9 @@ from gpmanifold._tables.table import Table, count_points, is_table, warn_of_othe
 
 _BATCH_ENTRIES = 2**23  # Numbers in one batch of draws: 64 MiB, of which a few copies live at once.
 _FEWEST_IN_BATCH = 8  # Fewer columns than this make poor use of a sparse solve.
-_ROWS_AT_ONCE = 2**17  # Whose moments are found together. Each takes some hundred numbers on the way.
+# The rows whose moments are found together. Each takes some hundred numbers where there is a sparse factor, or a lone
+# field whose vertices the rows share. Otherwise it takes its covariance with every observation, several times over.
+_ROWS_AT_ONCE, _DENSE_ROWS_AT_ONCE = 2**17, 2**12
 
 
 class _Sums(NamedTuple):
@@ -135,7 +137,10 @@ class _RowMeans:
     def add(self, posterior: PredictorPosterior, targets: Targets) -> None:
         self._states.append(posterior.state)
         count, parts = len(self._mean), len(self._rows)
-        for numbers in np.array_split(np.arange(count), math.ceil(count / _ROWS_AT_ONCE)):
+        prior = posterior.system.prior
+        is_light = posterior.system.degrees or (len(prior.terms) == 1 and prior.copies == 1)
+        most = _ROWS_AT_ONCE if is_light else _DENSE_ROWS_AT_ONCE
+        for numbers in np.array_split(np.arange(count), math.ceil(count / most)):
             stacked = np.concatenate([self._start + part * count + numbers for part in range(parts)])
             own = targets if len(stacked) == len(targets.offset) else targets.at(stacked)
             moments, rows = self._outcome.moments(posterior, own), [each.at(numbers) for each in self._rows]
