@@ -87,7 +87,7 @@ def observe(rng, table, likelihood, predictor):
 
 
 def sound(seed):
-    """A description of the model, the codes that are true of its data, and the codes of its fit."""
+    """A description of the model, the codes that are true of its data, and its fit."""
     rng = np.random.default_rng(seed)
     likelihood, covariates = LIKELIHOODS[seed % 6], TRENDS[seed % 5]
     place, has_boats = rng.choice(["square", "margin", "coast", "creeks"]), rng.random() < 0.4
@@ -105,7 +105,7 @@ def sound(seed):
     rare = table.y[table.gear == "rare"]
     is_at_end = not rare.any() or (rare == {"presence": 1, "binomial": 8}.get(likelihood, -1)).all()
     true = {"separation"} if "gear" in covariates and is_at_end else set()
-    return f"{likelihood}, {place}, {' '.join(covariates)}{', β free' * has_free_beta}", true, fit.notes
+    return f"{likelihood}, {place}, {' '.join(covariates)}{', β free' * has_free_beta}", true, fit
 
 
 def fitted(rng, likelihood="gaussian", change=lambda table: table, effect=1.0, extra=None, site=None, **options):
@@ -198,6 +198,9 @@ TROUBLES = {
     ),
     ("few_knots", "four waves on six knots"): partial(waves_on_six_knots, count=4),
     ("few_knots", "seven waves on six knots"): partial(waves_on_six_knots, count=7),
+    ("unreliable_posterior", "five parameters from 25 evaluations"): lambda rng: fitted(
+        rng, "gaussian", extra={"boats": gm.Groups("boat")}, fixed={}
+    ).posterior(max_evaluations=25),
     ("not_converged", "a search of one step"): cut_short,
     ("collinear", "a covariate in two units"): lambda rng: fitted(
         rng, change=changed(feet=lambda table: table.depth / 0.3048), covariates=["depth", "year", "year2", "feet"]
@@ -211,7 +214,8 @@ TROUBLES = {
 def measure_sound(seeds, verbose):
     false, noted, missed, separated = Counter(), 0, 0, 0
     for seed in seeds:
-        model, true, notes = sound(seed)
+        model, true, fit = sound(seed)
+        notes = fit.notes
         codes = {note.code for note in notes}
         false.update(codes - true)
         noted, missed, separated = noted + bool(codes - true), missed + len(true - codes), separated + len(true)
@@ -224,6 +228,19 @@ def measure_sound(seeds, verbose):
     for code, count in false.most_common():
         report(f"  {code}", f"{count} ({count / len(seeds):.1%})")
     report("  separated by chance; of those, missed", f"{separated}; {missed}")
+
+
+def measure_posteriors(seeds, verbose):
+    """The note on a posterior, for one field and a covariate."""
+    noted = 0
+    for seed in seeds:
+        fit = fitted(np.random.default_rng(seed), LIKELIHOODS[seed % 3], covariates=["depth"])
+        posterior = fit.posterior(draws=500)
+        noted += bool(posterior.notes)
+        if verbose and posterior.notes:
+            print(f"  seed {seed}: {posterior.notes[0].message[:130]}", flush=True)
+    if seeds:
+        report(f"Sound posteriors with a note, of {len(seeds)}", noted)
 
 
 def measure_trouble(code, trouble, seeds, verbose):
@@ -241,6 +258,7 @@ def measure_trouble(code, trouble, seeds, verbose):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sound", type=int, default=240, help="the number of sound models")
+    parser.add_argument("--posteriors", type=int, default=200, help="the number of sound posteriors")
     parser.add_argument("--each", type=int, default=20, help="the number of fits for each trouble")
     parser.add_argument("--first", type=int, default=2000, help="the first seed. Those below 2000 served for tuning")
     parser.add_argument("--only", nargs="*", help="the codes whose troubles are run")
@@ -248,6 +266,7 @@ if __name__ == "__main__":
     given = parser.parse_args()
     warnings.simplefilter("ignore", gm.FitWarning)
     measure_sound(range(given.first, given.first + given.sound), given.verbose)
+    measure_posteriors(range(given.first, given.first + given.posteriors), given.verbose)
     for code, trouble in TROUBLES:
         if given.only is None or code in given.only:
             measure_trouble(code, trouble, range(given.first, given.first + given.each), given.verbose)

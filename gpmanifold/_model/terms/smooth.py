@@ -60,7 +60,7 @@ _ROUGHER = np.logspace(0, 7, 15)
 # Where a fit uses this share of the basis, twice the knots move simulated curves by up to a fifth of their error.
 _MOST_USED_SHARE = 0.45
 # The chance that a sufficient basis leaves residuals which pass for a sign of too few knots.
-_FALSE_ALARM = 1e-5
+_FALSE_ALARM = 1e-4
 # Past an end, f″ is taken to be linear on this many pieces, each half as long as the next.
 _PIECES_BEYOND = 12
 
@@ -283,13 +283,16 @@ class Smooth(TermKind):
         return [FitWarning(message, code="few_knots", term=name)]
 
     def _residuals_need_more_knots(self, values: np.ndarray, misfit: Misfit) -> bool:
-        """A score test of the basis with a knot in the middle of each interval, against the present one."""
-        finer = copy.copy(self)
-        finer._knots = np.union1d(self._knots, (self._knots[1:] + self._knots[:-1]) / 2)
-        (coarse_gain, coarse_rank), (gain, rank) = (_explained(each._basis(values), misfit) for each in (self, finer))
-        if rank <= coarse_rank:
-            return False
-        return bool(gain - coarse_gain > max(misfit.dispersion, 1) * special.chdtri(rank - coarse_rank, _FALSE_ALARM))
+        """Score tests against the present basis, of ever finer ones that halve each interval between its knots."""
+        finer, (coarse_gain, coarse_rank) = copy.copy(self), _explained(self._basis(values), misfit)
+        while True:
+            finer._knots = np.union1d(finer._knots, (finer._knots[1:] + finer._knots[:-1]) / 2)
+            gain, rank = _explained(finer._basis(values), misfit)
+            by_chance = special.chdtri(rank - coarse_rank, _FALSE_ALARM) if rank > coarse_rank else math.inf
+            if gain - coarse_gain > max(misfit.dispersion, 1) * by_chance:
+                return True
+            if len(finer._knots) > _USUAL_KNOTS:
+                return False
 
     def _abscissa(self, placement: Placement) -> Abscissa:
         axis = Abscissa(self.at, placement["values"], lambda places: {"values": places}, dated=self._dated)
