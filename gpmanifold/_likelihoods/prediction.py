@@ -14,6 +14,7 @@ from gpmanifold._inputs import as_array, as_tensor, list_rows, read_column, requ
 from gpmanifold._likelihoods.continuous import Gaussian
 from gpmanifold._likelihoods.far_tail import warn_of_far_tail
 from gpmanifold._likelihoods.hurdle import log_expected_chance
+from gpmanifold._likelihoods.joined import rebuild_mixture
 from gpmanifold._likelihoods.likelihood import Likelihood, round_counts
 from gpmanifold._likelihoods.links import LINKS, LOGIT
 from gpmanifold._likelihoods.mixture import Mixture
@@ -288,7 +289,7 @@ class Prediction:
         return vars(self) | {"_mixture": self._mixture and self._mixture.describe()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _mixture=Mixture.rebuild(state["_mixture"]) if state.get("_mixture") else None)
+        vars(self).update(state, _mixture=rebuild_mixture(state["_mixture"]) if state.get("_mixture") else None)
 
     def __repr__(self) -> str:
         return f"Prediction(at {len(self.mean)} points)"

@@ -1,5 +1,7 @@
 """Each fold's predictions against a real fit without that fold, and the folds themselves."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -114,6 +116,7 @@ def test_refitting_is_fitting_without_each_fold(y, likelihood):
 
     table = simulate()
     validated, scores = model(table, {"beta": 1}).cross_validate(table.fold, refit=True), []
+    validated = pickle.loads(pickle.dumps(validated))
     for fold in range(3):
         rows = (table.fold == fold).to_numpy(copy=True)
         expected = assert_as_without(validated, model, table, rows, rows, 0.02, {"beta": 1})
