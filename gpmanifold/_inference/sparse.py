@@ -22,6 +22,8 @@ DEVIATION_ERROR = 0.01  # The relative Monte Carlo error of posterior standard d
 _WIDEST_COVERED = 64  # A target with more entries than this would add too many pairs to the pattern, and gets a solve.
 _WORTH_A_FACTOR = 200  # About this many solves cost as much as a new ordering, a factor and its selected inverse.
 _UNREFINED = 1e-3  # A tolerance that Woodbury's identity meets without a refinement.
+# A correction that is this share of the solution leaves an error of about its square. A larger one is refined again.
+_SMALL_CORRECTION, _MOST_REFINEMENTS = 1e-5, 3
 
 
 class SparseSystem(System):
@@ -43,11 +45,16 @@ class SparseSystem(System):
         return twin
 
     def solve(self, rhs: Tensor, tolerance: float = 1e-7) -> Tensor:
-        # Woodbury's subtraction cancels when the noise is small. One refinement restores the digits.
+        # Woodbury's subtraction cancels when the noise is small. A refinement or two restore the digits.
         solution = self.approximate_solve(rhs)
         if tolerance >= _UNREFINED or self.markov.is_crossed:
             return solution
-        return solution + self.approximate_solve(rhs - self.signal(solution) - self.noise[:, None] * solution)
+        for _ in range(_MOST_REFINEMENTS):
+            correction = self.approximate_solve(rhs - self.signal(solution) - self.noise[:, None] * solution)
+            solution = solution + correction
+            if (correction.norm(dim=0) <= _SMALL_CORRECTION * solution.norm(dim=0)).all():
+                break
+        return solution
 
     def approximate_solve(self, rhs: Tensor) -> Tensor:
         return torch.from_numpy(self.markov.solve(rhs.detach().numpy()))

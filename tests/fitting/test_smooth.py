@@ -184,6 +184,14 @@ def test_too_few_knots_get_a_note(waves):
     assert ("few_knots", "waves") in [(note.code, note.term) for note in fit.notes]
 
 
+def test_a_few_precise_values_are_alike_on_both_routes():
+    table, grid = simulate(300), {"x": np.linspace(0.1, 0.9, 10)}
+    fixed = {"variance": 1600, "noise": 1e-6}
+    with pytest.warns(gm.FitWarning, match="knots"):
+        fits = [gm.fit(gm.Smooth("x"), table, curve(table.x), fixed=fixed, solver=s) for s in ("dense", "iterative")]
+    assert fits[1].predict(grid).stddev == pytest.approx(fits[0].predict(grid).stddev, rel=1e-3)
+
+
 def test_without_a_note_twice_the_knots_change_nothing():
     table = simulate(1500)
     usual, finer = (gm.fit(gm.Smooth("x", knots=knots), table, "y") for knots in (None, 120))
