@@ -68,6 +68,10 @@ class _RatioOfSums:
         """The ratios, and 1 where there is none."""
         return np.divide(self._sums[0], self._sums[1], out=np.ones(self._sums.shape[1]), where=self.is_defined)
 
+    @property
+    def numerator_means(self) -> np.ndarray:
+        return np.maximum(self._sums[0] / self.count, 1e-300)
+
     def relative_errors(self) -> np.ndarray:
         (total, _, aa, ab, bb), ratios = self._sums, self.values
         scatter = np.maximum(aa - 2 * ratios * ab + ratios**2 * bb, 0)
@@ -279,7 +283,8 @@ class IterativeSystem(SparseSystem):
         while ratios.count < _limits.PROBES:
             draws = (targets.gather(torch.from_numpy(each)).numpy() for each in self._twin_deviations(generator))
             ratios.add(*map(np.square, draws))
-            squares = ratios.relative_errors()[ratios.is_defined] ** 2
+            variances = ratios.numerator_means[ratios.is_defined]
+            squares = (ratios.relative_errors()[ratios.is_defined] * variances / (variances + self.added_variance)) ** 2
             # A standard deviation has half the relative error of its variance.
             if (error := math.sqrt(squares.sum() / max(len(squares), 1)) / 2) <= allowed:
                 return torch.from_numpy(ratios.values)

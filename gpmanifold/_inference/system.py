@@ -68,9 +68,11 @@ class System(ABC):
         is_exact: Whether the log-determinant and the traces are free of Monte Carlo error.
         solves_cheaply: Whether a solve costs much less than `reweighted` does.
         has_cheap_slopes: Whether `cheap=True` saves time, at the price of more Monte Carlo error in the slopes.
+        added_variance: What the caller will add to each posterior variance. Monte Carlo error is judged in the sum.
     """
 
     route: str
+    added_variance = 0.0
     has_cheap_slopes = is_dense = False
     degrees: tuple[int, ...] = ()
     is_exact = solves_cheaply = True
