@@ -8,7 +8,7 @@ from pathlib import Path
 SIMULATED = """sampling first_run processes growth metric_gradient variance million everyday terms tenfold routes
     router notes composite calibration anisotropy mesh_error nuts ranks"""
 REAL = """real_meshes ordering polygons cortex cortex_posterior satellite satellite_metric argo argo_metric clouds
-    piemonte pacific time_routes pcod surveys"""
+    piemonte pacific time_routes pcod surveys curves"""
 
 failed = []
 for names, options in ((SIMULATED, []), (REAL, sys.argv[1:])):

@@ -71,11 +71,24 @@ def slope_errors(slope, table):
         ("coastlines", lambda names: names["lake"].measure == pytest.approx(5)),
         ("maps", lambda names: names["areas"].sum() == pytest.approx(500) and totals_are_covered(names["total"])),
         ("from_r", lambda names: names["posterior"].coefficients[:, 1].mean().item() == pytest.approx(0.5, abs=0.06)),
+        ("files", lambda names: list(names["mesh"].point_data) == ["height"]),
+        ("tables", lambda names: np.allclose(*(names["fit"].predict(names[x]).mean for x in ("table", "as_text")))),
+        ("curves", lambda names: names["curve"].mean[1] > 1 > 0 > names["curve"].mean[[0, 2]].max()),
+        ("choosing", lambda names: np.argmax([each.rmse(names["table"].y) for each in names["checks"].values()]) == 3),
+        ("bayesian", lambda names: names["posterior"].effective_size > 300 and names["replicates"].shape == (200, 200)),
         ("fitting", lambda names: names["fit"].coefficients[1].item() == pytest.approx(0.5, abs=0.05)),
     ],
 )
 def test_the_guides(page, check):
     assert check(run_page(f"docs/{page}.md"))
+
+
+def test_the_page_of_notes_has_every_code_that_the_package_gives():
+    with pytest.warns(gm.FitWarning):
+        assert [note.code for note in run_page("docs/notes.md")["fit"].notes] == ["separation"]
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "gpmanifold").rglob("*.py"))
+    listed = set(re.findall(r"^\| `(\w+)`", (ROOT / "docs/notes.md").read_text(encoding="utf-8"), re.MULTILINE))
+    assert set(re.findall(r'\bcode="(\w+)"', source)) <= listed
 
 
 def test_every_public_name_is_in_the_api_page():

@@ -28,7 +28,7 @@ from gpmanifold._likelihoods.joined import JoinedMixture
 from gpmanifold._likelihoods.prediction import Prediction
 from gpmanifold._model.data import Data
 from gpmanifold._model.state import State
-from gpmanifold._model.subsets import at_stacked_rows, table_mask, table_numbers
+from gpmanifold._model.subsets import at_stacked_rows, table_mask, used_table_numbers
 
 _FEWEST_ROWS = 2  # Of each response, as in `fit`.
 _LEAST_SHARE = 1e-5  # Rows that hold this much of each direction of the orthonormal design keep all its columns.
@@ -58,7 +58,7 @@ def cross_validate(
         require_resumable(record, "`cross_validate`")
     data, outcome = record.data, outcome_named(record.data, response)
     fold_of, names = read_folds(folds, np.any([table_mask(each) for each in data.responses], 0), forward, seed)
-    of_stacked = fold_of[np.concatenate([each.at_used(table_numbers(each)) for each in data.responses])]
+    of_stacked = fold_of[np.concatenate([used_table_numbers(each) for each in data.responses])]
     numbers = np.arange(len(outcome.y)) if outcome.table_rows is None else np.flatnonzero(outcome.table_rows)
     of_outcome = fold_of[numbers]
     wanted = [fold for fold in np.unique(of_outcome).tolist() if fold or not forward]

@@ -68,6 +68,7 @@ _EXPENSIVE_SECONDS, _EXPENSIVE_FACTORS = 0.5, 30
 _OVERHEAD_SECONDS = 0.01  # Of any sparse factor or filter.
 _CHOLESKY_SECONDS = 1.7e-11  # For each n³ of a dense factor.
 _DENSE_ENTRY_SECONDS = 4e-8  # For each entry and each term, to add its block in and to take its traces.
+_ROW_BY_ANCHOR_SECONDS = 1e-8  # For the posterior variances of many rows on few anchors.
 _SPARSE_FLOP_SECONDS, _SPARSE_ENTRY_SECONDS = 2.5e-11, 4e-9  # Of a sparse factor.
 _EIGENVECTOR_SECONDS = 3e-10  # For each n³.
 _FILTER_SECONDS = 2e-10  # For each row or step and each entry of the state's covariance, forwards and back.
@@ -141,7 +142,8 @@ class _Problem:
     def algebra_seconds(self) -> float:
         """The price of the dense route once it has its blocks."""
         width = dense_width(self.sites)
-        return _CHOLESKY_SECONDS * width**3 * self.factor_count + _DENSE_ENTRY_SECONDS * width**2 * len(self.prices)
+        seconds = _CHOLESKY_SECONDS * width**3 * self.factor_count + _DENSE_ENTRY_SECONDS * width**2 * len(self.prices)
+        return seconds + _ROW_BY_ANCHOR_SECONDS * width * (len(self.sites) - width)
 
 
 class Router:

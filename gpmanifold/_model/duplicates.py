@@ -11,6 +11,7 @@ from gpmanifold._inputs import list_rows, warn
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._likelihoods.likelihood import Likelihood
 from gpmanifold._model.data import ResponseData
+from gpmanifold._model.subsets import used_table_numbers
 
 _CHANCE = 1e-3  # Of a false alarm from rounding. It takes copies of at least ten different values to reach it.
 _FEWEST_VALUES = 10
@@ -41,7 +42,7 @@ def copied_rows(response: ResponseData, likelihood: Likelihood) -> np.ndarray:
 
 
 def warn_of_duplicates(response: ResponseData, likelihood: Likelihood) -> None:
-    if not len(copies := table_rows(response)[copied_rows(response, likelihood)]):
+    if not len(copies := used_table_numbers(response)[copied_rows(response, likelihood)]):
         return
     subject = f"the response {response.name!r}" if response.name else "`y`"
     warn(
@@ -68,9 +69,3 @@ def _predictor_keys(response: ResponseData) -> np.ndarray:
         for _ in range(2):
             keys = (keys ^ (keys >> np.uint64(32))) * _ODD_MULTIPLIER
     return keys
-
-
-def table_rows(response: ResponseData) -> np.ndarray:
-    """The number in the user's table of each used row. Fits of earlier releases count the fitted rows alone."""
-    numbers = np.arange(len(response.rows)) if response.table_rows is None else np.flatnonzero(response.table_rows)
-    return numbers if response.used is None else numbers[response.used]

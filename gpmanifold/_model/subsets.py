@@ -14,9 +14,9 @@ def table_mask(response: ResponseData) -> np.ndarray:
     return np.ones(len(response.rows), bool) if response.table_rows is None else response.table_rows
 
 
-def table_numbers(response: ResponseData) -> np.ndarray:
-    """The number in the table of each of the response's rows."""
-    return np.flatnonzero(table_mask(response))
+def used_table_numbers(response: ResponseData) -> np.ndarray:
+    """The number in the table of each row that the response uses."""
+    return response.at_used(np.flatnonzero(table_mask(response)))
 
 
 def at_stacked_rows(data: Data, kept: np.ndarray) -> Data:

@@ -81,6 +81,11 @@ class Table:
             table._values = {}
         return table
 
+    @property
+    def rows_in_use(self) -> np.ndarray:
+        """The mask of the rows that `ignoring` has not replaced."""
+        return np.ones(len(self), bool) if self._rows is None else self._rows == np.arange(len(self))
+
     def select(self, columns: str | Sequence[str]) -> "Table":
         """The table with only these columns."""
         names = _listed(columns)

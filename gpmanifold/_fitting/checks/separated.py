@@ -4,9 +4,9 @@ import numpy as np
 
 from gpmanifold._inputs import list_rows
 from gpmanifold._model.data import Data, ResponseData
-from gpmanifold._model.duplicates import table_rows
 from gpmanifold._model.notes import FitWarning
 from gpmanifold._model.separation import Separation
+from gpmanifold._model.subsets import used_table_numbers
 
 # A coefficient is named if the cosine between it and the separated directions is more than their rounding.
 _LEAST_COSINE = 1e-7
@@ -45,7 +45,7 @@ def _cause(response: ResponseData, rows: np.ndarray) -> str:
         state = "all successes" if (y == response.observations.trials[rows]).all() else "at an end of its range"
     if rows.all():
         return f"`y` is {state} in every row" if y.min() == y.max() else "they separate the values of `y` completely"
-    where = list_rows(table_rows(response)[rows])
+    where = list_rows(used_table_numbers(response)[rows])
     if levels := response.reader.encoding.levels_within(response.used_rows.covariates, rows):
         return f"`y` is {state} in the levels {_listed(levels)} ({where})"
     return f"`y` is {state} in {where}, which they separate from the rest"

@@ -18,7 +18,7 @@ from gpmanifold._inputs import list_rows, warn
 from gpmanifold._likelihoods.prediction import Prediction
 from gpmanifold._model.ranks import Ranks
 from gpmanifold._model.separation import separate
-from gpmanifold._model.subsets import table_numbers
+from gpmanifold._model.subsets import used_table_numbers
 
 # Below a half, since the scores of Laplace's approximation balance only nearly.
 _LEAST_LEVERAGE = 0.3
@@ -37,7 +37,7 @@ def without_separating_rows(record: Record, response: str | None, left_out: Pred
         rows = own.log_likelihood(record.state.likelihoods[index])
         scores = rows.derivatives(record.mode[span])[0].numpy() * ~record.separation.rows[span]
         separating = _separating(own.design.numpy(), rows.saturating_side().numpy(), scores)
-        found.append(own.at_used(table_numbers(own))[separating])
+        found.append(used_table_numbers(own)[separating])
     if (is_new := np.isin(numbers, np.concatenate(found)) & ~left_out.mean.isnan().numpy()).any():
         warn(
             f"`leave_one_out` is NaN in {list_rows(numbers[is_new])}: the other rows give no finite estimate of a "

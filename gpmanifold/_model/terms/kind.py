@@ -163,7 +163,7 @@ class TermKind(ABC):
     def _learn(self, table: Table, setup: Setup) -> Self:
         """A copy that knows what it needs of the fitted rows, such as their levels or their range.
 
-        A row that is not fitted repeats one that is. Whatever counts rows, as a mean does, needs `rows_in_use`.
+        A row that is not fitted repeats one that is. Whatever counts rows, as a mean does, needs `table.rows_in_use`.
         """
         return copy.copy(self)
 
@@ -225,11 +225,6 @@ class TermKind(ABC):
     def _restore(self, values: TermValues, placement: Placement) -> None:
         """Check what was read from a file, and tell its modules what a file does not hold, such as their dimension."""
         return None
-
-
-def rows_in_use(table: Table) -> np.ndarray:
-    """The mask of the rows that `Table.ignoring` has not replaced."""
-    return np.ones(len(table), bool) if table._rows is None else table._rows == np.arange(len(table))
 
 
 def column_name(column: Any, argument: str) -> str:

@@ -36,7 +36,6 @@ from gpmanifold._model.terms.kind import (
     Workspace,
     column_name,
     optional_column_name,
-    rows_in_use,
 )
 from gpmanifold._tables.table import Table
 
@@ -122,7 +121,7 @@ class Smooth(TermKind):
     # Learning the basis.
 
     def _learn(self, table: Table, setup: Setup) -> Self:
-        learnt, values = copy.copy(self), read_times(table, self.at)[rows_in_use(table)]
+        learnt, values = copy.copy(self), read_times(table, self.at)[table.rows_in_use]
         learnt._dated, learnt._zone = table.is_dated(self.at), table.time_zone(self.at)
         learnt._origin = float(np.quantile(values, 0.5, method="lower"))
         learnt._ends = [float(values.min()), float(values.max())]
