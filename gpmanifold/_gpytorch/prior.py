@@ -1,6 +1,6 @@
 """The field at the vertices, as a GPyTorch prior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import gpytorch
@@ -183,6 +183,10 @@ class ManifoldPrior(gpytorch.priors.Prior, AcyclicModule):
         expanded._batch_shape = shape
         return expanded
 
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """The missing and unexpected keys, as from any module. GPyTorch's priors return None instead."""
+        return torch.nn.Module.load_state_dict(self, state_dict, *args, **kwargs)
+
     def __copy__(self) -> Self:
         return with_children(self)
 
@@ -198,6 +202,8 @@ class ManifoldPrior(gpytorch.priors.Prior, AcyclicModule):
 
     def __repr__(self) -> str:
         parts = "".join(f", {type(part).__name__}({part.extra_repr()})" for part in self.children())
+        if self._field.normalize is not True:
+            parts += f", normalize={self._field.normalize!r}"
         return f"ManifoldPrior({self._field.laplacian}{parts})"
 
     def _run(self, compute: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
@@ -224,10 +230,16 @@ class ManifoldPrior(gpytorch.priors.Prior, AcyclicModule):
                 f"`{name}` must be real, with one value for each of the {self.event_shape[0]} vertices along "
                 f"dimension {axis}, but has shape {tuple(values.shape)}."
             )
+        leading, batch = values.shape[:axis], batch_shape_of(self.density)
+        if any(a != b and 1 not in (a, b) for a, b in zip(reversed(leading), reversed(batch), strict=False)):
+            raise ValueError(
+                f"`{name}` has shape {tuple(values.shape)}, whose leading dimensions {tuple(leading)} do not broadcast "
+                f"with the parameters' batch {tuple(batch)}. Give one for each member, with any samples in front."
+            )
         values = values if values.layout == torch.strided else values.to_dense()
         values = values if values.is_floating_point() else to_format(values, self._like)
         if needs_rules():  # So that a mapped dimension in front stays clear of the batch.
-            values = values[(None,) * (len(batch_shape_of(self.density)) - axis - values.ndim)]
+            values = values[(None,) * (len(batch) - axis - values.ndim)]
 
         def compute(prior: ManifoldPrior, vectors: Tensor) -> Tensor:
             if not (is_drawn or vectors.detach().sum().isfinite() or vectors.isfinite().all()):

@@ -70,6 +70,16 @@ def _naming(response: str) -> Iterator[None]:
         raise type(error)(f"In the response {response!r}: {error}") from None
 
 
+def _refuse_wide(y: Any, count: int) -> None:
+    """Raise if `y` has several values for each of the `count` rows, as an array of subjects × vertices does."""
+    shape = as_array(y, "y").shape
+    if len(shape) == 2 and count in shape and min(shape) > 1:
+        raise ValueError(
+            f"`y` needs one value for each of the {count} points, not shape {shape}. For several subjects or times, "
+            "give a table with one row for each value, and name their column in `Term(mesh, at, over=...)`."
+        )
+
+
 def _observe_all(layout: Layout, table: Table) -> list[_Observed]:
     observed: list[_Observed] = []
     hurdles = {presence: name for name, (presence, _) in layout.hurdles.items()}
@@ -78,6 +88,7 @@ def _observe_all(layout: Layout, table: Table) -> list[_Observed]:
         name = hurdles.get(index, part.name)
         with _naming(name):
             values = values_of(part.options.y, "y", table)
+            _refuse_wide(values, len(table))
             y = read_column(values, "y", len(table))
             if index in hurdles:
                 observed += _observe_hurdle(part, layout.parts[index + 1], y, table)

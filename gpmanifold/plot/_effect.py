@@ -113,7 +113,10 @@ def _find(data: Data, outcome: Outcome, name: str, is_whole: bool) -> _Effect:
         known = [terms[index].given_name or terms[index].columns[0] for index in drawable] + covariates
         raise ValueError(f"`name` must be one of {list(dict.fromkeys(known))}, not {name!r}.")
     if (abscissa := abscissas[chosen[0]]) is None:
-        raise ValueError(f"{name!r} is a field. Predict it with `terms=[{name!r}]`, and draw that with `plot.field`.")
+        raise ValueError(
+            f"{name!r} is a field. Predict it with `terms=[{name!r}]`, and draw that with `plot.field`. "
+            "For a slope that varies, that is the field alone: add the covariate's coefficient to get the whole slope."
+        )
     return _of_term(data, chosen, abscissa, is_whole)
 
 

@@ -26,6 +26,29 @@ def test_shapes_and_batches():
     assert torch.allclose(prior.log_prob(v[:, 0])[1, 1], single.log_prob(v[:, 0]))
 
 
+def test_vectors_that_do_not_match_the_batch_are_refused():
+    prior = gm.ManifoldPrior(MESH).given(kappa=[2.0, 3.0, 4.0, 5.0])
+    rows, columns = torch.ones(3, 162), torch.ones(3, 162, 4)
+    for method, vectors in ((prior.from_white, rows), (prior.log_prob, rows), (prior.covariance_matmul, columns)):
+        with pytest.raises(ValueError, match=r"\(3,\) do not broadcast with the parameters' batch \(4,\)"):
+            method(vectors)
+    assert prior.from_white(rows[:, None]).shape == (3, 4, 162)
+
+
+def test_loading_a_state_reports_its_keys():
+    state = gm.ManifoldPrior(MESH, gm.Matern(4.0, 1.5)).state_dict() | {"other": torch.zeros(1)}
+    del state["density.raw_beta"]
+    prior = gm.ManifoldPrior(MESH)
+    missing, unexpected = prior.load_state_dict(state, strict=False)
+    assert (missing, unexpected) == (["density.raw_beta"], ["other"])
+    assert prior.density.kappa.item() == pytest.approx(4.0)
+
+
+def test_a_prior_shows_its_normalisation():
+    assert "normalize='local'" in repr(gm.ManifoldPrior(MESH, normalize="local"))
+    assert "normalize" not in repr(gm.ManifoldPrior(MESH))
+
+
 def test_dtype_follows_the_input_and_else_the_module():
     prior = gm.ManifoldPrior(MESH)
     assert prior.sample().dtype == prior.variance.dtype == prior.covariance_matmul([1] * 162).dtype == torch.float32
