@@ -55,6 +55,11 @@ def totals_are_covered(total):
     return ((low < true) & (true < high) & (high < 4 * low)).all()
 
 
+def ageing_is_found(names):
+    slope, truth = names["slope"], names["true_slope"]
+    return slope.rmse(truth) < 0.6 * truth.std() and slope.coverage(truth) > 0.85
+
+
 def slope_errors(slope, table):
     return slope.mean.numpy() - np.sin(6 * table.Y) * np.cos(7 * table.X)
 
@@ -67,7 +72,9 @@ def slope_errors(slope, table):
         ("gpytorch", lambda names: (names["posterior"].mean - (4 * names["mesh"].vertices[:, 0]).sin()).std() < 0.2),
         ("terms", lambda names: slope_errors(names["slope"], names["table"]).std() < 0.15),
         ("likelihoods", lambda names: names["residuals"].std().item() == pytest.approx(1, abs=0.1)),
-        ("time", lambda names: names["fit"].noise == pytest.approx(0.04, rel=0.3)),
+        ("time", lambda names: names["fit"].noise == pytest.approx(0.04, rel=0.3) and ageing_is_found(names)),
+        ("parameters", lambda names: names["density"].kappa.item() == pytest.approx(8**0.5 / 0.5)),
+        ("processes", lambda names: names["fields"].var().item() == pytest.approx(1, abs=0.25)),
         ("coastlines", lambda names: names["lake"].measure == pytest.approx(5)),
         ("maps", lambda names: names["areas"].sum() == pytest.approx(500) and totals_are_covered(names["total"])),
         ("from_r", lambda names: names["posterior"].coefficients[:, 1].mean().item() == pytest.approx(0.5, abs=0.06)),
@@ -89,6 +96,13 @@ def test_the_page_of_notes_has_every_code_that_the_package_gives():
     source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "gpmanifold").rglob("*.py"))
     listed = set(re.findall(r"^\| `(\w+)`", (ROOT / "docs/notes.md").read_text(encoding="utf-8"), re.MULTILINE))
     assert set(re.findall(r'\bcode="(\w+)"', source)) <= listed
+
+
+def test_an_array_of_subjects_is_pointed_to_replicates():
+    mesh = gm.meshes.sphere(1)
+    for shape in ((3, 42), (42, 3)):
+        with pytest.raises(ValueError, match="one row for each value.*over="):
+            gm.fit(mesh, mesh.vertices, np.ones(shape))
 
 
 def test_every_public_name_is_in_the_api_page():
