@@ -47,7 +47,7 @@ class Binomial(Counts):
     def derivative_focus(self, observations: Observations) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(observations.y), torch.full_like(observations.y, min(self.link_function.width, 1))
 
-    def survival_slope(self, eta: Tensor, observations: Observations) -> Tensor:
+    def log_survival_slope(self, eta: Tensor, observations: Observations) -> Tensor:
         # The slope is a beta density in p, times dp/dη.
         link, y = self.link_function, observations.y
         one_more = self.log_density(eta, observations.with_y(y + 1))
@@ -70,7 +70,7 @@ class Binomial(Counts):
         y = observations.y
         return logistic_survival(self.link_function.log_odds(eta), y + 1, observations.trials - y)
 
-    def log_slope(self, eta: Tensor, observations: Observations) -> Tensor:
+    def survival_slope_kernel(self, eta: Tensor, observations: Observations) -> Tensor:
         link, y = self.link_function, observations.y
         log_odds = link.log_odds(eta)
         if link.name == LOGIT.name:

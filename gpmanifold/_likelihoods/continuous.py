@@ -12,7 +12,7 @@ from gpmanifold._inputs import refuse_rows
 from gpmanifold._likelihoods.likelihood import Likelihood, Limit, LogLinear, Observations
 from gpmanifold._likelihoods.links import IDENTITY
 from gpmanifold._likelihoods.log_derivatives import add_constant
-from gpmanifold._likelihoods.special import draw_gamma, excess, gamma_survival, on_tensors, stirling
+from gpmanifold._likelihoods.special import draw_gamma, exp_remainder, gamma_survival, on_tensors, stirling
 
 # The noise starts at this share of the variance of y, which leaves most of it to the terms.
 STARTING_NOISE_SHARE = 0.25
@@ -56,7 +56,7 @@ class _Additive(Likelihood):
         # The variance may be infinite.
         return self.focus(Observations(eta, exposure, trials))[1]
 
-    def log_slope(self, eta: Tensor, observations: Observations) -> Tensor:
+    def survival_slope_kernel(self, eta: Tensor, observations: Observations) -> Tensor:
         return self.kernel(eta, observations)
 
     def focus(self, observations: Observations) -> tuple[Tensor, Tensor]:
@@ -82,9 +82,6 @@ class Gaussian(_Additive):
     def derivatives(self, eta: Tensor, observations: Observations) -> tuple[Tensor, Tensor, Tensor]:
         first = (observations.y - eta) / self._values["noise"]
         return first, -torch.ones_like(first) / self._values["noise"], torch.zeros_like(first)
-
-    def survival_slope(self, eta: Tensor, observations: Observations) -> Tensor:
-        return self.log_density_with_derivatives(eta, observations)
 
     def variance(self, eta: Tensor, exposure: Any = None, trials: Any = None) -> Tensor:
         return torch.full_like(eta, self._values["noise"])
@@ -166,7 +163,7 @@ class Gamma(LogLinear):
         return self.with_values(shape=max(1 / variance, variance**-0.5)), eta
 
     def kernel(self, eta: Tensor, observations: Observations) -> Tensor:
-        return -self._values["shape"] * excess((observations.y / observations.exposure).log() - eta)
+        return -self._values["shape"] * exp_remainder((observations.y / observations.exposure).log() - eta)
 
     def constant(self, observations: Observations) -> Tensor:
         return (self._values["shape"] / observations.y).log() - stirling(self._values["shape"])
@@ -181,7 +178,7 @@ class Gamma(LogLinear):
         first, second, _ = self.derivatives(mean - variance / 2, observations)
         return first, -second
 
-    def survival_slope(self, eta: Tensor, observations: Observations) -> Tensor:
+    def log_survival_slope(self, eta: Tensor, observations: Observations) -> Tensor:
         return add_constant(self.log_density_with_derivatives(eta, observations), observations.y.log())
 
     def variance_terms(self) -> list[tuple[float, float]]:
@@ -195,7 +192,7 @@ class Gamma(LogLinear):
         shape = self._values["shape"]
         return gamma_survival(shape, shape * observations.y / self.mean(eta, observations.exposure))
 
-    def log_slope(self, eta: Tensor, observations: Observations) -> Tensor:
+    def survival_slope_kernel(self, eta: Tensor, observations: Observations) -> Tensor:
         gap = (observations.y / observations.exposure).log() - eta
         return self._values["shape"] * (gap - gap.expm1())
 

@@ -16,7 +16,7 @@ from gpmanifold._inputs import refuse_rows
 from gpmanifold._likelihoods.likelihood import Likelihood, Limit, LogLinear, Observations
 from gpmanifold._likelihoods.links import LOGIT
 from gpmanifold._likelihoods.log_derivatives import add_constant
-from gpmanifold._likelihoods.special import draw_gamma, draw_poisson, excess, on_tensors, stirling
+from gpmanifold._likelihoods.special import draw_gamma, draw_poisson, exp_remainder, on_tensors, stirling
 
 # A starting rate is a weighted mean of the row's own, with the weight 1, and the overall rate, with this weight.
 _OVERALL_WEIGHT = 0.25
@@ -67,7 +67,7 @@ class Counts(Likelihood):
     def saturating_side(self, observations: Observations) -> Tensor:
         return torch.where(observations.y == self.support[0], -1.0, 0.0).double()
 
-    def survival_slope(self, eta: Tensor, observations: Observations) -> Tensor:
+    def log_survival_slope(self, eta: Tensor, observations: Observations) -> Tensor:
         # For a Poisson count, or any mixture of them over a factor of the mean, it is (y + 1) P(count = y + 1).
         one_more = observations.with_y(observations.y + 1)
         return add_constant(self.log_density_with_derivatives(eta, one_more), one_more.y.log())
@@ -80,7 +80,7 @@ class Poisson(Counts, LogLinear):
 
     def kernel(self, eta: Tensor, observations: Observations) -> Tensor:
         y, log_mean = observations.y, eta + observations.exposure.log()
-        return -torch.where(y > 0, y * excess(log_mean - torch.where(y > 0, y, 1).log()), log_mean.exp())
+        return -torch.where(y > 0, y * exp_remainder(log_mean - torch.where(y > 0, y, 1).log()), log_mean.exp())
 
     def constant(self, observations: Observations) -> Tensor:
         return -stirling(observations.y)
@@ -102,7 +102,7 @@ class Poisson(Counts, LogLinear):
     def survival(self, eta: Tensor, observations: Observations) -> Tensor:
         return on_tensors(special.gammainc, observations.y + 1, self.mean(eta, observations.exposure))
 
-    def log_slope(self, eta: Tensor, observations: Observations) -> Tensor:
+    def survival_slope_kernel(self, eta: Tensor, observations: Observations) -> Tensor:
         gap = eta + (observations.exposure / (observations.y + 1)).log()
         return (observations.y + 1) * (gap - gap.expm1())
 
@@ -170,7 +170,7 @@ class NegativeBinomial(Counts, LogLinear):
     def survival(self, eta: Tensor, observations: Observations) -> Tensor:
         return logistic_survival(self._log_odds(eta, observations), observations.y + 1, self._values["size"])
 
-    def log_slope(self, eta: Tensor, observations: Observations) -> Tensor:
+    def survival_slope_kernel(self, eta: Tensor, observations: Observations) -> Tensor:
         return logistic_kernel(self._log_odds(eta, observations), observations.y + 1, self._values["size"])
 
     def focus(self, observations: Observations) -> tuple[Tensor, Tensor]:

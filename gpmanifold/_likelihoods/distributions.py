@@ -160,7 +160,7 @@ class Mean(_OfPredictor):
         return normal_log_density(z) - log_slope - self.stddev[rows].clamp_min(1e-300).log()
 
 
-class Observation(_OfPredictor):
+class NewObservation(_OfPredictor):
     """A new y. Its probabilities are those of the likelihood, integrated over η."""
 
     @property
@@ -193,13 +193,13 @@ class Observation(_OfPredictor):
         focus, width = likelihood.focus(observations)
         # A slope that is too narrow falls between floats.
         by_parts = (stddev > _BY_PARTS_RATIO * width) & (width > 1e-9 * focus.abs())
-        by_parts &= likelihood.log_slope is not None
+        by_parts &= likelihood.survival_slope_kernel is not None
         for chosen in (by_parts, ~by_parts):
             if not chosen.any():
                 continue
             given = partial(_at_rows, likelihood.survival, observations.at(chosen))
             layout = (self.centre[rows[chosen]], stddev[chosen], focus[chosen], width[chosen], steps)
-            slope = partial(_at_rows, likelihood.log_slope, observations.at(chosen))
+            slope = partial(_at_rows, likelihood.survival_slope_kernel, observations.at(chosen))
             result[chosen] = expect_by_parts(given, slope, *layout) if chosen is by_parts else expect(given, *layout)
         return result.clamp(0, 1)
 

@@ -38,7 +38,8 @@ def far_tail_rows(
     centre = means.mean(0)
     shift = (means - centre + variances / 2).logsumexp(0) - math.log(len(means))
     is_wide = shift > math.log(_LARGEST_RATIO)
-    if not likelihood.mean_growth or likelihood.predictor_has_units or not is_wide.any():
+    is_bounded = likelihood.support[1] < math.inf
+    if is_bounded or not likelihood.mean_growth or likelihood.predictor_has_units or not is_wide.any():
         return torch.zeros_like(is_wide)
     # A user's link may fall, and a user's module may refuse a mean that overflows.
     centre, shift = centre.nan_to_num(0).clamp(-300, 300), shift.nan_to_num(0).clamp_max(300)

@@ -23,7 +23,7 @@ import torch
 from scipy import linalg, stats
 from torch import Tensor
 
-from gpmanifold._likelihoods.distributions import Component, Observation
+from gpmanifold._likelihoods.distributions import Component, NewObservation
 from gpmanifold._likelihoods.likelihood import Likelihood
 from gpmanifold._likelihoods.links import LOGIT
 from gpmanifold._likelihoods.quadrature import NORMAL_STEPS, bisect, expect, needs_panels
@@ -250,8 +250,8 @@ class HurdleObservation(_Hurdle):
         return self.likelihood.discrete
 
     @cached_property
-    def _positive(self) -> Observation:
-        return Observation(self.likelihood, self.centre, self.stddev, self.exposure, self.trials)
+    def _positive(self) -> NewObservation:
+        return NewObservation(self.likelihood, self.centre, self.stddev, self.exposure, self.trials)
 
     @cached_property
     def _weight(self) -> _ChanceGivenPositive:

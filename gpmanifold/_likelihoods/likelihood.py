@@ -79,9 +79,9 @@ class Likelihood(ABC):
         discrete: Whether new observations are whole numbers.
         takes_trials: Whether y is a number of successes.
         is_gaussian: Whether y is η plus normal noise, so that a fit needs no approximation.
-        can_be_censored: Whether it has `log_tail`, which by default needs `survival_slope`.
-        log_slope: If it is cheaper than `survival`, a method that returns the log of the slope of `survival` in η, up
-            to modest terms that are free of η. Predictions then integrate by parts.
+        can_be_censored: Whether it has `log_tail`, which by default needs `log_survival_slope`, or is Gaussian.
+        survival_slope_kernel: If it is cheaper than `survival`, a method that returns the log of the slope of
+            `survival` in η, up to modest terms that are free of η. Predictions then integrate by parts.
         module: The user's GPyTorch likelihood, if this wraps one.
     """
 
@@ -95,7 +95,7 @@ class Likelihood(ABC):
     takes_trials = False
     is_gaussian = False
     can_be_censored = False
-    log_slope: Any = None
+    survival_slope_kernel: Any = None
     module: Any = None
 
     def __init__(self, link: str | None = None, **values: float) -> None:
@@ -244,7 +244,7 @@ class Likelihood(ABC):
 
     # Censoring.
 
-    def survival_slope(self, eta: Tensor, observations: Observations) -> Tensor:
+    def log_survival_slope(self, eta: Tensor, observations: Observations) -> Tensor:
         """The log of the slope of `survival` in η, with all its constants, and its three derivatives, stacked."""
         raise NotImplementedError
 
@@ -254,7 +254,9 @@ class Likelihood(ABC):
             observations = observations.with_y(observations.y - 1)
         above = self.survival(eta, observations)
         log_probability = above.log() if side > 0 else (-above).log1p()
-        return log_tail(log_probability, lambda eta, rows: self.survival_slope(eta, observations.at(rows)), eta, side)
+        return log_tail(
+            log_probability, lambda eta, rows: self.log_survival_slope(eta, observations.at(rows)), eta, side
+        )
 
     # Predictions.
 

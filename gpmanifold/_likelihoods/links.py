@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 from torch.special import log_ndtr, ndtri
 
-from gpmanifold._likelihoods.log_derivatives import log_any_event, log_normal_density, log_normal_probability
+from gpmanifold._likelihoods.log_derivatives import log_any_event, log_cdf_with_derivatives, log_pdf_with_derivatives
 
 
 class Link:
@@ -129,18 +129,18 @@ class Probit(ProbabilityLink):
         return log_ndtr(eta).exp()
 
     def log_slope(self, eta: Tensor) -> Tensor:
-        return log_normal_density(eta)[0]
+        return log_pdf_with_derivatives(eta)[0]
 
     def log_odds(self, eta: Tensor) -> Tensor:
         return log_ndtr(eta) - log_ndtr(-eta)
 
     def derivatives(self, eta: Tensor, successes: Any, failures: Any) -> tuple[Tensor, Tensor, Tensor]:
-        log_p, log_q = log_normal_probability(eta), log_normal_probability(-eta)
+        log_p, log_q = log_cdf_with_derivatives(eta), log_cdf_with_derivatives(-eta)
         first, second, third = (successes * log_p[k] + (-1) ** k * failures * log_q[k] for k in (1, 2, 3))
         return first, second, third
 
     def log_slope_derivatives(self, eta: Tensor) -> Tensor:
-        return log_normal_density(eta)[1:]
+        return log_pdf_with_derivatives(eta)[1:]
 
 
 class ComplementaryLogLog(ProbabilityLink):

@@ -22,7 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpmanifold._likelihoods.special import excess, normal_log_density
+from gpmanifold._likelihoods.special import exp_remainder, normal_log_density
 
 _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = map(torch.from_numpy, np.polynomial.laguerre.laggauss(24))
 # A tail is far when it is below this probability and h′² exceeds this multiple of |h″|. For a normal, both hold from
@@ -60,7 +60,7 @@ def log_any_event(log_rate: Tensor) -> Tensor:
     rate = inside.exp()
     value = torch.where(rate < 1, (-(-rate).expm1()).log(), (-(-rate).exp()).log1p()) + (log_rate - inside).clamp_max(0)
     first = rate / rate.expm1()
-    factor = excess(rate) / rate.expm1() - rate
+    factor = exp_remainder(rate) / rate.expm1() - rate
     second = first * factor
     return torch.stack([value, first, second, second * factor - first * (rate + second)])
 
@@ -73,15 +73,17 @@ def log_one_minus(logs: Tensor) -> Tensor:
     return compose(log_any_event(log_rate[0]), log_rate)
 
 
-def log_tail(log_probability: Tensor, log_slope: Callable[[Tensor, Any], Tensor], eta: Tensor, side: int) -> Tensor:
+def log_tail(
+    log_probability: Tensor, log_survival_slope: Callable[[Tensor, Any], Tensor], eta: Tensor, side: int
+) -> Tensor:
     """The log of a tail's probability with its derivatives, for a flat η.
 
     Args:
         log_probability: The value of L, which need only be accurate where the tail is not far.
-        log_slope: Takes η and an index of its rows, and returns h with its derivatives.
+        log_survival_slope: Takes η and an index of its rows, and returns h with its derivatives.
         side: 1 if the probability rises with η, and −1 if it falls.
     """
-    h = log_slope(eta, slice(None))
+    h = log_survival_slope(eta, slice(None))
     first = side * (h[0] - log_probability).exp()
     second = first * (h[1] - first)
     third = second * (h[1] - first) + first * (h[2] - second)
@@ -93,7 +95,7 @@ def log_tail(log_probability: Tensor, log_slope: Callable[[Tensor, Any], Tensor]
         logs[:, is_asymptotic] = add_constant(h[:, is_asymptotic], -h[1, is_asymptotic].abs().log())
     if len(rows := (is_far & ~is_asymptotic).nonzero()[:, 0]):
         nodes = eta[rows, None] - _LAGUERRE_NODES / h[1, rows, None]
-        logs[:, rows] = add_constant(_laguerre_sums(log_slope(nodes, rows[:, None])), -h[1, rows].abs().log())
+        logs[:, rows] = add_constant(_laguerre_sums(log_survival_slope(nodes, rows[:, None])), -h[1, rows].abs().log())
     return logs
 
 
@@ -108,12 +110,14 @@ def _laguerre_sums(h: Tensor) -> Tensor:
     return torch.stack([terms.logsumexp(-1), means[0], second, third])
 
 
-def log_normal_density(z: Tensor) -> Tensor:
+def log_pdf_with_derivatives(z: Tensor) -> Tensor:
     """log φ(z) with its derivatives."""
     return torch.stack([normal_log_density(z), -z, -torch.ones_like(z), torch.zeros_like(z)])
 
 
-def log_normal_probability(z: Tensor) -> Tensor:
+def log_cdf_with_derivatives(z: Tensor) -> Tensor:
     """log Φ(z) with its derivatives."""
     flat = z.reshape(-1)
-    return log_tail(torch.special.log_ndtr(flat), lambda z, _: log_normal_density(z), flat, 1).reshape(4, *z.shape)
+    return log_tail(torch.special.log_ndtr(flat), lambda z, _: log_pdf_with_derivatives(z), flat, 1).reshape(
+        4, *z.shape
+    )

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpmanifold._inputs import as_array, read_column, read_each, refuse_rows, warn
 from gpmanifold._likelihoods.likelihood import LEAST_INFORMATION_SHARE, Likelihood, Observations
-from gpmanifold._likelihoods.log_derivatives import log_normal_probability
+from gpmanifold._likelihoods.log_derivatives import log_cdf_with_derivatives
 from gpmanifold._likelihoods.quadrature import expect
 
 
@@ -158,7 +158,7 @@ class LogLikelihood:
         if not self.likelihood.is_gaussian:
             return self.likelihood.log_tail(eta, observations, side)
         slope = side * self._noise.reshape(-1)[places].rsqrt()
-        return log_normal_probability(slope * (eta - observations.y)) * slope ** torch.arange(4)[:, None]
+        return log_cdf_with_derivatives(slope * (eta - observations.y)) * slope ** torch.arange(4)[:, None]
 
 
 def read_rows(

@@ -51,7 +51,7 @@ class Lognormal(LogLinear):
         first, second, _ = self.derivatives(mean, observations)
         return first, -second
 
-    def survival_slope(self, eta: Tensor, observations: Observations) -> Tensor:
+    def log_survival_slope(self, eta: Tensor, observations: Observations) -> Tensor:
         return add_constant(self.log_density_with_derivatives(eta, observations), observations.y.log())
 
     def variance_terms(self) -> list[tuple[float, float]]:
@@ -64,7 +64,7 @@ class Lognormal(LogLinear):
     def survival(self, eta: Tensor, observations: Observations) -> Tensor:
         return on_tensors(special.ndtr, (eta - self._peak(observations)) / math.sqrt(self._values["noise"]))
 
-    def log_slope(self, eta: Tensor, observations: Observations) -> Tensor:
+    def survival_slope_kernel(self, eta: Tensor, observations: Observations) -> Tensor:
         return self.kernel(eta, observations)
 
     def focus(self, observations: Observations) -> tuple[Tensor, Tensor]:

@@ -16,7 +16,7 @@ from torch.special import ndtri
 
 from gpmanifold._likelihoods.choice import rebuild_likelihood
 from gpmanifold._likelihoods.crps import mean_crps
-from gpmanifold._likelihoods.distributions import Component, Mean, Observation
+from gpmanifold._likelihoods.distributions import Component, Mean, NewObservation
 from gpmanifold._likelihoods.hurdle import HurdleMean, HurdleObservation
 from gpmanifold._likelihoods.likelihood import Likelihood
 from gpmanifold._limits import AccuracyError
@@ -24,7 +24,7 @@ from gpmanifold._limits import AccuracyError
 # exp overflows a little above the first, and a logistic is within 1e-13 of its ends beyond the second.
 _LARGEST_LOG, _LARGEST_LOGIT = 700, 30
 # Probabilities this near to 0 or 1 are mostly rounding error, so normal scores stop there, at about ±8.
-_LEAST_PROBABILITY = 1e-15
+LEAST_PROBABILITY = 1e-15
 # The scatter of a skewed distribution can exceed its mean, and then says little of its width on a log scale.
 _LARGEST_LOG_SCATTER = 2
 
@@ -78,7 +78,7 @@ class Mixture:
         predictors = zip(self.likelihoods, self.centres, self.stddevs, strict=True)
         arguments = [(*predictor, self.exposure, self.trials) for predictor in predictors]
         if self.presence is None:
-            return [(Observation if self.noise else Mean)(*own) for own in arguments]
+            return [(NewObservation if self.noise else Mean)(*own) for own in arguments]
         kind = HurdleObservation if self.noise else HurdleMean
         return [kind(*own, *presence) for own, presence in zip(arguments, self.presence, strict=True)]
 
@@ -131,7 +131,7 @@ class Mixture:
 
     def normal_scores(self, y: Tensor, uniform: Tensor) -> Tensor:
         """Φ⁻¹ of the distribution function at y. `uniform` places a value within its own probability."""
-        return -ndtri(torch.lerp(*self.tails(y), uniform).clamp(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
+        return -ndtri(torch.lerp(*self.tails(y), uniform).clamp(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
 
     def log_density(self, y: Tensor) -> Tensor:
         """The log density at y, or the log probability of a value that has its own."""

@@ -17,13 +17,11 @@ from gpmanifold._likelihoods.hurdle import log_expected_chance
 from gpmanifold._likelihoods.joined import rebuild_mixture
 from gpmanifold._likelihoods.likelihood import Likelihood, round_counts
 from gpmanifold._likelihoods.links import LINKS, LOGIT
-from gpmanifold._likelihoods.mixture import Mixture
+from gpmanifold._likelihoods.mixture import LEAST_PROBABILITY, Mixture
 from gpmanifold._likelihoods.special import normal_log_density
 
 # Values whose median distance from the predictor is more than this many standard deviations are on another scale.
 _IMPLAUSIBLE_SCORE = 5
-# A tail's probability is found by subtraction from 1, so one below this is mostly rounding error.
-_LEAST_TAIL = 1e-15
 
 
 @dataclass(frozen=True)
@@ -156,7 +154,8 @@ class Prediction:
         """
         y = self._without_limits(self._read(y), "rmse")
         self._refuse_proportions(y, needs_counts=False)
-        self._warn_of_link_scale(y)
+        if self._link is not None:  # A mean on the response scale may be scored against counts.
+            self._warn_of_wrong_scale(y)
         return (y - self.mean).square().nanmean().sqrt().item()
 
     def crps(self, y: Any) -> float:
@@ -181,7 +180,7 @@ class Prediction:
         logs = self._distribution.log_density(y)
         if (sides := self._sides(y)).any():
             least, most = self._beyond_limits(y, sides)
-            logs = torch.where(sides == 0, logs, (most - least).clamp_min(_LEAST_TAIL).log())
+            logs = torch.where(sides == 0, logs, (most - least).clamp_min(LEAST_PROBABILITY).log())
         return -logs.nanmean().item()
 
     def coverage(self, y: Any, *, level: float = 0.95) -> float:
@@ -211,7 +210,7 @@ class Prediction:
         scores = self._distribution.normal_scores(y, uniform)
         if (sides := self._sides(y)).any():
             survival = torch.lerp(*self._beyond_limits(y, sides), uniform)
-            scores = torch.where(sides == 0, scores, -ndtri(survival.clamp(_LEAST_TAIL, 1 - _LEAST_TAIL)))
+            scores = torch.where(sides == 0, scores, -ndtri(survival.clamp(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)))
         return scores
 
     def _sides(self, y: Tensor) -> Tensor:
@@ -251,11 +250,14 @@ class Prediction:
         """The same, checked for being the kind of value whose distribution this is."""
         y = self._read(y)
         self._refuse_proportions(y, needs_counts=True)
+        self._warn_of_wrong_scale(y)
+        return y
+
+    def _warn_of_wrong_scale(self, y: Tensor) -> None:
         if self._is_of_rates and y.nan_to_num().any() and not (y % 1 > 0).any():
             warn('`y` looks like counts, but this predicts no counts. Use `predict(x, scale="response", noise=True)`.')
         else:
             self._warn_of_link_scale(y)
-        return y
 
     def _refuse_proportions(self, y: Tensor, needs_counts: bool) -> None:
         """Refuses shares of the trials in place of successes. A true chance may still be compared with a mean."""

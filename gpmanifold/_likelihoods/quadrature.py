@@ -142,7 +142,7 @@ def expect(
 
 def expect_by_parts(
     function: Callable[[Tensor, Tensor], Tensor],
-    log_slope: Callable[[Tensor, Tensor], Tensor],
+    survival_slope_kernel: Callable[[Tensor, Tensor], Tensor],
     mean: Tensor,
     stddev: Tensor,
     focus: Tensor,
@@ -154,7 +154,7 @@ def expect_by_parts(
     for rows in blocks(torch.arange(len(mean)), _BLOCK // 2):
         places, z, lengths = panels(_edges(mean[rows], stddev[rows], focus[rows], width[rows], steps, False))
         own = rows[places, None]
-        slopes = log_slope(mean[own] + stddev[own] * z, own).clamp_min(-600).exp() * lengths
+        slopes = survival_slope_kernel(mean[own] + stddev[own] * z, own).clamp_min(-600).exp() * lengths
         sums = torch.stack([(slopes * (z / math.sqrt(2)).erfc()).sum(1) / 2, slopes.sum(1)])
         part, total = sums.new_zeros(2, len(rows)).index_add_(1, places, sums)
         ends = function(mean[rows, None] + stddev[rows, None] * torch.stack(steps.aminmax()), rows[:, None])

@@ -37,7 +37,7 @@ def tetragamma(x: Tensor) -> Tensor:
     return -series - 2 * sum(((x + step) ** 3).reciprocal() for step in range(10))
 
 
-def excess(d: Tensor) -> Tensor:
+def exp_remainder(d: Tensor) -> Tensor:
     """exp(d) − 1 − d, by its series where that difference would cancel."""
     series = d * d * (1 / 2 + d * (1 / 6 + d * (1 / 24 + d * (1 / 120 + d * (1 / 720 + d / 5040)))))
     return torch.where(d.abs() < 0.01, series, d.expm1() - d)

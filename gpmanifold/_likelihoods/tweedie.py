@@ -25,7 +25,14 @@ from torch import Tensor
 from gpmanifold._likelihoods.counts import starting_log_rate
 from gpmanifold._likelihoods.likelihood import PRIOR_LOG_STDDEV, Likelihood, Limit, LogLinear, Observations
 from gpmanifold._likelihoods.quadrature import bisect
-from gpmanifold._likelihoods.special import draw_gamma, draw_poisson, excess, gamma_survival, on_tensors, stirling
+from gpmanifold._likelihoods.special import (
+    draw_gamma,
+    draw_poisson,
+    exp_remainder,
+    gamma_survival,
+    on_tensors,
+    stirling,
+)
 
 _BLOCK = 2048  # The rows whose series are summed at once, which bounds the memory.
 # The table's step and first column, and the λ (2 − p) beyond which the saddle point takes over. They are set for
@@ -53,7 +60,7 @@ def _long_steps(rate: Tensor, alpha: float) -> Tensor:
     step = 0.7 * (rate / (1 + alpha)).sqrt()
     gap = step[:, None] * torch.arange(-13, 17)
     j = rate[:, None] + gap
-    return (_rest(j, alpha) - (1 + alpha) * j * excess(-(gap / rate[:, None]).log1p())).logsumexp(1) + step.log()
+    return (_rest(j, alpha) - (1 + alpha) * j * exp_remainder(-(gap / rate[:, None]).log1p())).logsumexp(1) + step.log()
 
 
 def _log_series(rate: Tensor, alpha: float) -> Tensor:
@@ -80,7 +87,7 @@ def _table(alpha: float) -> np.ndarray:
     stride = torch.where(rate > 50, (rate / (1 + alpha)).log2().div(2).floor().clamp_min(0).exp2(), 1)
     first, span = ((rate - 8 * rate.sqrt()) / stride).floor().clamp_min(1), 16 * rate.sqrt() + 12
     j = stride[:, None] * (first[:, None] + torch.arange(int((span / stride).max())))
-    weights = (-j * excess((rate[:, None] / j).log()) - stirling(j)).softmax(1)
+    weights = (-j * exp_remainder((rate[:, None] / j).log()) - stirling(j)).softmax(1)
     j, places = j.unique(return_inverse=True)
     mixing = sparse.csr_array((weights.ravel(), places.ravel(), np.arange(len(rate) + 1) * weights.shape[1]))
     grid = torch.arange(_LOWEST, _stretch((2 * alpha * rate[-1] + 50).log()).item(), _STEP, dtype=torch.float64)
@@ -123,7 +130,9 @@ class Tweedie(LogLinear):
         power, positive, log_mean = self._values["power"], observations.y > 0, eta + observations.exposure.log()
         log_y = torch.where(positive, observations.y, 1).log()
         gap = log_mean - log_y
-        deviance = self._rate(log_y) * (self._alpha * excess((1 - power) * gap) + excess((2 - power) * gap))
+        deviance = self._rate(log_y) * (
+            self._alpha * exp_remainder((1 - power) * gap) + exp_remainder((2 - power) * gap)
+        )
         return -torch.where(positive, deviance, self._rate(log_mean))
 
     def constant(self, observations: Observations) -> Tensor:
@@ -175,7 +184,9 @@ class Tweedie(LogLinear):
         size = (rate[far] * (2 - power) * ((power - 2) * gap).exp()).sqrt()
         root = (
             gap.sign()
-            * (2 * (excess((1 - power) * gap) / (power - 1) + excess((2 - power) * gap) / (2 - power))).sqrt()
+            * (
+                2 * (exp_remainder((1 - power) * gap) / (power - 1) + exp_remainder((2 - power) * gap) / (2 - power))
+            ).sqrt()
         )
         skew = torch.where(
             gap.abs() > 1e-6, (((1 - power) * gap).expm1() / (1 - power) / root).log() / root, -power / 6

@@ -86,8 +86,8 @@ class _ZeroInflated(Counts, LogLinear):
     def survival(self, eta: Tensor, observations: Observations) -> Tensor:
         return self.mean_factor * self._count.survival(eta, observations)
 
-    def log_slope(self, eta: Tensor, observations: Observations) -> Tensor:
-        return self._count.log_slope(eta, observations)
+    def survival_slope_kernel(self, eta: Tensor, observations: Observations) -> Tensor:
+        return self._count.survival_slope_kernel(eta, observations)
 
     def focus(self, observations: Observations) -> tuple[Tensor, Tensor]:
         return self._count.focus(observations)

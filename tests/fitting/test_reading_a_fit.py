@@ -90,6 +90,7 @@ def test_a_posterior_offers_the_same():
     posterior = fit.posterior(draws=200)
     rows, draws = pd.DataFrame(posterior.table()).set_index("name"), posterior.parameters["noise"].numpy()
     assert list(rows.index) == fit.table()["name"] and posterior.notes == []
+    assert rows.lower.isna().tolist() == np.isnan(fit.table()["lower"]).tolist()
     assert rows.loc["noise"].tolist() == pytest.approx(
         [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.025, 0.975])]
     )

@@ -303,10 +303,18 @@ def test_a_mean_that_is_ruled_by_the_far_tail_warns():
         # These are wide, but have no mean to speak of, or a bounded one.
         predict(make("poisson"), np.r_[mean, -30], np.r_[stddev, 5], False)
         predict(make("binomial"), mean, 10, False)
+        predict(make(gpytorch.likelihoods.BernoulliLikelihood()), mean - 3, 3, False)
         predict(make("poisson"), mean, 10, False, "link")
     for likelihood in make("tweedie"), make(Waits()), positive_part("poisson"):
         with pytest.warns(UserWarning, match=r"in row 100:.*median, `quantile\(0.5\)`"):
             predict(likelihood, np.r_[mean, 0], np.r_[stddev, 4], False)
+
+
+def test_presences_against_the_link_scale_warn_in_every_score():
+    prediction = predict(make("binomial"), [0, 1], 0.5, False, "link")
+    for score in prediction.rmse, prediction.crps:
+        with pytest.warns(UserWarning, match="looks like counts"):
+            score([0, 1])
 
 
 def test_quantiles_of_a_beta_that_piles_up_at_its_ends():

@@ -238,14 +238,18 @@ class Posterior:
         """Returns a dict with the columns of `Fit.table`, computed from the draws.
 
         `estimate` is the mean of the draws, `standard_error` is their standard deviation, and `lower` and `upper` are
-        the ends of their central interval. A held parameter has an interval of no width.
+        the ends of their central interval. A held parameter has NaN in those three columns.
 
         Args:
             level: The probability that each interval holds, between 0 and 1.
         """
         ends = torch.tensor([summary.tail_of(level), 1 - summary.tail_of(level)], dtype=torch.float64)
         entries = self._entries(self.parameters)
-        rows = [(draws.mean(), draws.std(), *draws.quantile(ends)) for _, draws in entries]
+        held = {name for name, _ in entries} - {name for name, _ in self._entries(self._varying())}
+        rows = [
+            (draws.mean(), *((math.nan,) * 3 if name in held else (draws.std(), *draws.quantile(ends))))
+            for name, draws in entries
+        ]
         return summary.as_columns([name for name, _ in entries], rows)
 
     def _summary_parts(self) -> tuple[list[str], list[tuple[str, ...]], list[str]]:

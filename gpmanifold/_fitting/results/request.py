@@ -71,7 +71,7 @@ def _outcomes(data: Data, response: Any, may_list: bool) -> tuple[list[Outcome],
     if not isinstance(response, list | tuple):
         return [outcome_named(data, response)], None
     if not may_list:
-        raise ValueError("`response` must be one name here. Only `sample` and `simulate` take a list.")
+        raise ValueError("`response` must be one name here. Only `sample`, `simulate` and `total` take a list.")
     if not response or not all(isinstance(name, str) for name in response) or len(set(response)) < len(response):
         raise ValueError(f"`response` must list one or more different names, not {response!r}.")
     return [outcome_named(data, name) for name in response], list(response)
