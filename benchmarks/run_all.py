@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 
 SIMULATED = """sampling first_run processes growth metric_gradient variance million everyday terms tenfold routes
-    router notes composite calibration anisotropy mesh_error nuts ranks"""
+    router notes responses composite calibration anisotropy mesh_error nuts ranks"""
 REAL = """real_meshes ordering polygons cortex cortex_posterior satellite satellite_metric argo argo_metric clouds
-    piemonte pacific time_routes pcod surveys curves"""
+    piemonte pacific time_routes pcod surveys curves totals"""
 
 failed = []
 for names, options in ((SIMULATED, []), (REAL, sys.argv[1:])):

@@ -80,6 +80,7 @@ def slope_errors(slope, table):
         ("from_r", lambda names: names["posterior"].coefficients[:, 1].mean().item() == pytest.approx(0.5, abs=0.06)),
         ("files", lambda names: list(names["mesh"].point_data) == ["height"]),
         ("tables", lambda names: np.allclose(*(names["fit"].predict(names[x]).mean for x in ("table", "as_text")))),
+        ("responses", lambda names: names["errors"][1] < names["errors"][0] / 3),
         ("curves", lambda names: names["curve"].mean[1] > 1 > 0 > names["curve"].mean[[0, 2]].max()),
         ("choosing", lambda names: np.argmax([each.rmse(names["table"].y) for each in names["checks"].values()]) == 3),
         ("bayesian", lambda names: names["posterior"].effective_size > 300 and names["replicates"].shape == (200, 200)),
