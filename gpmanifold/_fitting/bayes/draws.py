@@ -20,6 +20,10 @@ _EXCHANGE_ROUNDS = 8  # How often each representative is exchanged for a better 
 # Predictions mix over this many draws, and so many more for each parameter, up to the last figure. Each costs a factor.
 _FEWEST_CHOSEN, _CHOSEN_PER_PARAMETER, _MOST_CHOSEN = 8, 4, 32
 _NEGLIGIBLE_DROP = 12  # Points whose log density is lower by this, and 1 for each dimension, stay out of the spline.
+# In thinning, a draw counts as at most this many standard deviations out. To cancel the square of one far draw would
+# bend the distribution of all the others. By trial on lognormal draws, 3 to 6 all prevent that, and 6 keeps the moments
+# best.
+_FARTHEST_MATCHED = 6
 
 
 class Draws(NamedTuple):
@@ -50,7 +54,7 @@ def _thinned(theta: np.ndarray, are_logs: np.ndarray, count: int, rng: np.random
     the same chance.
     """
     values = np.hstack([theta, np.exp(theta - theta.max(0))[:, are_logs]])
-    values = (values - values.mean(0)) / values.std(0).clip(1e-100)
+    values = ((values - values.mean(0)) / values.std(0).clip(1e-100)).clip(-_FARTHEST_MATCHED, _FARTHEST_MATCHED)
     moments, rows = np.hstack([values, np.square(values) / 2]), np.argsort(-np.square(values).sum(1))
     while len(rows) > count:
         pairs, error = rng.permuted(rows.reshape(-1, 2), axis=1), np.zeros(moments.shape[1])
