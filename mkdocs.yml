@@ -34,6 +34,7 @@ nav:
       - A map from points: tutorials/map_from_points.md
       - Counts by county: tutorials/counts_by_county.md
       - Space and time: tutorials/space_time.md
+      - A whole survey: tutorials/survey.md
       - A Bayesian workflow: tutorials/bayesian_workflow.md
       - A barrier: tutorials/barrier.md
       - Priors on surfaces: tutorials/priors_on_surfaces.md
