@@ -87,5 +87,34 @@ for (name, fit), (top, bottom) in zip(fits.items(), axes.T, strict=True):
 figure.savefig(output / "barrier.png", dpi=100, bbox_inches="tight")
 
 # %% [markdown]
-# The coast reflects the field, so its prior variance is higher there than in open water, and more so in narrow inlets.
+# ## The variance at a coast
+#
+# A coast also reflects the field. That doubles its prior variance along a straight shore, and multiplies it many times
+# in a creek that is much narrower than the range. That is rarely what we believe. `normalize="local"` divides the
+# field at each vertex by its standard deviation there, which evens the variance out and keeps the correlations.
+#
+# The horseshoe is equally wide all along, so we show this on a bay with creeks, for a field whose range is 1.
+
+# %%
+creeks = shapely.MultiLineString([[(1, 0.5), (2.3, 1), (3.2, 0.8)], [(1, -0.4), (2.2, -0.5), (2.9, -1.1)]])
+bay = shapely.Point(0, 0).buffer(1.5) | creeks.buffer(0.06)
+bay_mesh = gm.meshes.inside(bay, edge=0.12 if QUICK else 0.05)
+variances = {}
+figure, axes = plt.subplots(1, 2, figsize=(11, 3.4), sharey=True, layout="constrained")
+for ax, normalize in zip(axes, (True, "local"), strict=True):
+    prior = gm.ManifoldPrior(bay_mesh, gm.Matern(kappa=8**0.5, beta=1.0), normalize=normalize).double()
+    variances[normalize] = variance = prior.variance.detach()
+    print(f"normalize={normalize!r}: the variance is from {variance.min():.1f} to {variance.max():.1f},", end=" ")
+    print(f"and the mean of exp(field) is at most {(variance.max() / 2).exp():,.1f}")
+    gm.plot.field(bay_mesh, variance, ax=ax, cmap="viridis", limits=(0, 10), colorbar=False)
+    ax.set(title=f"Prior variance, normalize={normalize!r}")
+figure.colorbar(axes[0].images[0], ax=axes, extend="max", pad=0.02)
+figure.savefig(output / "barrier_variance.png", dpi=100, bbox_inches="tight")
+
+# %% [markdown]
+# The default, on the left, does little harm where there are data, as in the horseshoe. It matters in a creek that has
+# none, above all under a log link. The predicted mean there grows as exp(variance / 2), so one creek can outweigh the
+# whole bay in a total. For counts or catches on a real coast, fit `gm.Term(mesh, at, normalize="local")`, as
+# [the survey](survey.md) does.
+#
 # Where the region ends at a line on the map that is no real barrier, widen the polygon there by about one range.

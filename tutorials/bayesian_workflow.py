@@ -18,6 +18,7 @@ import geopandas
 import gpytorch
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pyro
 import torch
 from pyro.infer import MCMC, NUTS
@@ -163,11 +164,12 @@ predictions = {"Gaussian": fit.leave_one_out(), "Student's t": robust.leave_one_
 print(f"{'':12}{'log score':>10}{'CRPS':>8}{'50% coverage':>14}")
 for name, each in predictions.items():
     print(f"{name:12}{each.log_score(y):10.3f}{each.crps(y):8.3f}{each.coverage(y, level=0.5):14.0%}")
-print(f"Degrees of freedom: {robust.parameters['df']:.1f} ± {robust.standard_errors['df']:.1f}")
+df = pd.DataFrame(robust.table()).set_index("name").loc["df"]
+print(f"Degrees of freedom: {df.estimate:.1f}, with a 95% interval from {df.lower:.1f} to {df.upper:.1f}")
 
 # %% [markdown]
 # Student's t does better by every measure. With so few degrees of freedom its
-# [Laplace approximation](../likelihoods.md#the-laplace-approximation) is rough, so a narrow win would not count.
+# [Laplace approximation](../likelihoods.md#the-laplace-approximation) is inexact, so a narrow win would not count.
 #
 # We map the field of the second model. `excursion` makes a joint statement: with a chance of 90%, location raises
 # the price everywhere inside the black lines. This holds the parameters at their mode. `robust.posterior()` has the
@@ -176,11 +178,11 @@ print(f"Degrees of freedom: {robust.parameters['df']:.1f} ± {robust.standard_er
 # %%
 points = {"X": mesh.vertices[:, 0], "Y": mesh.vertices[:, 1]}
 effect = robust.predict(points, terms=["location"])
-dearer = robust.excursion(points, 0.0, terms=["location"], count=200 if QUICK else 2000)
+is_higher = robust.excursion(points, 0.0, terms=["location"], count=200 if QUICK else 2000)
 
 figure, ax = plt.subplots(figsize=(7.5, 4.2), layout="constrained")
 gm.plot.field(mesh, effect.mean, ax=ax, points=x, point_size=6, cmap="RdBu_r", limits=(-0.6, 0.6), label="log price")
-ax.tricontour(*mesh.vertices.T, mesh.cells, dearer, levels=[0.9], colors="black")
+ax.tricontour(*mesh.vertices.T, mesh.cells, is_higher, levels=[0.9], colors="black")
 ax.set(title="The effect of location", xlim=(855, 992), ylim=(500, 586))
 figure.savefig(output / "bayes_field.png", dpi=100, bbox_inches="tight")
 

@@ -55,7 +55,7 @@ print(f"{len(survey):,} observations at {len(sites)} sites, of {len(grid):,} val
 # The temperature is a trend from west to east, plus a field that all months share, plus one that changes. `over` gives
 # that last term a field for each month, and `"ar1"` ties it to the month before with a correlation `rho`.
 #
-# Currents run along the equator, so the fields should reach farther east than north. `Anisotropy` estimates by how
+# Currents run along the equator, so correlation should extend farther east than north. `Anisotropy` estimates by how
 # much. We see the lasting field only once, which says little of its shape. So the two terms get the same Laplacian and
 # density, and share their ratio, angle and range. `include_points` makes the cells' centres vertices of the mesh.
 
@@ -72,8 +72,8 @@ print(fit.summary())
 # %% [markdown]
 # ## The maps
 #
-# The fields reach several times as far along the equator as across it: an angle of 0° or 180° is east–west. `predict`
-# takes any places and months. We score it where there was no site. The black line is at 28 °C.
+# The correlation extends several times as far along the equator as across it: an angle of 0° or 180° is east–west.
+# `predict` takes any places and months. We score it where there was no site. The black line is at 28 °C.
 
 # %%
 predicted = fit.predict(grid, noise=True)
@@ -95,11 +95,26 @@ figure.colorbar(picture, ax=axes, label="°C", pad=0.02)
 figure.savefig(output / "space_time_maps.png", dpi=100)
 
 # %% [markdown]
-# ## A total, and its interval
+# ## A regional mean, and its interval
 #
-# The errors of neighbouring cells go together, so their variances do not add up to that of a total. `sample` draws all
-# cells and months jointly. We compute the total in each draw, and read the interval off those. That serves any
-# quantity: for a stock of fish, draw with `scale="response"`, and sum the density times each cell's area.
+# The errors of neighbouring cells go together, so their variances do not add up to that of a sum. `total` allows for
+# that. It sums the prediction times each row's `area`, for each value of `by`. With areas that add up to 1 in each
+# month, the sum is a mean. We take the cells from 170° W to 120° W, where El Niño is usually measured.
+
+# %%
+box = grid[grid.lon.between(190, 240) & grid.celsius.notna()]
+regional = fit.total(box, area=len(months) / len(box), by="month", draws=40 if QUICK else 400)
+means = pd.DataFrame(regional.table()).assign(truth=box.groupby("month").celsius.mean()).set_index(dates)
+print(means.tail(3).round(2))
+print(f"95% intervals hold {means.truth.between(means.lower, means.upper).sum()} of {len(means)} months")
+
+# %% [markdown]
+# The intervals hold the truth a little less often than they should, so they are somewhat too narrow.
+#
+# ## The area above a threshold
+#
+# The warm pool's area is not a sum of temperatures, so `total` cannot give it. `sample` serves any such quantity,
+# since it draws all cells and months jointly. We compute the area in each draw, and read the interval off those.
 
 # %%
 cell = 111.2**2 * (lon[1] - lon[0]) * (lat[1] - lat[0]) / 1e6  # In millions of km².
