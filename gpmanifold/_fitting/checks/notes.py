@@ -114,8 +114,9 @@ def _needless(objective: Objective, index: int, is_unseen: bool) -> list[FitWarn
         return []
     cause = "All its rows are separated" if is_unseen else "The fit is about as good with a variance of 0"
     message = (
-        f"These data do not need the term{f' {term.name!r}' if term.name else ''}. {cause}, so {_subject(own)} not "
-        "identified. Drop the term. If the design of the study calls for it, keep it, with `fixed` or `priors`."
+        f"These data show no clear effect of the term{f' {term.name!r}' if term.name else ''}. {cause}, so "
+        f"{_subject(own)} not identified. Drop the term. If the design of the study calls for it, keep it, with "
+        "`fixed` or `priors`."
     )
     return [FitWarning(message, code="not_identified", term=term.name)]
 
