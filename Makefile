@@ -21,7 +21,7 @@ test: $(VENV)/installed-dev docs
 
 # The tests with each lower bound of pyproject.toml as the exact version, except torch's. CI does not run this.
 test-lowest: $(LOWEST)/installed
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python -m pytest -q $(TESTS)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 $(TESTS)
 
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict
