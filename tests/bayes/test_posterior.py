@@ -70,7 +70,8 @@ def test_four_parameters_match_quadrature():
     axes |= {"variance": np.geomspace(0.2, 12, 16), "noise": np.geomspace(1e-7, 1, 60)}
     (table, design) = observations()
     expected = quadrature.gaussian(table["y"], design, axes, log_prior, 4.0, TARGET)
-    assert_agrees(fit_sphere(priors=priors).posterior(), expected)
+    # With 1,000 draws the tolerance would be only two Monte Carlo errors.
+    assert_agrees(fit_sphere(priors=priors).posterior(draws=3000), expected)
 
 
 def test_a_pc_range_prior_and_the_default_one_of_a_variance_match_quadrature():

@@ -148,7 +148,7 @@ def test_the_degree_by_cutoff_follows_the_known_decay():
 def test_a_graph_is_normalised_to_mean_variance_one(method, monkeypatch):
     monkeypatch.setattr("gpmanifold._limits.EIGENBASIS_SIZE", 50)
     for size in (40, 120):
-        weights = sparse.random_array((size, size), density=0.04, rng=0).toarray()
+        weights = sparse.random_array((size, size), density=0.04, random_state=np.random.default_rng(0)).toarray()
         weights = weights + weights.T
         values, vectors = torch.linalg.eigh(torch.from_numpy(np.diag(weights.sum(1)) - weights))
         expected = vectors * (0.25 + values) ** -1.4 @ vectors.T

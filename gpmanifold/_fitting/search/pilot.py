@@ -105,5 +105,7 @@ def _grow_cutouts(graph: sparse.csr_array, observed: np.ndarray) -> np.ndarray:
     count = min(max(size // _CUTOUT_VERTICES, 1), _MOST_CUTOUTS)
     # The golden section keeps the seeds off the edges and the middle of a grid that is numbered row by row.
     seeds = observed[((np.arange(count) + 0.382) / count * len(observed)).astype(int)]
+    # Older versions of SciPy take only 32-bit indices here.
+    graph = sparse.csr_array((graph.data, graph.indices.astype(np.int32), graph.indptr.astype(np.int32)), graph.shape)
     hops = dijkstra(graph, indices=seeds, unweighted=True, min_only=True)
     return np.isfinite(hops) & (hops <= np.partition(hops, size)[size])

@@ -67,7 +67,7 @@ class Gaps:
         They move a gradient by at most √(gaps / rows / probes) of its standard deviation.
         """
         is_small_share = self._count <= _SMALL_SHARE * len(self._full.timetable.when)
-        return PROBES // 2 if is_small_share and len(self._factor) > 1 else PROBES
+        return PROBES // 2 if is_small_share and not self.are_exact and len(self._factor) > 1 else PROBES
 
     def correction(self, seed: int, probes: int = PROBES) -> Correction:
         """The exact correction, or else an estimate that is independent of those for other seeds."""
