@@ -23,6 +23,7 @@ _SECONDS_PER_EIGEN_CUBE = 1.2e-10
 _FACTORS_PER_INVERSE = 3  # A selected inverse, with the factor that it needs.
 _POLE_SOLVE_SHARE = 0.3  # A solve for one site skips most of its factor.
 _UNFUSED_STEP = 4  # A step outside the compiled recurrence, over one inside it.
+_SEPARATE_STEP = 1.5  # A compiled step that ends with a whole term, likewise.
 
 # Times that do not grow with the mesh: calling into a factorisation or a step, and the least-squares fits.
 PYTHON_STEP_SECONDS = 2e-5
@@ -72,8 +73,8 @@ def polynomial_step(discretisation: Discretisation, columns: int) -> float:
 
 
 def separate_polynomial_step(discretisation: Discretisation, columns: int) -> float:
-    """The same where each term is wanted by itself, which the compiled recurrence does not offer."""
-    return _UNFUSED_STEP * polynomial_step(discretisation, columns) + PYTHON_STEP_SECONDS
+    """The same where each term is wanted by itself, so that no step finds its rows in the cache."""
+    return _SEPARATE_STEP * polynomial_step(discretisation, columns)
 
 
 def rational_pass(discretisation: Discretisation, columns: int) -> float:

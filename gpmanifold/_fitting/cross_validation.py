@@ -126,7 +126,7 @@ def _solver_for(data: Data, solver: Solver) -> Solver:
 
 def _moments_at(posterior: PredictorPosterior, outcome: Outcome, rows: np.ndarray) -> Moments:
     if (likelihood := posterior.data.log_likelihood(posterior.state)).is_gaussian:
-        posterior.system.added_variance = likelihood.gaussian_noise.min().item()
+        posterior = posterior.adding(likelihood.gaussian_noise.min().item())
     request = Request(posterior.data, [outcome], [[each.at(rows) for each in outcome.fitted_rows]])
     return outcome.moments(posterior, request.targets(posterior))
 

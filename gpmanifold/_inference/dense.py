@@ -8,6 +8,7 @@ from abc import abstractmethod
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
@@ -147,9 +148,13 @@ class ObservationSystem(DenseSystem):
     def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, blocks: list[AnchoredBlock]) -> None:
         super().__init__(prior, sites, noise, blocks)
         first, *others = (by_rows(part.at_sites()) for part in blocks)
-        covariance = sum(others, first) if others else first.clone()
+        covariance = _empty_square(len(noise)).copy_(first)
+        for other in others:
+            covariance += other
         covariance.diagonal().add_(noise)
-        self._factor, failed = torch.linalg.cholesky_ex(covariance)
+        # LAPACK works by columns, so the transpose is factored in its own place.
+        self._factor, failed = covariance.T, torch.zeros((), dtype=torch.int32)
+        torch.linalg.cholesky_ex(self._factor, out=(self._factor, failed))
         if failed:
             raise _limits.extreme_parameters(_SINGULAR)
         self._logdet = 2 * self._factor.diagonal().log().sum().item()
@@ -160,7 +165,7 @@ class ObservationSystem(DenseSystem):
 
     @cached_property
     def _inverse(self) -> Tensor:
-        return torch.cholesky_inverse(self._factor)
+        return torch.cholesky_inverse(self._factor, out=_empty_square(len(self._factor)).T)
 
     def _inverse_at_anchors(self, term: int) -> Tensor:
         return self._blocks[term].at_anchors(self._inverse)
@@ -254,6 +259,11 @@ class AnchorSystem(DenseSystem):
     def _explained(self, crosses: list[Tensor], projector: Sites | None) -> Tensor:
         cross = torch.cat(crosses)
         return _paired(projector, cross.T @ self._inverse.T, cross.T)
+
+
+def _empty_square(side: int) -> Tensor:
+    """Room for a matrix. NumPy asks the system for large pages, which are several times quicker to fill."""
+    return torch.from_numpy(np.empty((side, side)))
 
 
 def _identity(size: int) -> Sites:

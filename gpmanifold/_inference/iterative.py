@@ -17,6 +17,7 @@ from torch import Tensor
 
 from gpmanifold import _limits
 from gpmanifold._inference.markov import Markov
+from gpmanifold._inference.ratios import RatioOfSums, VarianceRatios
 from gpmanifold._inference.sparse import DEVIATION_ERROR, SparseSystem, too_few_draws
 from gpmanifold._inference.system import Evaluation, Slopes, System
 from gpmanifold._laplacian.sites import Sites
@@ -46,37 +47,6 @@ class _Probed(NamedTuple):
     preconditioned: np.ndarray
     partners: np.ndarray
     fields: tuple[np.ndarray, np.ndarray]
-
-
-class _RatioOfSums:
-    """For each row, Σa / Σb over pairs of random numbers (a, b), and its standard error by the delta method."""
-
-    def __init__(self, rows: int) -> None:
-        self.count, self._sums = 0, np.zeros((5, rows))
-
-    def add(self, a: np.ndarray, b: np.ndarray) -> None:
-        """Each column is one more pair for every row."""
-        self.count += a.shape[1]
-        self._sums += [part.sum(1) for part in (a, b, a * a, a * b, b * b)]
-
-    @property
-    def is_defined(self) -> np.ndarray:
-        return self._sums[1] != 0
-
-    @property
-    def values(self) -> np.ndarray:
-        """The ratios, and 1 where there is none."""
-        return np.divide(self._sums[0], self._sums[1], out=np.ones(self._sums.shape[1]), where=self.is_defined)
-
-    @property
-    def numerator_means(self) -> np.ndarray:
-        return np.maximum(self._sums[0] / self.count, 1e-300)
-
-    def relative_errors(self) -> np.ndarray:
-        (total, _, aa, ab, bb), ratios = self._sums, self.values
-        scatter = np.maximum(aa - 2 * ratios * ab + ratios**2 * bb, 0)
-        # Products of normal numbers have long tails, so a few of them understate their scatter.
-        return np.sqrt(scatter * self.count / max(self.count - 5, 1)) / np.maximum(np.abs(total), 1e-150)
 
 
 def _product_error(rows: int) -> float:
@@ -242,7 +212,7 @@ class IterativeSystem(SparseSystem):
         under_markov = super().inverse_diagonal()
         if not self.markov.mismatch:
             return under_markov
-        ratios = _RatioOfSums(len(self.sites))
+        ratios = RatioOfSums(len(self.sites))
         for solved, preconditioned, partners in self._probe_batches():
             ratios.add(solved * partners, preconditioned * partners)
             errors = ratios.relative_errors()
@@ -274,20 +244,20 @@ class IterativeSystem(SparseSystem):
         return torch.cat(entries)
 
     @torch.no_grad()
-    def _variance_ratio(self, targets: StackSites) -> Tensor | float:
+    def _variance_ratio(self, targets: StackSites, under_markov: Tensor) -> Tensor | float:
         """From draws of both posteriors that share their random numbers."""
         if not self.markov.mismatch:
             return 1.0
-        generator, ratios = torch.Generator().manual_seed(self._seed), _RatioOfSums(len(targets))
+        generator, squares = torch.Generator().manual_seed(self._seed), targets.matrix.scipy.power(2)
+        # The ratio depends mostly on how fine the mesh is at a target, and on how much the data say there.
+        variances = [under_markov.numpy(), *(squares @ (1 / diagonal) for diagonal in self.markov.diagonals())]
+        ratios = VarianceRatios(np.column_stack(variances), self.added_variance)
         allowed = DEVIATION_ERROR if self.prior.size < _LARGE else _LARGE_DEVIATION_ERROR
-        while ratios.count < _limits.PROBES:
-            draws = (targets.gather(torch.from_numpy(each)).numpy() for each in self._twin_deviations(generator))
-            ratios.add(*map(np.square, draws))
-            variances = ratios.numerator_means[ratios.is_defined]
-            squares = (ratios.relative_errors()[ratios.is_defined] * variances / (variances + self.added_variance)) ** 2
-            # A standard deviation has half the relative error of its variance.
-            if (error := math.sqrt(squares.sum() / max(len(squares), 1)) / 2) <= allowed:
-                return torch.from_numpy(ratios.values)
+        for _ in range(_limits.PROBES // _DRAWS_AT_ONCE):
+            ratios.add(*(targets.gather(torch.from_numpy(each)).numpy() for each in self._twin_deviations(generator)))
+            values, error = ratios.estimate()
+            if error <= allowed:
+                return torch.from_numpy(values)
         raise too_few_draws(error)
 
     def _twin_deviations(self, generator: torch.Generator) -> tuple[np.ndarray, np.ndarray]:

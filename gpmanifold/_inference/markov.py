@@ -176,6 +176,11 @@ class Markov:
     def logdet_error(self) -> float:
         return self.posterior.logdet_error if isinstance(self.posterior, CrossedFactor) else 0.0
 
+    def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of Q and of H."""
+        of_prior = on_pattern(self.joint.pattern, self._entries).diagonal()
+        return of_prior, of_prior + self.joint.transposed.power(2) @ (1 / self._noise[:, 0])
+
     def gather(self, fields: np.ndarray) -> np.ndarray:
         """A fields."""
         return scattered_product(self._matrix, fields)

@@ -120,7 +120,7 @@ class SparseSystem(System):
             return mean_over_seeds(lambda seed: variances(factor.selected_inverse(seed).data)), wide
         return variances(markov.posterior_covariance), wide
 
-    def _variance_ratio(self, targets: StackSites) -> Tensor | float:
+    def _variance_ratio(self, targets: StackSites, under_markov: Tensor) -> Tensor | float:
         """The true posterior variance over that under M."""
         return 1.0
 
@@ -129,7 +129,7 @@ class SparseSystem(System):
             return self.variance_by_solves(targets).clamp_min(0)
         variance, wide = self._markov_variance(targets)
         if len(wide) < len(targets):
-            variance = variance * self._variance_ratio(targets)
+            variance = variance * self._variance_ratio(targets, variance.detach())
         if len(wide):
             variance = variance.index_copy(0, torch.from_numpy(wide), self.variance_by_solves(targets[wide]))
         return variance.clamp_min(0)

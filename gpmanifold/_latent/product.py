@@ -12,7 +12,7 @@ from torch import Tensor
 from gpmanifold._laplacian.matrices import Matrix
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.effects import Effects
-from gpmanifold._latent.latent import Block, Change, Latent, Precision, PrecisionRequest, Prices
+from gpmanifold._latent.latent import Block, Change, Latent, Precision, PrecisionRequest, Prices, by_rows
 from gpmanifold._latent.markov_design import ROUNDING_ALLOWED
 from gpmanifold._limits import extreme_parameters
 
@@ -92,6 +92,14 @@ def _over_space(apply: Map, columns: Any, times: int) -> Any:
     return result.reshape(*leading, result.shape[-2], times, -1).swapaxes(-3, -2).reshape(*leading, *columns.shape)
 
 
+def _entrywise(first: Tensor, second: Tensor) -> Tensor:
+    """The product of symmetric blocks, entry by entry. NumPy fills a large new array several times as fast as torch."""
+    first, second = by_rows(first), by_rows(second)
+    if first.requires_grad or second.requires_grad:
+        return first * second
+    return torch.from_numpy(first.numpy() * second.numpy())
+
+
 class Product(Latent):
     """A term with the covariance T ⊗ Σₛ of its factors `time` and `space`. Its sites are `ProductSites`."""
 
@@ -138,10 +146,10 @@ class Product(Latent):
 
         def slope(change: Change) -> Tensor:
             if isinstance(change, OfTime):
-                return time.slope(change.change) * space.value
-            return time.value * space.slope(change)
+                return _entrywise(time.slope(change.change), space.value)
+            return _entrywise(time.value, space.slope(change))
 
-        return Block(time.value * space.value, slope)
+        return Block(_entrywise(time.value, space.value), slope)
 
     def cross(self, rows: Sites, columns: Sites) -> Tensor:
         assert isinstance(rows, ProductSites) and isinstance(columns, ProductSites)

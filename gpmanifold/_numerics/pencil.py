@@ -10,6 +10,7 @@ they are polynomials of its resolvent.
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -18,14 +19,15 @@ from scipy import sparse
 from torch import Tensor
 
 from gpmanifold._jit import jit
-from gpmanifold._numerics.chebyshev import ChebyshevMatrix
-from gpmanifold._numerics.patterns import structure
+from gpmanifold._numerics.chebyshev import ChebyshevMatrix, ChebyshevTerms
+from gpmanifold._numerics.patterns import on_pattern, structure
 from gpmanifold._numerics.scattered import multiply_into
 from gpmanifold._numerics.threads import parallel_map, thread_count
 
 Result = TypeVar("Result")
 # A wider block reads the matrices less often for each column, but less of it stays in the cache.
 _BLOCK_COLUMNS = 16
+_TERMS_AT_ONCE = 32  # Enough for a matrix product to mix them efficiently, and few enough to hold.
 
 
 def map_column_blocks(function: Callable[[slice], Result], count: int) -> list[Result]:
@@ -74,6 +76,15 @@ class Pencil:
             self._step(current, previous, work, 1.0 if k == 1 else 2.0)
             current, previous = previous, current
             yield current
+
+    def seen_by(self, rows: sparse.csr_array, vectors: np.ndarray, count: int) -> Iterator[np.ndarray]:
+        """`rows` times each term of one block of columns, in batches (terms, rows, columns).
+
+        The columns of `rows` are in `self.order`.
+        """
+        terms = self.terms(vectors, count)
+        for _ in range(0, count, _TERMS_AT_ONCE):
+            yield np.array([rows @ term for term in islice(terms, _TERMS_AT_ONCE)])
 
     def apply(self, coefficients: Tensor, vectors: Tensor) -> Tensor:
         """Σ cₖ Tₖ(X) B⁻¹ vectors, for coefficients (terms,) or (terms, columns)."""
@@ -156,16 +167,31 @@ class DiagonalPencil(Pencil):
             lambda vectors: np.divide(vectors, b[:, None], out=vectors), np.arange(len(b)), e, slope, intercept
         )
         self._scaling = torch.from_numpy(b[:, None] ** -0.5)
+        self._terms: dict[np.dtype, ChebyshevTerms] = {}
 
-    @cached_property
-    def symmetric(self) -> ChebyshevMatrix:
-        """The symmetric matrix √B X √B⁻¹, which has the eigenvalues of X."""
+    def _symmetric_matrix(self) -> sparse.csr_array:
+        """√B X √B⁻¹, which has the eigenvalues of X."""
         e, scaling = self._e, self._scaling.numpy()[:, 0]
         values = self._slope * e.data * (np.repeat(scaling, np.diff(e.indptr)) * scaling[e.indices])
         scaled = sparse.csr_array((values, e.indices, e.indptr), shape=e.shape)
-        return ChebyshevMatrix(
-            sparse.csr_array(scaled + self._intercept * sparse.eye_array(len(scaling), format="csr"))
-        )
+        return sparse.csr_array(scaled + self._intercept * sparse.eye_array(len(scaling), format="csr"))
+
+    @cached_property
+    def symmetric(self) -> ChebyshevMatrix:
+        """The symmetric form of X, for series."""
+        return ChebyshevMatrix(self._symmetric_matrix())
+
+    def symmetric_terms(self, dtype: np.dtype) -> ChebyshevTerms:
+        """The same for single terms."""
+        if dtype not in self._terms:
+            self._terms[dtype] = ChebyshevTerms(self._symmetric_matrix(), dtype)
+        return self._terms[dtype]
+
+    def seen_by(self, rows: sparse.csr_array, vectors: np.ndarray, count: int) -> Iterator[np.ndarray]:
+        scaling, terms = self._scaling.numpy(), self.symmetric_terms(vectors.dtype)
+        rows = on_pattern(rows, rows.data * scaling[rows.indices, 0])
+        for batch in terms.seen_by(rows, vectors * scaling, count, _TERMS_AT_ONCE):
+            yield batch[..., : vectors.shape[1]]
 
     def apply(self, coefficients: Tensor, vectors: Tensor) -> Tensor:
         result = self.symmetric.apply(coefficients, scale_rows(vectors, self._scaling))

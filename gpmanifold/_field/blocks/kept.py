@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 import torch
@@ -19,18 +18,21 @@ from gpmanifold._eager import eager
 from gpmanifold._field import costs
 from gpmanifold._field.expansions.basis import Expansion
 from gpmanifold._field.expansions.goal import Goal
-from gpmanifold._field.expansions.rational import PolynomialBasis, RationalBasis, choose_rational_basis
+from gpmanifold._field.expansions.rational import PolynomialBasis, RationalBasis, basis_with_counts, choose_rational_basis
 from gpmanifold._field.expansions.series import LONG_DEGREE, shortest_series
 from gpmanifold._field.expansions.stand_ins import slope_stand_ins
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._memo import Memo
+from gpmanifold._numerics.packed import packed_length, set_rows, weighted_sums
 from gpmanifold._numerics.pencil import map_column_blocks
 
 _MOST_KEPT_TERMS = 72  # A basis that has grown to three times the usual size is chosen anew, to keep steps quick.
 _FEWEST_TERMS = 10  # If memory holds fewer blocks than this, no basis is likely to fit, and none is looked for.
+# After this many bases the parameters are roaming, as in a wide posterior. Polynomials are then no longer used, since
+# the next basis cannot take their blocks over.
+_MANY_RENEWALS = 3
 _MOST_FAILURES = 3  # One may be a wild step of the optimiser. Several in a row mean a density with no short basis.
-_TERMS_AT_ONCE = 32  # Enough for a matrix product to be efficient, and few enough to hold.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +43,9 @@ class KeptTerms:
     behind, a new object takes the place of this one, which never changes.
 
     Attributes:
-        stacks: For each shift, the blocks of its terms, (terms, columns, rows).
+        stacks: For each shift, the blocks of its terms, (terms, columns, rows). Symmetric ones are packed.
         failures: How many times in a row no basis was found.
+        renewals: How many bases there have been.
     """
 
     discretisation: Discretisation
@@ -51,20 +54,27 @@ class KeptTerms:
     basis: RationalBasis | None = None
     stacks: dict[float, Tensor] = field(default_factory=dict)
     failures: int = 0
+    renewals: int = 0
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return (len(self.columns),) if self.rows is None else (len(self.columns), len(self.rows))
 
+    @property
+    def _is_symmetric(self) -> bool:
+        return self.rows is not None and self.rows.key == self.columns.key
+
     def combine(self, coefficients: Tensor) -> Tensor:
         """The block (*batch, rows, columns), or the diagonal (*batch, columns), for these coefficients."""
+        weights, shape = coefficients.reshape(-1, coefficients.shape[-1]), (*coefficients.shape[:-1], *self._shape)
         stacks = [stack.flatten(1) for stack in self.stacks.values()]
-        parts = coefficients.reshape(-1, coefficients.shape[-1]).split([len(stack) for stack in stacks], -1)
+        if self._is_symmetric:
+            return weighted_sums([stack.numpy() for stack in stacks], len(self.columns), weights).reshape(shape)
+        parts = weights.split([len(stack) for stack in stacks], -1)
         total = parts[0] @ stacks[0]
         for part, stack in zip(parts[1:], stacks[1:], strict=True):
             total.addmm_(part, stack)
-        total = total.reshape(*coefficients.shape[:-1], *self._shape)
-        return total if self.rows is None else total.mT
+        return total.reshape(shape) if self.rows is None else total.reshape(shape).mT
 
     @eager
     def choose(self, goal: Goal) -> RationalBasis | None:
@@ -72,17 +82,28 @@ class KeptTerms:
         most = _limits.DENSE_ENTRIES // max(math.prod(self._shape), 1)
         if most < _FEWEST_TERMS or self.failures >= _MOST_FAILURES:
             return None
+        if (reweighted := self._reweighted(goal)) is not None:
+            return reweighted
         wide = Goal(slope_stand_ins(goal, far=True), goal.spectrum, goal.tol)
         # Extending the present basis is cheapest. Failing that, start anew, and at last serve this step alone.
         attempts = [(wide, self.basis.counts, _MOST_KEPT_TERMS)] if self.basis else []
         for wanted, start, limit in [*attempts, (wide, None, most), (goal.family, None, most)]:
             basis = choose_rational_basis(self.discretisation, wanted, start)
             if basis and sum(basis.counts.values()) <= min(limit, most) and basis.expand(goal):
-                polynomials = self._as_polynomials(basis, wanted)
+                is_lasting = self.renewals >= _MANY_RENEWALS and self.discretisation.can_factor
+                polynomials = None if is_lasting else self._as_polynomials(basis, wanted)
                 if polynomials and polynomials.expand(goal):
                     return polynomials
                 return basis if self.discretisation.can_factor else None
         return None
+
+    def _reweighted(self, goal: Goal) -> RationalBasis | None:
+        """The present functions with their least squares weighted for this goal, if they then meet it and its slopes."""
+        if self.basis is None or isinstance(self.basis, PolynomialBasis):
+            return None
+        near = Goal(slope_stand_ins(goal), goal.spectrum, goal.tol)
+        basis = basis_with_counts(self.discretisation, near, self.basis.counts)
+        return basis if basis.expand(near) and basis.expand(goal) else None
 
     def _as_polynomials(self, basis: RationalBasis, wanted: Goal) -> PolynomialBasis | None:
         """The basis as polynomials, if those are cheaper than its factors and solves."""
@@ -112,28 +133,31 @@ class KeptTerms:
                 shift: self.stacks[shift][:count] if shift in self.stacks else self._compute(shift, count)
                 for shift, count in basis.counts.items()
             }
-        return replace(self, basis=basis, stacks=stacks, failures=0)
+        return replace(self, basis=basis, stacks=stacks, failures=0, renewals=self.renewals + 1)
 
     def _compute(self, shift: float, count: int, mixing: np.ndarray | None = None) -> Tensor:
         """The blocks of a shift's terms, or of these combinations of them."""
         pencil, columns = self.discretisation.pencil(shift), self.columns.matrix.scipy
         rows = None if self.rows is None else self.rows.matrix.scipy[:, pencil.order]
-        stack = np.zeros((count if mixing is None else len(mixing), *self._shape))
+        shape = (packed_length(len(self.columns)),) if self._is_symmetric else self._shape
+        stack = np.empty((count if mixing is None else len(mixing), *shape))
 
         def compute(block: slice) -> None:
-            loads = columns[block].toarray().T
-            ordered = loads[pencil.order]
-            pieces = (
-                np.einsum("ij,ij->j", ordered, term) if rows is None else (rows @ term).T
-                for term in pencil.terms(loads, count)
-            )
+            own = columns[block]
+            seeing = own[:, pencil.order] if rows is None else rows[: block.stop if self._is_symmetric else None]
+            # Each batch has the shape (terms, rows, columns), which is the transpose of a block.
+            batches = pencil.seen_by(seeing, own.toarray().T, count)
             if mixing is None:
-                for k, piece in enumerate(pieces):
-                    stack[k, block] = piece
-                return
-            for start in range(0, count, _TERMS_AT_ONCE):
-                weights = mixing[:, start : start + _TERMS_AT_ONCE]
-                stack[:, block] += np.tensordot(weights, np.array(list(islice(pieces, _TERMS_AT_ONCE))), 1)
+                seen = np.concatenate(list(batches))
+            else:
+                seen, start = np.zeros((len(mixing), seeing.shape[0], own.shape[0])), 0
+                for batch in batches:
+                    seen += np.tensordot(mixing[:, start : start + len(batch)], batch, 1)
+                    start += len(batch)
+            if self._is_symmetric:
+                set_rows(stack, block, seen)
+            else:
+                stack[:, block] = seen.diagonal(0, 1, 2) if rows is None else seen.swapaxes(1, 2)
 
         map_column_blocks(compute, len(self.columns))
         return torch.from_numpy(stack)

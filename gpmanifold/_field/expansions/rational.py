@@ -107,6 +107,12 @@ def _shared_weights(goal: Goal, nodes: np.ndarray, values: np.ndarray) -> np.nda
     return (weights / weights[:, :1]).max(0)
 
 
+def basis_with_counts(discretisation: Discretisation, goal: Goal, counts: dict[float, int]) -> RationalBasis:
+    """The basis with so many terms for each shift, whose least squares are weighted for the goal."""
+    nodes = goal.log_nodes()
+    return RationalBasis(discretisation, goal, counts, nodes, _terms_at(nodes, counts, discretisation.bound))
+
+
 def choose_rational_basis(
     discretisation: Discretisation, goal: Goal, start: dict[float, int] | None = None
 ) -> RationalBasis | None:
@@ -147,7 +153,7 @@ def choose_rational_basis(
         residual = residual - np.outer(residual @ first[best], first[best])
         if not forced and goal.excess(nodes, values, residual / (weights * importance)) <= 1:
             used = {shift: int(count) for shift, count in zip(shifts, counts, strict=True) if count}
-            basis = RationalBasis(discretisation, goal, used, nodes, _terms_at(nodes, used, discretisation.bound))
+            basis = basis_with_counts(discretisation, goal, used)
             with torch.no_grad():
                 if basis.expand(goal) is not None:
                     return basis

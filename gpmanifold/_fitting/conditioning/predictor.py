@@ -5,6 +5,7 @@ where S is the design, smoothed as if it were data. So a target with the design 
 gives it, plus (x − s)ᵀ C (x − s) for the coefficients' covariance C.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -77,10 +78,23 @@ class PredictorPosterior:
         mean = targets.offset + targets.design @ self.coefficients + values[:, 0]
         return mean, (targets.design - values[:, 1:]) @ dense_root(self.covariance)
 
+    def adding(self, variance: float) -> "PredictorPosterior":
+        """The same for a caller who adds this to every variance, so that Monte Carlo error is judged in the sum."""
+        if self.system.is_exact:
+            return self
+        system = copy.copy(self.system)
+        system.added_variance = variance
+        return replace(self, system=system)
+
     def moments(self, targets: Targets) -> tuple[Tensor, Tensor]:
         """The mean and the variance at each target."""
+        mean, variance = self.cheap_moments(targets)
+        return mean, variance + self.system.posterior_variance(targets.sites)
+
+    def cheap_moments(self, targets: Targets) -> tuple[Tensor, Tensor]:
+        """The mean, and all of the variance but the system's own part, which takes most of the time."""
         mean, leverage = self._mean_and_leverage(targets)
-        variance = self.system.posterior_variance(targets.sites) + leverage.square().sum(1)
+        variance = leverage.square().sum(1)
         variance = sum((term.variance(sites) for term, sites in targets.unseen), variance)
         is_unknown = (targets.design @ self.undetermined).norm(dim=1) > _ROUNDING * targets.design.norm(dim=1)
         return mean.masked_fill(is_unknown, torch.nan), variance.masked_fill(is_unknown, torch.nan)

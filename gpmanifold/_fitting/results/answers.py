@@ -11,6 +11,8 @@ from torch import Tensor
 from gpmanifold import _limits
 from gpmanifold._fitting.conditioning.predictor import PredictorPosterior
 from gpmanifold._fitting.record import Record
+from gpmanifold._fitting.results.outcomes import Moments
+from gpmanifold._fitting.results.regressed import is_worth_regressing, regressed_moments
 from gpmanifold._fitting.results.request import Request, fitted_request, read_request
 from gpmanifold._inputs import list_rows, read_each, require_finite, warn
 from gpmanifold._likelihoods.prediction import Prediction
@@ -39,11 +41,21 @@ class Answers:
     def _prediction(
         self, request: Request, noise: bool, *, left_out: bool = False, check_tail: bool = False
     ) -> Prediction:
-        (outcome,), (rows,), moments = request.outcomes, request.rows, []
-        for place in range(len(self.states)):
-            posterior = self._posterior_at(place)
-            moments.append((outcome.left_out if left_out else outcome.moments)(posterior, request.targets(posterior)))
-            del posterior  # Before the next one is built.
+        (outcome,), (rows,) = request.outcomes, request.rows
+
+        def posterior_at(place: int) -> PredictorPosterior:
+            posterior, likelihood = self._posterior_at(place), self.states[place].likelihoods[outcome.responses[0]]
+            adds_noise = noise and not left_out and likelihood.is_gaussian
+            return posterior.adding(likelihood.values["noise"]) if adds_noise else posterior
+
+        def moments_at(place: int) -> Moments:
+            posterior = posterior_at(place)
+            return (outcome.left_out if left_out else outcome.moments)(posterior, request.targets(posterior))
+
+        if not left_out and len(outcome.responses) == 1 and is_worth_regressing(len(self.states), len(request)):
+            moments = regressed_moments(posterior_at, len(self.states), request)
+        else:
+            moments = [moments_at(place) for place in range(len(self.states))]
         return outcome.prediction(self.states, moments, rows, request.scale, noise, check_tail=check_tail)
 
     def predict(self, x: Any, noise: bool, options: dict[str, Any]) -> Prediction:
