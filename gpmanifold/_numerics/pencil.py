@@ -166,12 +166,13 @@ class DiagonalPencil(Pencil):
         super().__init__(
             lambda vectors: np.divide(vectors, b[:, None], out=vectors), np.arange(len(b)), e, slope, intercept
         )
-        self._scaling = torch.from_numpy(b[:, None] ** -0.5)
+        self.scaling = b[:, None] ** -0.5
+        self._scaling = torch.from_numpy(self.scaling)
         self._terms: dict[np.dtype, ChebyshevTerms] = {}
 
     def _symmetric_matrix(self) -> sparse.csr_array:
         """√B X √B⁻¹, which has the eigenvalues of X."""
-        e, scaling = self._e, self._scaling.numpy()[:, 0]
+        e, scaling = self._e, self.scaling[:, 0]
         values = self._slope * e.data * (np.repeat(scaling, np.diff(e.indptr)) * scaling[e.indices])
         scaled = sparse.csr_array((values, e.indices, e.indptr), shape=e.shape)
         return sparse.csr_array(scaled + self._intercept * sparse.eye_array(len(scaling), format="csr"))
@@ -188,7 +189,7 @@ class DiagonalPencil(Pencil):
         return self._terms[dtype]
 
     def seen_by(self, rows: sparse.csr_array, vectors: np.ndarray, count: int) -> Iterator[np.ndarray]:
-        scaling, terms = self._scaling.numpy(), self.symmetric_terms(vectors.dtype)
+        scaling, terms = self.scaling, self.symmetric_terms(vectors.dtype)
         rows = on_pattern(rows, rows.data * scaling[rows.indices, 0])
         for batch in terms.seen_by(rows, vectors * scaling, count, _TERMS_AT_ONCE):
             yield batch[..., : vectors.shape[1]]

@@ -2,12 +2,21 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
 intrinsic: Any = extending.intrinsic  # Its annotations count the typing context, which callers do not pass.
 INT = ir.IntType(32)
+_CACHE_LINE = 64  # Bytes.
+
+
+def aligned(size: int, dtype: Any = np.float64) -> np.ndarray:
+    """An uninitialised array that starts on a cache line."""
+    itemsize = np.dtype(dtype).itemsize
+    buffer = np.empty(size + _CACHE_LINE // itemsize, dtype)
+    return buffer[-buffer.ctypes.data % _CACHE_LINE // itemsize :][:size]
 
 
 def emit_address(context: Any, builder: Any, kind: Any, source: Any, offset: Any) -> Any:

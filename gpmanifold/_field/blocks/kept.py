@@ -18,7 +18,12 @@ from gpmanifold._eager import eager
 from gpmanifold._field import costs
 from gpmanifold._field.expansions.basis import Expansion
 from gpmanifold._field.expansions.goal import Goal
-from gpmanifold._field.expansions.rational import PolynomialBasis, RationalBasis, basis_with_counts, choose_rational_basis
+from gpmanifold._field.expansions.rational import (
+    PolynomialBasis,
+    RationalBasis,
+    basis_with_counts,
+    choose_rational_basis,
+)
 from gpmanifold._field.expansions.series import LONG_DEGREE, shortest_series
 from gpmanifold._field.expansions.stand_ins import slope_stand_ins
 from gpmanifold._laplacian.discretisation import Discretisation
@@ -98,7 +103,7 @@ class KeptTerms:
         return None
 
     def _reweighted(self, goal: Goal) -> RationalBasis | None:
-        """The present functions with their least squares weighted for this goal, if they then meet it and its slopes."""
+        """The present functions, with least squares weighted for this goal, if they then meet it and its slopes."""
         if self.basis is None or isinstance(self.basis, PolynomialBasis):
             return None
         near = Goal(slope_stand_ins(goal), goal.spectrum, goal.tol)

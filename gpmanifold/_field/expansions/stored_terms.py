@@ -1,15 +1,18 @@
 """Small samples whose Chebyshev terms are all stored, so that their gradient needs no second pass.
 
 A sample is C^(−1/2) Σ cₖ Tₖ(X) w for a lumped mass C and X = 2 S / bound − 1. The parameters enter only through the
-coefficients cₖ. With the terms Tₖ(X) w as the rows of one constant matrix, the sample is a product of that matrix with
-a vector, and so is each of its derivatives, which autograd takes by itself.
+coefficients cₖ. With the terms Tₖ(X) w as the rows of one constant matrix, the gradient in the coefficients is one
+product of that matrix with a vector.
 """
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from gpmanifold._eager import untraced
 from gpmanifold._field.expansions.basis import Expansion, SeriesBasis
 from gpmanifold._laplacian.discretisation import Discretisation
 from gpmanifold._numerics.chebyshev.terms import MOST_COLUMNS, lanes_for
@@ -36,7 +39,22 @@ def sample_by_stored_terms(discretisation: Discretisation, coefficients: Tensor,
     """The fields (samples, n) that this white noise drives, where `can_store_terms` says so."""
     pencil, columns = discretisation.pencil(math.inf), white.numpy().T
     assert isinstance(pencil, DiagonalPencil)
-    terms = torch.from_numpy(pencil.symmetric_terms(columns.dtype).stored(columns, len(coefficients)))
-    series = (coefficients.to(white.dtype) @ terms.flatten(1)).view(terms.shape[1:])
-    scaling = torch.from_numpy((discretisation.lumped_mass**-0.5).astype(columns.dtype))
-    return (series if series.shape == columns.shape else series[:, : len(white)]).T.contiguous() * scaling
+    series, terms = pencil.symmetric_terms(columns.dtype).stored(coefficients.detach().numpy(), columns)
+    return _Sample.apply(coefficients, series[:, : len(white)], terms, pencil.scaling.astype(columns.dtype))
+
+
+class _Sample(torch.autograd.Function):
+    """The fields (samples, n) as a function of the coefficients, given the series (n, samples) and its terms."""
+
+    @staticmethod
+    def forward(ctx: Any, coefficients: Tensor, series: np.ndarray, terms: np.ndarray, scaling: np.ndarray) -> Tensor:
+        ctx.save_for_backward(torch.from_numpy(terms), torch.from_numpy(scaling))
+        return torch.from_numpy(np.multiply(series.T, scaling.T, order="C"))
+
+    @staticmethod
+    @untraced
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        terms, scaling = ctx.saved_tensors
+        columns, spare = (gradient * scaling.T).T, terms.shape[2] - len(gradient)
+        columns = torch.nn.functional.pad(columns, (0, spare)) if spare else columns
+        return (terms.flatten(1) @ columns.flatten()).double(), None, None, None

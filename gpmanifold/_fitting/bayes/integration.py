@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from gpmanifold._fitting.bayes.marginal import Marginal, MarginalValue
-from gpmanifold._fitting.bayes.proposals import KERNELS, Pool, propose
+from gpmanifold._fitting.bayes.proposals import Mixture, Pool, propose
 from gpmanifold._fitting.bayes.surrogate import Frame, Surrogate, Warp
 from gpmanifold._limits import AccuracyError
 
@@ -24,7 +24,7 @@ _HEAVY_TAIL = 0.7  # The Pareto k above which importance sampling is unreliable 
 _FEWEST = 25  # Evaluations from which that k can be estimated: its tail then has five weights.
 _POOL = 2000  # Draws of the surrogate in each round, which give its moments to a few per cent.
 _MOST_ADAPTATIONS = 6  # Of the pool's proposal, until a fifth of its draws count. One or two are usual.
-_LAST_TEMPERATURE = 1.25  # The final pool is a little wider than the posterior, so that its tails are well covered.
+_BULK_TEMPERATURE = 1.25  # Draws of the surrogate are a little wider than it, so that its tails are well covered.
 SURPLUS = 8  # Draws for each that is kept. Thinning them can then match the moments of all.
 # A posterior is called unreliable below this effective size, or a fifth of the draws; and if it loses more than this.
 _LEAST_EFFECTIVE, _MOST_LOST = 100, 0.01
@@ -89,7 +89,8 @@ def integrate(
     # Proposals are flatter than the posterior, by about the spread of a normal's own log density.
     temperature = 1 + 2 / math.sqrt(dim)
     density = upper_bound = bounded(lambda at: first.value - np.square(start.whiten(at)).sum(1) / 2)
-    pool, rounds = propose(start, rng.standard_normal((KERNELS, dim)), density, _POOL, rng), []
+    pool, rounds = propose(start, Mixture.standard(dim), density, _POOL, rng), []
+    bulk, good_rounds = pool, 0  # The pool follows the upper bound, and the bulk the surrogate itself.
     while True:
         pool = _adapted(pool, upper_bound, temperature, rng)
         # A round adds a quarter to the points, and at least enough for a slope in each direction to be seen thrice.
@@ -98,24 +99,27 @@ def integrate(
         rounds.append((upper_bound, math.log(len(batch)) - pool.log_mass(temperature)))
         points, evaluations = np.vstack([points, batch]), evaluations + [attempt(point) for point in batch]
         values = np.array([each.value if each else -np.inf for each in evaluations])
-        shares = pool._replace(values=density(pool.points)).weights()
-        before = Frame.of(pool.points, shares)
-        surrogate = Surrogate(Warp(pool.points, shares), points, values, _error_covariance(evaluations))
+        shares = bulk.weights()
+        before = Frame.of(bulk.points, shares)
+        surrogate = Surrogate(Warp(bulk.points, shares), points, values, _error_covariance(evaluations))
         density, upper_bound = bounded(surrogate), bounded(partial(surrogate, upper_bound=True))
-        pool = pool._replace(values=density(pool.points))
+        # The same draws show how far the new surrogate has moved the answer, with little noise of their own.
+        bulk = bulk._replace(values=density(bulk.points))
+        after, bulk = bulk.weights() @ bulk.points, _adapted(bulk, density, _BULK_TEMPERATURE, rng)
         proposed = logsumexp([each(points) / temperature + level for each, level in rounds], axis=0)
-        total, after = logsumexp(values - proposed), Frame.of(pool.points, pool.weights())
+        total = logsumexp(values - proposed)
         weights, expected = (np.exp((each - proposed - total).clip(max=50)) for each in (values, surrogate.held_out))
         failed = np.isinf(values)
         error = (np.square(weights - expected)[~failed] @ np.square(before.whiten(points[~failed]))).max()
         # A last round that still moved the answer says more than the points' own agreement does.
-        error = max(error, np.square(before.whiten(after.mean)).max() / 4)
+        error = max(error, np.square(before.whiten(after)).max() / 4)
         tail = pareto_k(weights) if len(points) >= _FEWEST else math.inf
-        if (error * count <= 1 and tail <= _HEAVY_TAIL) or len(points) >= most:
+        good_rounds = good_rounds + 1 if error * count <= 1 and tail <= _HEAVY_TAIL else 0
+        # A posterior that is far from normal may have a long arm, which one round can miss.
+        if good_rounds > surrogate.is_learnt or len(points) >= most:
             break
-    pool = _adapted(pool, density, _LAST_TEMPERATURE, rng)
-    size = int(np.clip(SURPLUS * count * _POOL / pool.effective_size(), _POOL, 50 * count + _POOL))
-    pool = pool.renewed(density, _LAST_TEMPERATURE, size, rng)
+    size = int(np.clip(SURPLUS * count * _POOL / bulk.effective_size(), _POOL, 50 * count + _POOL))
+    pool = bulk.renewed(density, _BULK_TEMPERATURE, size, rng)
     effective, lost = 1 / (error + 1 / count + 1 / pool.effective_size()), expected[failed].sum()
     draws = pool.points[pool.choose(1, SURPLUS * count, rng)]
     return Integral(draws, points, evaluations, float(effective), tail, float(lost / (1 + lost)))

@@ -5,26 +5,26 @@ a fixed, nearly quadratic shape plus a Gaussian process, which is fitted to what
 The process's variance says where the stand-in is unsure, and its leave-one-out residuals say how wrong it is.
 """
 
-import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
+
+from gpmanifold._fitting.bayes.process import Process
 
 _ROWS = 1024  # Evaluated at a time, which bounds the matrix of distances.
 # The asymmetries that a transform may take out of a coordinate. At 0.6, one side's slope is four times the other's.
 _ASYMMETRIES = np.linspace(-0.6, 0.6, 13)
-# The process's settings are chosen by their evidence from this grid: lengths in units of the root of the dimension,
-# standard deviations in units of the squared length over the dimension, and standard deviations of a nugget.
-_LENGTHS, _SIZES, _NUGGETS = np.array([0.7, 2, 6]), 3.0 ** np.arange(-2, 4), (0.005, 0.04, 0.25)
 # Below the bulk, a value's standard deviation grows as this times the square of its drop. Larger drops are cut off.
 _LOOSENESS, _DEEPEST_DROP = 0.02, 40
 # The stand-in may exceed the best known value by this much in the log, so that no extrapolation takes all the mass.
 _MOST_EXCESS = 1.0
 # An upper bound adds this many of the process's standard deviations, but no more than the second number.
 _BOUND_DEVIATIONS, _MOST_RAISE = 2.5, 8
+# Past this variance of the process, the stand-in is lowered. By trial on a rain gauge model, 0 cut the tails short, and
+# 4 let draws into places without mass.
+_SURE_VARIANCE = 1.5
 
 
 class Frame(NamedTuple):
@@ -70,23 +70,15 @@ class Warp:
         return self._frame.whiten(bent), np.log(slopes).sum(1)
 
 
-def _matern(distances: np.ndarray) -> np.ndarray:
-    """The Matérn correlation with ν = 5/2."""
-    return (1 + distances * (1 + distances / 3)) * np.exp(-distances)
-
-
 def _base_shape(white: np.ndarray) -> np.ndarray:
     """Minus a log density that is normal in the middle, and has exponential tails."""
     size = 2 * white.shape[1]
     return size * (np.sqrt(1 + np.square(white).sum(1) / size) - 1)
 
 
-def _quadratic(inner: np.ndarray) -> np.ndarray:
-    """The covariance of a random quadratic, between points with this inner product.
-
-    Its level is nearly free, its slopes are those of a shift by one standard deviation, and its curvature is small.
-    """
-    return 100 + inner * (1 + 0.01 * inner)
+def _caution(variances: np.ndarray) -> np.ndarray:
+    """How much lower a log density is taken to be where it is unsure, lest the draws go where nothing is known."""
+    return (variances - _SURE_VARIANCE).clip(0) / 2
 
 
 class Surrogate:
@@ -97,6 +89,7 @@ class Surrogate:
 
     Attributes:
         held_out: At each point, what the others predict.
+        is_learnt: Whether there were enough points to learn the directions in which the density varies.
     """
 
     def __init__(self, warp: Warp, points: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
@@ -110,34 +103,21 @@ class Surrogate:
         drops = np.minimum(self._top - values[good], bulk + _DEEPEST_DROP)
         targets = _base_shape(self._points) - drops - jacobians[good]
         loose = np.diag(np.square(_LOOSENESS * (drops - bulk).clip(0) ** 2))
-        base = _quadratic(self._points @ self._points.T) + errors[np.ix_(good, good)] + loose
-        distances, best = cdist(self._points, self._points), -np.inf
-        for length in math.sqrt(dim) * _LENGTHS:
-            shape = _matern(distances / length)
-            for size, nugget in itertools.product(length**2 / dim * _SIZES, _NUGGETS):
-                root = cholesky(base + size**2 * shape + nugget**2 * np.eye(len(base)), True, check_finite=False)
-                white = solve_triangular(root, targets, lower=True, check_finite=False)
-                if (evidence := -white @ white / 2 - np.log(root.diagonal()).sum()) > best:
-                    best, factor, self._length, self._size = evidence, root, length, size
-        self._inverse_root = solve_triangular(factor, np.eye(len(base)), lower=True).T
-        self._coefficients, precisions = (
-            self._inverse_root @ (targets @ self._inverse_root),
-            np.square(self._inverse_root).sum(1),
-        )
+        self._process = Process(self._points, targets, errors[np.ix_(good, good)] + loose)
+        (means, variances), self.is_learnt = self._process.held_out, self._process.is_learnt
+        held_out = means - targets - drops - _caution(variances) * self.is_learnt
         self.held_out = np.empty(len(values))
-        self.held_out[good] = self._top + np.minimum(-drops - self._coefficients / precisions, _MOST_EXCESS)
+        self.held_out[good] = self._top + np.minimum(held_out, _MOST_EXCESS)
         self.held_out[~good] = self._predict(self._failures, jacobians[~good], False)[0]
 
     def _predict(self, white: np.ndarray, jacobians: np.ndarray, upper_bound: bool) -> tuple[np.ndarray, np.ndarray]:
         """The log density at transformed points, and each one's distance from the nearest known one."""
-        distances = cdist(white, self._points)
-        covariances = _quadratic(white @ self._points.T) + self._size**2 * _matern(distances / self._length)
-        values, nearest = covariances @ self._coefficients - _base_shape(white) + jacobians, distances.min(1)
+        means, variances = self._process.predict(white, upper_bound or self.is_learnt)
+        values, nearest = means - _base_shape(white) + jacobians, cdist(white, self._points).min(1)
         if upper_bound:
-            left = (
-                _quadratic(np.square(white).sum(1)) + self._size**2 - np.square(covariances @ self._inverse_root).sum(1)
-            )
-            values += np.minimum(_BOUND_DEVIATIONS * np.sqrt(left.clip(0)), _MOST_RAISE)
+            values += np.minimum(_BOUND_DEVIATIONS * np.sqrt(variances), _MOST_RAISE)
+        else:
+            values -= _caution(variances)
         return self._top + np.minimum(values, _MOST_EXCESS) - (nearest - self._trusted_distance).clip(0), nearest
 
     def __call__(self, points: np.ndarray, upper_bound: bool = False) -> np.ndarray:

@@ -50,7 +50,8 @@ def regressed_moments(posterior_at: Callable[[int], PredictorPosterior], count: 
         pivots[found] = posterior.system.posterior_variance(request.targets(posterior).sites).numpy()
         del at_probes[found], posterior
     variances = [other + torch.from_numpy((pivots | found)[place]) for place, other in enumerate(others)]
-    return [Moments(mean[None], each[None], torch.zeros_like(mean)) for mean, each in zip(means, variances, strict=True)]
+    pairs = zip(means, variances, strict=True)
+    return [Moments(mean[None], variance[None], torch.zeros_like(mean)) for mean, variance in pairs]
 
 
 def _choose_probes(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from gpmanifold._jit import kernel, subroutine
 from gpmanifold._numerics.chebyshev.simd import add, block_shape, fill, load, load_per_row, multiply, store, subtract
+from gpmanifold._numerics.pointers import aligned
 
 MOST_COLUMNS = 16  # A row of them is at most four vector registers.
 
@@ -38,15 +39,16 @@ class ChebyshevTerms:
         """Room (count, n, lanes) for terms, of which the first is the vectors and then zeros."""
         if len(vectors) != self._size or vectors.shape[1] > lanes or lanes > MOST_COLUMNS:
             raise ValueError(f"the vectors must be ({self._size}, up to {MOST_COLUMNS}), not {vectors.shape}")
-        terms = np.empty((count, self._size, lanes), self._dtype)
+        terms = aligned(count * self._size * lanes, self._dtype).reshape(count, self._size, lanes)
         terms[0, :, : vectors.shape[1]], terms[0, :, vectors.shape[1] :] = vectors, 0
         return terms
 
-    def stored(self, vectors: np.ndarray, count: int) -> np.ndarray:
-        """The first `count` terms (count, n, lanes). The lanes past the vectors' columns are 0."""
-        terms = self._starting_with(vectors, count, lanes := lanes_for(vectors.shape[1]))
-        _store_terms(*self._doubled, terms.reshape(-1), count, block_shape(1, lanes))
-        return terms
+    def stored(self, coefficients: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The series with these coefficients (n, lanes), and its terms. The lanes past the vectors' columns are 0."""
+        terms = self._starting_with(vectors, len(coefficients), lanes := lanes_for(vectors.shape[1]))
+        series, shape = aligned(terms[0].size, self._dtype), block_shape(1, lanes)
+        _store_terms(*self._doubled, terms.reshape(-1), coefficients.astype(self._dtype), series, shape)
+        return series.reshape(terms.shape[1:]), terms
 
     def seen_by(self, rows: sparse.csr_array, vectors: np.ndarray, count: int, at_once: int) -> Iterator[np.ndarray]:
         """`rows` times each of the first `count` terms, in batches (up to `at_once`, rows, `MOST_COLUMNS`)."""
@@ -93,13 +95,24 @@ def _step(
 
 @kernel
 def _store_terms(
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, terms: np.ndarray, count: int, shape: Any
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    terms: np.ndarray,
+    coefficients: np.ndarray,
+    series: np.ndarray,
+    shape: Any,
 ) -> None:
-    """Fill the flat array (count, n, lanes) from its first term."""
-    stride = len(terms) // count
-    for order in range(1, count):
-        here = order * stride
-        _step(indptr, indices, values, terms, order, (here, here - stride, here - 2 * stride), shape)
+    """Fill the flat array (count, n, lanes) from its first term, and sum each term while it is in the cache."""
+    stride = len(series)
+    series[:] = 0
+    for order in range(len(coefficients)):
+        here, coefficient = order * stride, load_per_row(coefficients, order, shape)
+        if order:
+            _step(indptr, indices, values, terms, order, (here, here - stride, here - 2 * stride), shape)
+        for place in range(0, stride, len(shape[1])):
+            part = multiply(coefficient, load(terms, here + place, shape))
+            store(series, place, add(load(series, place, shape), part))
 
 
 @kernel

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from gpmanifold._numerics.cholesky.factor import Analysis, Factor
-from gpmanifold._numerics.cholesky.numeric import aligned
+from gpmanifold._numerics.pointers import aligned
 from gpmanifold._numerics.threads import parallel_map
 
 # The columns that are solved together. More read L less often, but their paths have less in common.

@@ -8,10 +8,11 @@ import scipy.sparse as sp
 
 from gpmanifold._numerics.cholesky import sweeps
 from gpmanifold._numerics.cholesky.inverse import invert
-from gpmanifold._numerics.cholesky.numeric import aligned, factorise
+from gpmanifold._numerics.cholesky.numeric import factorise
 from gpmanifold._numerics.cholesky.ordering import nested_dissection
 from gpmanifold._numerics.cholesky.schedule import sum_subtrees
 from gpmanifold._numerics.cholesky.symbolic import find_blocks, find_updates, list_entries, running_total
+from gpmanifold._numerics.pointers import aligned
 from gpmanifold._numerics.threads import parallel_map, thread_count
 
 # The most right-hand sides in one sweep. More would read L less often, but less of them would stay in the cache.

@@ -14,11 +14,10 @@ import numpy as np
 
 from gpmanifold._jit import kernel, subroutine
 from gpmanifold._numerics.cholesky.dense import search, solve_triangle, solve_triangle_transposed, subtract_product
-from gpmanifold._numerics.cholesky.numeric import aligned
 from gpmanifold._numerics.cholesky.schedule import plan, share
 from gpmanifold._numerics.cholesky.simd import LANES, TILE, copy_lanes
 from gpmanifold._numerics.cholesky.symbolic import WIDTH, BlockPattern, Entries, Updates
-from gpmanifold._numerics.pointers import at
+from gpmanifold._numerics.pointers import aligned, at
 from gpmanifold._numerics.threads import parallel_map, thread_count
 
 # The stages of a block, as bits: compute Z[R, J], compute Z[J, J], and copy out the entries that A has.

@@ -16,7 +16,7 @@ from gpmanifold._numerics.cholesky.dense import search, solve_triangle, subtract
 from gpmanifold._numerics.cholesky.schedule import plan, share
 from gpmanifold._numerics.cholesky.simd import LANES, TILE, copy_lanes
 from gpmanifold._numerics.cholesky.symbolic import WIDTH, BlockPattern, Entries, Updates, list_entries
-from gpmanifold._numerics.pointers import at
+from gpmanifold._numerics.pointers import aligned, at
 from gpmanifold._numerics.threads import parallel_map, thread_count
 
 # The two stages of a block, as bits. Threads that share a block must all finish the first before the second.
@@ -25,12 +25,6 @@ _COLLECT, _DIVIDE = 1, 2
 
 class NotPositiveDefinite(ValueError):
     """A pivot was not positive, or not finite."""
-
-
-def aligned(size: int) -> np.ndarray:
-    """An uninitialised float64 array that starts on a cache line."""
-    buffer = np.empty(size + 7)
-    return buffer[-buffer.ctypes.data // 8 % 8 :][:size]
 
 
 def factorise(blocks: BlockPattern, updates: Updates, pattern: Entries, matrix: sp.csr_array) -> np.ndarray:
