@@ -1,22 +1,16 @@
 """Smooths and cross-validation: the coverage of bands, Paraná's rain, and what a smooth and five folds cost."""
 
-import time
 import warnings
 
 import numpy as np
 import pandas as pd
-from harness import data_file, options, report, warm_up
+import torch
+from harness import chosen_parts, cpu_timed, data_file, report, warm_up
 from scipy.interpolate import make_smoothing_spline
 
 import gpmanifold as gm
 
 AT = ["X", "Y"]
-
-
-def cpu_timed(function, *arguments, **keywords):
-    start = time.process_time()
-    result = function(*arguments, **keywords)
-    return result, time.process_time() - start
 
 
 def random_curve(rng):
@@ -93,11 +87,12 @@ def simulate(count):
     return table.assign(gaussian=eta + rng.normal(0, 0.5, count), poisson=rng.poisson(np.exp(eta)))
 
 
-def costs():
+def costs(_):
     for count, side, likelihood, beta in [
         (1000, 30, "gaussian", 0.8),
         (1000, 30, "poisson", 1),
         (20_000, 70, "poisson", 1),
+        (10_000, 70, "poisson", 0.8),
         (100_000, 120, "gaussian", 1),
         (100_000, 120, "gaussian", 0.8),
     ]:
@@ -114,16 +109,16 @@ def costs():
         )
 
 
-def main():
-    arguments = options(__doc__)
-    warnings.simplefilter("ignore", gm.FitWarning)
-    warm_up()
+def bands(_):
     smoothing_spline()
     coverage("gaussian", 200)
     coverage("poisson", 200)
-    costs()
-    parana(arguments)
 
 
 if __name__ == "__main__":
-    main()
+    arguments, parts = chosen_parts(__doc__, bands, costs, parana)
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", gm.FitWarning)
+    warm_up()
+    for part in parts:
+        part(arguments)

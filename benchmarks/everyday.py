@@ -2,18 +2,13 @@
 
 import numpy as np
 import torch
-from harness import has_peer, options, report, timed, warm_up
+from harness import has_peer, options, report, simulate, timed, warm_up
 
 import gpmanifold as gm
 
 arguments = options(__doc__)
 warm_up()
 torch.manual_seed(0)
-
-
-def simulate(mesh, x, kappa, beta, noise=0.2):
-    field = gm.ManifoldPrior(mesh, gm.Matern(kappa, beta)).double().sample()
-    return (mesh.projector(x) @ field + noise * torch.randn(len(x))).numpy()
 
 
 def ours(count, fixed):
@@ -31,7 +26,7 @@ def vecchia(count):
 
 
 x, targets = np.split(np.random.default_rng(0).random((14_100, 2)), [4100])
-y = simulate(gm.meshes.rectangle(200), x, 11.0, 1.0)
+y = simulate(gm.meshes.rectangle(200), x, 11.0, 1.0, 0.2)
 for count in (1000, 3900):
     seconds = timed(lambda count=count: ours(count, {"beta": 1}))[1]
     report(f"{count:,} points, β = 1: fit and 10,000 predictions", f"{seconds:.2f} s")
@@ -40,19 +35,3 @@ for count in (1000, 3900):
         report("  GPBoost's Vecchia", f"{peer:.2f} s, {peer / seconds:.1f}× ours")
 exact, large = (timed(lambda count=count: ours(count, None))[1] for count in (3900, 4100))
 report("β free: 3,900 points against 4,100", f"{exact:.1f} s and {large:.1f} s, {exact / large:.1f}×")
-
-times = []
-for mesh in (gm.meshes.box(25), gm.meshes.rectangle(125)):
-    x = torch.rand(1000, mesh.dim, dtype=torch.float64)
-    y = simulate(mesh, x, 8.0, 1.2)
-    times.append(timed(lambda mesh=mesh, x=x, y=y: gm.fit(mesh, x, y))[1])
-report(
-    "1,000 points in box(25) against rectangle(125)",
-    f"{times[0]:.1f} s and {times[1]:.1f} s, {times[0] / times[1]:.1f}×",
-)
-
-mesh, x = gm.meshes.sphere(6), torch.nn.functional.normalize(torch.randn(100_000, 3, dtype=torch.float64))
-y = simulate(mesh, x, 8.0, 0.7, 0.5)
-fit, fitting = timed(lambda: gm.fit(mesh, x, y, fixed={"beta": 0.7}))
-seconds = timed(lambda: fit.predict(mesh.vertices))[1]
-report("100,000 points, β = 0.7: predicting at 40,962 vertices", f"{seconds:.1f} s, {seconds / fitting:.2f}× the fit")

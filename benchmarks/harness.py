@@ -1,7 +1,9 @@
 """What the benchmarks share: clocks, memory, the real data, and one format for results."""
 
 import argparse
+import os
 import resource
+import subprocess
 import sys
 import time
 from importlib.util import find_spec
@@ -11,13 +13,45 @@ import torch
 
 import gpmanifold as gm
 
+ROOT = Path(__file__).resolve().parents[1]
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+def parser_for(description):
+    """A parser with the options that `run_all.py` may pass to any script."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data", help="the folder of real data")
+    parser.add_argument("--no-peer", action="store_true", help="leave out the other library")
+    parser.add_argument("--against", type=Path, help="another checkout, for the scripts that can run one too")
+    return parser
+
 
 def options(description):
-    parser = argparse.ArgumentParser(description=description)
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    parser.add_argument("--data", type=Path, default=default, help="the folder of real data")
-    parser.add_argument("--no-peer", action="store_true", help="leave out the other library")
-    return parser.parse_args()
+    return parser_for(description).parse_args()
+
+
+def on_one_thread(checkout, *arguments):
+    """What this script prints with these further arguments and that checkout's package, or None if it fails."""
+    command, environment = [sys.executable, *sys.argv, *arguments], ONE_THREAD | {"PYTHONPATH": str(checkout)}
+    done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True)
+    return None if done.returncode else done.stdout.strip()
+
+
+def in_each_checkout(arguments):
+    """Run this script with `--inside`, on this checkout and then on the one that `--against` names."""
+    for label, checkout in (("Ours", ROOT), ("The other checkout", arguments.against)):
+        if checkout:
+            if (printed := on_one_thread(checkout, "--inside")) is None:
+                sys.exit(f"{label} failed.")
+            print(f"{label}:\n{printed}", flush=True)
+
+
+def chosen_parts(description, *parts):
+    """The options, and those of the functions that the command line names: by default, all."""
+    parser, parts = parser_for(description), {part.__name__: part for part in parts}
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    arguments = parser.parse_args()
+    return arguments, [part for name, part in parts.items() if name in arguments.parts]
 
 
 def data_file(arguments, name):
@@ -38,6 +72,22 @@ def timed(function):
     start = time.perf_counter()
     result = function()
     return result, time.perf_counter() - start
+
+
+def cpu_timed(function, *arguments, **keywords):
+    start = time.process_time()
+    result = function(*arguments, **keywords)
+    return result, time.process_time() - start
+
+
+def simulate(domain, points, kappa, beta, noise, mesh=None):
+    """A draw of a Matérn field at the points, plus noise with this standard deviation."""
+    field = gm.ManifoldPrior(domain, gm.Matern(kappa, beta)).double().sample()
+    return ((domain if mesh is None else mesh).projector(points) @ field + noise * torch.randn(len(points))).numpy()
+
+
+def on_sphere(count):
+    return torch.nn.functional.normalize(torch.randn(count, 3, dtype=torch.float64))
 
 
 def best_time(function, repeats=3):

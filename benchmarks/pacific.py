@@ -31,6 +31,3 @@ for last in range(386, 398, 2):  # Two years back is all that a forecast feels.
     forecast = past.predict({"at": cells, "month": np.full(len(cells), last + 1)})
     errors.append([forecast.rmse(anomalies[last + 1]) ** 2, np.mean((anomalies[last] - anomalies[last + 1]) ** 2)])
 report("  a month ahead, six times: RMSE, and persistence's", "{:.3f} and {:.3f} °C".format(*np.mean(errors, 0) ** 0.5))
-fit, seconds = timed(lambda: ours(np.random.default_rng(0).random(len(month)) > 0.02))
-report("Pacific: 2% removed", f"{seconds:.0f} s, peak {peak_gib():.1f} GiB")
-report("", describe(fit))

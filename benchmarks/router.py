@@ -10,6 +10,7 @@ import time
 import warnings
 
 import numpy as np
+import torch
 from harness import report, warm_up
 
 import gpmanifold as gm
@@ -89,6 +90,7 @@ if __name__ == "__main__":
     parser.add_argument("--most-rows", type=int, default=2500)
     parser.add_argument("--most-vertices", type=int, default=4000)
     arguments = parser.parse_args()
+    torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGPROF, stop)
     warm_up()

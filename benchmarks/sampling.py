@@ -1,5 +1,8 @@
 """Prior samples beside the same recurrence in SciPy, torch and gstlearn, always at the same degree."""
 
+from functools import partial
+
+import numpy as np
 import torch
 from harness import best_time, has_peer, options, peak_gib, report, timed
 from peer_loops import Problem, in_place_loop, plain_loop
@@ -48,14 +51,17 @@ def large_sphere():
 
 
 def training_step():
-    problem = Problem(gm.meshes.sphere(4))
-    for count, dtype in [(1, torch.float64), (16, torch.float64), (16, torch.float32)]:
+    usual, single = (gm.meshes.sphere(4), 5.0, BETA), torch.float32
+    cases = [(*usual, 1, torch.float64), (*usual, 16, torch.float64), (*usual, 16, single)]
+    cases += [(gm.meshes.rectangle(32), 8.0, 1.5, 16, single), (gm.meshes.sphere(5), 15.0, 0.8, 16, single)]
+    for mesh, kappa, beta, count, dtype in cases:
+        problem = Problem(mesh)
         matrix, scaling = problem.torch_matrix(False)[0].to(dtype), problem.scaling.to(dtype)
-        prior = gm.ManifoldPrior(problem.laplacian, gm.Matern(5.0, BETA), normalize=False).to(dtype)
+        prior = gm.ManifoldPrior(problem.laplacian, gm.Matern(kappa, beta), normalize=False).to(dtype)
         optimiser, degree = torch.optim.Adam(prior.parameters(), lr=1e-4), prior.series_degree()
 
-        def plain(density=prior.density, degree=degree, count=count, matrix=matrix, scaling=scaling):
-            white = torch.randn(2562, count, dtype=matrix.dtype)
+        def plain(density=prior.density, degree=degree, count=count, matrix=matrix, scaling=scaling, problem=problem):
+            white = torch.randn(len(scaling), count, dtype=matrix.dtype)
             coefficients = problem.coefficients(density.kappa, density.beta, degree).to(matrix.dtype)
             return scaling * plain_loop(matrix, coefficients, white)
 
@@ -64,9 +70,10 @@ def training_step():
             draw().square().mean().backward()
             optimiser.step()
 
-        ours = best_time(lambda prior=prior, count=count: step(lambda: prior.rsample((count,))), 30)
-        peer = best_time(lambda: step(plain), 10)
-        label = f"training step, 2,562 vertices, {count} in {dtype} at degree {degree}"
+        # The two take turns, so that a slow moment of the machine falls on both.
+        draws = partial(prior.rsample, (count,)), plain
+        ours, peer = np.median([[best_time(partial(step, draw), 10) for draw in draws] for _ in range(9)], axis=0)
+        label = f"training step, {len(scaling):,} vertices, {count} in {dtype} at degree {degree}"
         report(label, f"{ours * 1e3:.1f} ms; plain torch autograd {peer / ours:.1f}× that")
 
 

@@ -1,20 +1,16 @@
 """sdmTMB's models of Pacific cod, in CPU seconds on one thread. `--against` names another checkout to run them too.
 
-All are Tweedie, with β = 1 and one range. `--simulated` replaces the catches by two other sets at the same tows,
-one with a short range and one with a long one.
+All are Tweedie, with β = 1 and one range. Each is also fitted to two sets of simulated catches: over short waves at
+half the tows, and over long waves at two thirds of them.
 """
 
 import argparse
-import os
-import subprocess
-import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import describe, report
+from harness import data_file, describe, in_each_checkout, parser_for, report
 
 import gpmanifold as gm
 
@@ -27,6 +23,7 @@ CASES = {
     "ar1_fine": ("A field and an AR(1) one, 1,084 vertices", "pcod.csv", "pcod_cutoff3.npz", "ar1", DEPTH),
     "around": ("A field and yearly ones, on the default mesh", "pcod.csv", None, "independent", ["season"]),
 }
+SHARES = {0: 1, 60: 1 / 2, 250: 2 / 3}  # Of the tows, for each wavelength in km. At 0, the catches are the real ones.
 
 
 def simulated_catches(table, wavelength):
@@ -41,6 +38,7 @@ def simulated_catches(table, wavelength):
 def fit_case(name, data, wavelength):
     _, tows, shape, dynamics, covariates = CASES[name]
     table = pd.read_csv(data / tows)
+    table = table[np.random.default_rng(0).random(len(table)) < SHARES[wavelength]]
     table = table.assign(survey=np.unique(table.year, return_inverse=True)[1], season=table.year.astype("category"))
     y = simulated_catches(table, wavelength) if wavelength else table.density
     start, shared = time.process_time(), gm.Matern()
@@ -58,27 +56,18 @@ def measure(arguments):
     for name in ("small", "yearly"):  # These load the machine code.
         fit_case(name, arguments.data, 0)
     for name in arguments.cases:
-        for wavelength in (60, 250) if arguments.simulated else (0,):
+        for wavelength in SHARES:
             fit, seconds = fit_case(name, arguments.data, wavelength)
+            if seconds < 2:
+                seconds = min(seconds, *(fit_case(name, arguments.data, wavelength)[1] for _ in range(2)))
             label = CASES[name][0] + (f", waves of {wavelength} km" if wavelength else "")
             report(label, f"{seconds:.2f} s, {fit._record.estimates.route}; {describe(fit)}")
 
 
 if __name__ == "__main__":
-    root = Path(__file__).resolve().parents[1]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=root.parent / "shared" / "data", help="the folder of real data")
-    parser.add_argument("--against", type=Path, help="another checkout")
+    parser = parser_for(__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--simulated", action="store_true")
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
-    arguments = parser.parse_known_args()[0]
-    if not (arguments.data / "pcod.csv").exists():
-        print(f"skipped: pcod.csv is not in {arguments.data}")
-    elif arguments.inside:
-        measure(arguments)
-    else:
-        for checkout in filter(None, (root, arguments.against)):
-            print(f"At {checkout}:", flush=True)
-            threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(checkout)}
-            subprocess.run([sys.executable, __file__, "--inside", *sys.argv[1:]], env=os.environ | threads, check=True)
+    arguments = parser.parse_args()
+    data_file(arguments, "pcod.csv")
+    (measure if arguments.inside else in_each_checkout)(arguments)

@@ -70,6 +70,44 @@ def posterior(scale):
     return gm.fit(mesh, table["at"], noisy(field(15.0)), fixed=WHOLE).posterior
 
 
+def hurdle(scale):
+    mesh, table, field = scattered(scale)
+    y = (rng.logistic(size=5000 * scale) < field(15.0)) * rng.gamma(2.0, np.exp(field(8.0) / 2) / 2)
+    return lambda: gm.fit(mesh, table["at"], y, likelihood=gm.Hurdle("gamma"), fixed=WHOLE)
+
+
+def two_responses(scale):
+    mesh, table, field = scattered(scale)
+    shared = field(15.0)
+    table |= {"a": noisy(shared), "b": rng.poisson(np.exp(1 - shared / 2))}
+    responses = {"a": gm.Response("a"), "b": gm.Response("b", likelihood="poisson")}
+    return lambda: gm.fit(gm.Term(mesh, "at"), table, responses, fixed=WHOLE)
+
+
+def smooth_and_folds(scale):
+    mesh, table, field = scattered(scale)
+    y, terms = noisy(field(15.0) + np.sin(2 * table["depth"])), {"space": gm.Term(mesh, "at"), "f": gm.Smooth("depth")}
+
+    def run():
+        fit = gm.fit(terms, table, y, fixed=WHOLE, reml=True)
+        fit.cross_validate(5)
+        return fit
+
+    return run
+
+
+def local_and_total(scale):
+    mesh, table, field = scattered(scale)
+    y = rng.poisson(np.exp(field(15.0)))
+
+    def run():
+        fit = gm.fit(gm.Term(mesh, "at", normalize="local"), table, y, likelihood="poisson", fixed=WHOLE)
+        fit.total({"at": mesh.vertices})
+        return fit
+
+    return run
+
+
 def over_time(mesh, times, sites, dynamics, fixed):
     """`sites` gives the vertices that are seen at one time."""
     fields = draw(mesh, 6.0, times)
@@ -104,6 +142,10 @@ KINDS = {
     "local range, 5,000 rows, β = 1": local_range,
     "counts, 5,000 rows, β free": counts,
     "posterior, 5,000 rows, β = 1": posterior,
+    "a hurdle, 5,000 rows, β = 1": hurdle,
+    "two responses, 5,000 rows, β = 1": two_responses,
+    "a smooth under REML and five folds, 5,000 rows, β = 1": smooth_and_folds,
+    "local normalisation and a total, 5,000 counts, β = 1": local_and_total,
     "AR(1), 500 stations at 50 times, β free": stations,
     "AR(1), 400 of 642 stations at 12 times, β = 1": gaps,
     "AR(1), 120 moving sites at 40 times, β = 1": moving_sites,
@@ -119,8 +161,8 @@ def measure(kind, scale):
     before = peak_gib()
     result, seconds = timed(kind(scale))
     assert getattr(result, "converged", True)
-    largest = max(_ANALYSES.values(), key=lambda analysis: analysis.flops)
-    return result._record.estimates.route, np.array([seconds, peak_gib() - before, largest.flops, largest.entries])
+    largest = max(((analysis.flops, analysis.entries) for analysis in _ANALYSES.values()), default=(0, 0))
+    return result._record.estimates.route, np.array([seconds, peak_gib() - before, *largest])
 
 
 def in_a_process(kind, scale):

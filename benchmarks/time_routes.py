@@ -5,16 +5,13 @@ from the same start. With 0 it runs to its end. Each case has a process of its o
 """
 
 import argparse
-import os
 import resource
-import subprocess
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
-from harness import describe, peak_gib, report, warm_up
+from harness import ROOT, describe, on_one_thread, parser_for, peak_gib, report, warm_up
 
 import gpmanifold as gm
 from gpmanifold._inference.router import Router
@@ -125,22 +122,16 @@ def measure(name, arguments):
     print(f"{seconds:.2f} s, {memory:.2f} GiB more, {len(routes)} systems by {routes[-1]!r}; {result}")
 
 
-def in_own_process(name, checkout, arguments):
-    environment = os.environ | {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    options = ["--inside", name, "--data", arguments.data, "--evaluations", str(arguments.evaluations)]
-    done = subprocess.run([sys.executable, __file__, *options], env=environment, stdout=subprocess.PIPE, text=True)
-    return f"failed, or stopped at {MOST_SECONDS} s" if done.returncode else done.stdout.strip()
+def in_own_process(name, checkout):
+    return on_one_thread(checkout, "--inside", name) or f"failed, or stopped at {MOST_SECONDS} s"
 
 
 if __name__ == "__main__":
-    root = Path(__file__).resolve().parents[1]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=root.parent / "shared" / "data", help="the folder of real data")
-    parser.add_argument("--against", type=Path, help="another checkout")
+    parser = parser_for(__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--evaluations", type=int, default=2)
     parser.add_argument("--inside", help=argparse.SUPPRESS)
-    arguments = parser.parse_known_args()[0]
+    arguments = parser.parse_args()
     if arguments.inside:
         measure(arguments.inside, arguments)
         sys.exit(0)
@@ -148,6 +139,6 @@ if __name__ == "__main__":
         if name == "pacific" and not (arguments.data / "sst_pacific.npz").exists():
             print(f"skipped: sst_pacific.npz is not in {arguments.data}")
             continue
-        report(CASES[name][0], in_own_process(name, root, arguments))
+        report(CASES[name][0], in_own_process(name, ROOT))
         if arguments.against:
-            report(f"  at {arguments.against}", in_own_process(name, arguments.against, arguments))
+            report(f"  at {arguments.against}", in_own_process(name, arguments.against))

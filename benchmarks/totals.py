@@ -1,17 +1,14 @@
 """Totals: sparse data against a long chain, the coverage of intervals, the cod index, and what they cost.
 
-Name parts to run only those: chain, coverage, cod, local, first, million. Times are CPU seconds on one thread. The part
-"first" also runs on an earlier release, if that is on PYTHONPATH, which gives the figures to compare with.
+Times are CPU seconds on one thread.
 """
 
-import sys
-import time
 import warnings
 
 import numpy as np
 import pandas as pd
 import torch
-from harness import data_file, options, peak_gib, report, warm_up
+from harness import chosen_parts, cpu_timed, data_file, peak_gib, report, warm_up
 from scipy.special import expit
 
 import gpmanifold as gm
@@ -20,12 +17,6 @@ AT = ["X", "Y"]
 # For the four surveys: sdmTMB's totals with its bias correction, and the errors of their logs.
 INDEX, LOG_ERRORS = np.array([1_111_625, 1_351_537, 1_481_198, 751_253]), np.array([0.132, 0.146, 0.139, 0.168])
 CENTRE = {"X": (466.97, 6.3), "Y": (5749.82, 6.5)}  # Its centre of gravity in 2011, with the errors.
-
-
-def cpu_timed(function):
-    start = time.process_time()
-    result = function()
-    return result, time.process_time() - start
 
 
 def covariance_of(mesh, kappa, variance, points):
@@ -205,13 +196,10 @@ def million(_):
 
 if __name__ == "__main__":
     # The peak of memory is that of the whole process, so the part that reports it comes first.
-    parts = {part.__name__: part for part in (million, chain, coverage, cod, local, first)}
-    chosen = [name for name in parts if name in sys.argv] or parts
-    sys.argv = [word for word in sys.argv if word not in parts]
-    arguments = options(__doc__)
+    arguments, parts = chosen_parts(__doc__, million, chain, coverage, cod, local, first)
     torch.set_num_threads(1)
     torch.manual_seed(0)
     warnings.simplefilter("ignore", UserWarning)
     warm_up()
-    for name in chosen:
-        parts[name](arguments)
+    for part in parts:
+        part(arguments)

@@ -135,3 +135,18 @@ def raise_warning(warning: Warning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
+
+
+def read_probability(probability: Any) -> float:
+    """The argument of a `quantile`, as a number."""
+    values = as_array(probability, "probability")
+    if values.size != 1 or not 0 < values.item() < 1:
+        raise ValueError(f"`probability` must be one number strictly between 0 and 1, not {probability}.")
+    return values.item()
+
+
+def tail_of(level: float) -> float:
+    """The probability on each side of a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must lie strictly between 0 and 1, not {level}.")
+    return (1 - level) / 2

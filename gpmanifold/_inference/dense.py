@@ -16,14 +16,13 @@ from torch import Tensor
 from gpmanifold import _limits
 from gpmanifold._inference.system import Evaluation, Slopes, System
 from gpmanifold._laplacian.sites import Sites
-from gpmanifold._latent.explicit import dense_root
+from gpmanifold._latent.explicit import LARGEST_DENSE_ROOT, dense_root
 from gpmanifold._latent.latent import Block, Change, by_rows
 from gpmanifold._latent.stack import Stack, StackSites
 
 CROSS_ENTRIES = 2**26  # A covariance between targets and sites is formed in pieces of about 512 MiB.
 _PIECE_ENTRIES = 2**20  # Products row by row run on pieces that are small enough for the processor's cache.
 _FEWER_ANCHORS = 0.6  # Algebra on the anchors takes about four times the work of that on as many rows, and 0.6³ ≈ 1/4.
-_MOST_JOINT_TARGETS = 3000  # The root of a covariance matrix of this side still takes only seconds.
 _QUICK_SECONDS = 0.1  # Products that take less than this are not worth replacing by blocks.
 _SINGULAR = "The covariance of the observations is singular to rounding. Raise the noise, or merge repeated sites."
 
@@ -73,7 +72,7 @@ class BlockSystem(System):
         return self.prior.cross(targets, targets), self.prior.cross(self.sites, targets)
 
     def posterior_deviations(self, targets: StackSites, count: int, generator: torch.Generator | None = None) -> Tensor:
-        small = len(targets) <= _MOST_JOINT_TARGETS and len(targets) * len(self.sites) <= CROSS_ENTRIES
+        small = len(targets) <= LARGEST_DENSE_ROOT and len(targets) * len(self.sites) <= CROSS_ENTRIES
         if not (small and len(targets) < count * self.prior.copies and self.prior.copies > 1) or targets.wants_gradient:
             return super().posterior_deviations(targets, count, generator)
         white = torch.randn(len(targets), count, dtype=torch.float64, generator=generator)

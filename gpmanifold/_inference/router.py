@@ -189,10 +189,6 @@ class Router:
         """The offer that `system` would take."""
         return self._choose(_Problem(prior, sites, noise, self.seed, reweighted=reweighted))
 
-    def route(self, prior: Stack, sites: StackSites, noise: Tensor, *, reweighted: bool = False) -> str:
-        """The name of the chosen route: "dense", "sparse", "iterative", "table" or "state space"."""
-        return self.choice(prior, sites, noise, reweighted=reweighted).route
-
     def offers(self, prior: Stack, sites: StackSites, noise: Tensor, *, reweighted: bool = False) -> list[Offer]:
         """The offers of all the routes that can serve the problem."""
         return self._offers(_Problem(prior, sites, noise, self.seed, reweighted=reweighted))

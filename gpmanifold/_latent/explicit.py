@@ -10,6 +10,8 @@ from torch import Tensor
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.latent import Block, Latent, Precision, PrecisionRequest, Prices
 
+LARGEST_DENSE_ROOT = 3000  # Up to this side, the root of a covariance matrix takes about a second.
+
 
 class Explicit(Latent):
     """A term that can afford its whole covariance."""

@@ -10,7 +10,16 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from gpmanifold._inputs import as_array, as_tensor, list_rows, read_column, require_choice, warn
+from gpmanifold._inputs import (
+    as_array,
+    as_tensor,
+    list_rows,
+    read_column,
+    read_probability,
+    require_choice,
+    tail_of,
+    warn,
+)
 from gpmanifold._likelihoods.continuous import Gaussian
 from gpmanifold._likelihoods.far_tail import warn_of_far_tail
 from gpmanifold._likelihoods.hurdle import log_expected_chance
@@ -115,10 +124,7 @@ class Prediction:
         Args:
             probability: One number strictly between 0 and 1. The median is at 0.5.
         """
-        values = as_array(probability, "probability")
-        if values.size != 1 or not 0 < values.item() < 1:
-            raise ValueError(f"`probability` must be one number strictly between 0 and 1, not {probability}.")
-        return torch.where(self._is_missing, math.nan, self._distribution.quantile(values.item()))
+        return torch.where(self._is_missing, math.nan, self._distribution.quantile(read_probability(probability)))
 
     def interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Returns the lower and the upper ends of the central interval at each point, as two tensors (m,).
@@ -126,7 +132,7 @@ class Prediction:
         Args:
             level: The probability that each interval holds. An interval for a count holds at least this probability.
         """
-        return self.quantile(_tail(level)), self.quantile(1 - _tail(level))
+        return self.quantile(tail_of(level)), self.quantile(1 - tail_of(level))
 
     def exceedance(self, threshold: Any) -> Tensor:
         """Returns the probability of a value above `threshold` at each point by itself, (m,).
@@ -191,7 +197,7 @@ class Prediction:
             level: The probability that each interval holds, between 0 and 1.
         """
         y = self._without_limits(self._observed(y), "coverage")
-        return self._distribution.covers(y, _tail(level))[~y.isnan()].double().mean().item()
+        return self._distribution.covers(y, tail_of(level))[~y.isnan()].double().mean().item()
 
     def quantile_residuals(self, y: Any, *, seed: int = 0) -> Tensor:
         """Returns the quantile residuals of `y`, (m,), which are standard normal if the predictions are right.
@@ -295,13 +301,6 @@ class Prediction:
 
     def __repr__(self) -> str:
         return f"Prediction(at {len(self.mean)} points)"
-
-
-def _tail(level: float) -> float:
-    """The probability on each side of a central interval."""
-    if not 0 < level < 1:
-        raise ValueError(f"`level` must lie strictly between 0 and 1, not {level}.")
-    return (1 - level) / 2
 
 
 def predictive(

@@ -12,11 +12,10 @@ from gpmanifold._laplacian.domains.points import refined_sites
 from gpmanifold._laplacian.laplacian import Laplacian, laplacian_on
 from gpmanifold._laplacian.metrics import Metric, refined_metric
 from gpmanifold._laplacian.sites import Sites
-from gpmanifold._model.data import Data, ResponseData
-from gpmanifold._model.ranks import Ranks
+from gpmanifold._model.data import Data
 from gpmanifold._model.state import State
+from gpmanifold._model.subsets import at_used_rows
 from gpmanifold._model.terms.field import Term
-from gpmanifold._model.trend import Trend
 
 
 class MeshField(NamedTuple):
@@ -110,15 +109,7 @@ def on_part(data: Data, rows: list[np.ndarray], domain: MeshDomain, spaces: dict
 
     A response has at most one field. If it has one, `spaces` holds the sites of its chosen rows on that part.
     """
-    data = replace(data, responses=tuple(map(_at_used_rows, data.responses, rows)), hurdles={})
+    data = replace(data, responses=tuple(map(at_used_rows, data.responses, rows)), hurdles={})
     for term in range(len(data.terms)):
         data = _moved(data, term, domain, {response: spaces[response] for response in data.responses_with(term)})
     return data
-
-
-def _at_used_rows(response: ResponseData, numbers: np.ndarray) -> ResponseData:
-    numbers = numbers if response.used is None else response.used[numbers]
-    rows, columns = response.rows.at(numbers), {name: getattr(response, name) for name in ("y", "weights", "censored")}
-    chosen = {name: column[numbers] for name, column in columns.items() if column is not None}
-    trend = Trend.learn(rows.covariates, response.trend.intercept, Ranks())
-    return replace(response, rows=rows, trend=trend, table_rows=None, used=None, **chosen)

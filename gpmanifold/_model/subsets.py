@@ -27,3 +27,12 @@ def at_stacked_rows(data: Data, kept: np.ndarray) -> Data:
         trend = Trend.learn(response.rows.covariates[used], response.trend.intercept, Ranks())
         responses.append(replace(response, used=used, trend=trend))
     return replace(data, responses=tuple(responses))
+
+
+def at_used_rows(response: ResponseData, numbers: np.ndarray) -> ResponseData:
+    """A response with only these of its used rows, which forgets the table and all the others."""
+    numbers = numbers if response.used is None else response.used[numbers]
+    rows, columns = response.rows.at(numbers), {name: getattr(response, name) for name in ("y", "weights", "censored")}
+    chosen = {name: column[numbers] for name, column in columns.items() if column is not None}
+    trend = Trend.learn(rows.covariates, response.trend.intercept, Ranks())
+    return replace(response, rows=rows, trend=trend, table_rows=None, used=None, **chosen)

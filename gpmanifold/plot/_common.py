@@ -13,6 +13,7 @@ from gpmanifold._inputs import as_array, require_finite
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+LEVEL_CHARACTERS = 60  # About this much text fits side by side under a figure of the default size.
 _GREY = 0.9  # The brightness of a mesh that has no values, from 0 for black to 1 for white.
 # Markers share this area in points², within the bounds that follow, so that many do not hide the field.
 _MARKERS_AREA, _SMALLEST_MARKER, _LARGEST_MARKER = 4000, 1, 20

@@ -15,7 +15,7 @@ from gpmanifold._model.data import Data, ResponseData
 from gpmanifold._model.rows import Rows
 from gpmanifold._model.terms.kind import Abscissa
 from gpmanifold._tables.table import Table
-from gpmanifold.plot._common import get_axes, require_matplotlib
+from gpmanifold.plot._common import LEVEL_CHARACTERS, get_axes, require_matplotlib
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 _CURVE_POINTS = 200  # Evenly spaced, and half as many more at quantiles of the data, which resolves a narrow bulk.
 _MOST_MARKS = 1000  # More marks for the data's places would merge.
 _MOST_TICKS = 30  # Labels that fit under a figure of the default size, when they stand upright.
-_LEVEL_CHARACTERS = 60  # About this much text fits there side by side.
 _SECONDS_IN_A_DAY = 86_400
 
 
@@ -225,7 +224,7 @@ def _draw_levels(
     ax.vlines(places, band[0], band[1], color=dots.get_color(), linewidth=0.7 if is_crowded else 2, alpha=0.6)
     ax.set_xmargin(0.5 / len(places))
     counts = np.bincount(abscissa.observed, minlength=len(labels))
-    is_upright = len(labels) * max(len(str(counts.max())) + 2, *map(len, labels)) > _LEVEL_CHARACTERS
+    is_upright = len(labels) * max(len(str(counts.max())) + 2, *map(len, labels)) > LEVEL_CHARACTERS
     texts = [f"{label}{' ' if is_upright else chr(10)}({count})" for label, count in zip(labels, counts, strict=True)]
     step = -(-len(labels) // _MOST_TICKS)
     ax.set_xticks(places[::step], texts[::step], rotation=90 * is_upright)

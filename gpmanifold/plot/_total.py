@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpmanifold._fitting.results.total import Total, label_text
-from gpmanifold.plot._common import get_axes, require_matplotlib
+from gpmanifold.plot._common import LEVEL_CHARACTERS, get_axes, require_matplotlib
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_TICKS = 12  # Up to this many numbers or dates each get a tick of their own.
-_LEVEL_CHARACTERS = 60  # About this much text fits side by side under a figure of the default size.
 
 
 def total(
@@ -45,7 +44,7 @@ def total(
         ax.set_xmargin(0.5 / len(texts))
     elif len(texts) <= _MOST_TICKS:
         ax.set_xticks(places, texts)
-    if (not is_ordered or len(texts) <= _MOST_TICKS) and len(texts) * max(map(len, texts)) > _LEVEL_CHARACTERS:
+    if (not is_ordered or len(texts) <= _MOST_TICKS) and len(texts) * max(map(len, texts)) > LEVEL_CHARACTERS:
         ax.tick_params("x", labelrotation=90)
     ax.set(xlabel="" if total._by == ["label"] else ", ".join(total._by), ylabel=total._quantity)
     if total._quantity.startswith("total") and (lower >= 0).all():

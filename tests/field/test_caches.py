@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 from oracles import BandPass, dense, error_in_variances, points_on, uneven_sphere, with_sliver
 
@@ -200,3 +201,17 @@ def test_caches_are_freed_with_their_owner(make):
         assert [reference() for reference in watched] == [None, None]
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("mesh", [gm.meshes.rectangle(14), gm.meshes.box(6)], ids=["surface", "volume"])
+def test_kept_blocks_serve_parameters_that_roam(mesh):
+    rng, laplacian = np.random.default_rng(0), gm.Laplacian.from_mesh(mesh)
+    values, vectors = scipy.linalg.eigh(laplacian.stiffness.to_dense(), laplacian.mass.to_dense())
+    x = torch.tensor(rng.random((37, mesh.dim)))
+    features = mesh.projector(x) @ torch.tensor(vectors)
+    kernel = gm.ManifoldKernel(laplacian, normalize=False).double()
+    for kappa, beta in np.exp(rng.uniform(np.log([0.3, 0.8]), np.log([60, 3]), (14, 2))):
+        kernel.density.kappa, kernel.density.beta = kappa, beta
+        spectrum = torch.tensor((kappa**2 + values.clip(0)) ** (-2 * beta))
+        expected = features * spectrum @ features.T
+        assert (kernel(x).to_dense() - expected).abs().max() < 1e-6 * spectrum.sum()

@@ -15,14 +15,13 @@ import torch
 from torch import Tensor
 
 from gpmanifold._inference.system import System
-from gpmanifold._latent.explicit import dense_root
+from gpmanifold._latent.explicit import LARGEST_DENSE_ROOT, dense_root
 from gpmanifold._latent.latent import Unseen
 from gpmanifold._latent.stack import StackSites
 from gpmanifold._model.data import Data
 from gpmanifold._model.state import State
 
 _DRAW_ENTRIES = 2**24  # Numbers in one batch of draws of a whole term: 128 MiB.
-_MOST_JOINT_TARGETS = 3000  # Up to this many, a dense root of the targets' covariance takes about a second.
 _ROUNDING = 1e-6  # A row of the design has less than this share in a direction only by rounding.
 _DESIGN_ERROR = 1e-8  # The design's columns are orthonormal to better than this, even for nearly collinear covariates.
 
@@ -122,7 +121,7 @@ class PredictorPosterior:
             draws = torch.addmm(mean[:, None], leverage, normal(count, leverage.shape[1]).T)
             draws += self.system.posterior_deviations(targets.sites, count, generator)
             for term, sites in targets.unseen:
-                if term.copies > 1 and len(sites) < min(count * term.copies, _MOST_JOINT_TARGETS):
+                if term.copies > 1 and len(sites) < min(count * term.copies, LARGEST_DENSE_ROOT):
                     draws += dense_root(term.cross(sites, sites)) @ normal(count, len(sites)).T
                     continue
                 for part in draws.split(max(1, _DRAW_ENTRIES // term.size), 1) if count else ():

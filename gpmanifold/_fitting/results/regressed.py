@@ -17,8 +17,8 @@ from gpmanifold._fitting.results.outcomes import Moments
 from gpmanifold._fitting.results.request import Request
 
 # The errors allowed in a standard deviation, in root mean square over the targets: for the mixture, and for one draw.
-# The first is about what the choice of the draws leaves in it anyway. The second is the iterative route's.
-MIXTURE_ERROR, _DRAW_ERROR = 0.002, 0.01
+# The first is far below the Monte Carlo error of the posterior's draws. The second is the iterative route's.
+_MIXTURE_ERROR, _DRAW_ERROR = 0.002, 0.01
 _FIRST_PIVOTS = 2  # The fewest that show which targets react to the parameters in an unusual way.
 _PROBES = 64  # Many times the pivots that are usual, and still cheap beside a draw's factor.
 _FEWEST_DRAWS, _FEWEST_TARGETS = 8, 2000  # With fewer, the probes cost about what they save.
@@ -83,6 +83,6 @@ def _regress(
     of_draws = np.sqrt(np.square(errors).mean(0))
     total = wanted.sum(1) + known[probes].sum(1)
     of_mixture = np.sqrt(np.square((errors * wanted).sum(1) / total).mean())
-    if not (of_draws.max() <= _DRAW_ERROR and of_mixture <= MIXTURE_ERROR):
+    if not (of_draws.max() <= _DRAW_ERROR and of_mixture <= _MIXTURE_ERROR):
         return places[int(of_draws.argmax())]
     return dict(zip(places, np.exp(weights.T @ design.T) * is_positive, strict=True))

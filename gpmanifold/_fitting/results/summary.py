@@ -8,16 +8,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from gpmanifold._fitting.record import Record
+from gpmanifold._inputs import tail_of
 from gpmanifold._model.parameters.names import listed
 
 _NARROWEST_LABELS, _COLUMN_WIDTH = 18, 11  # In characters.
-
-
-def tail_of(level: float) -> float:
-    """The probability below a central interval."""
-    if not 0 < level < 1:
-        raise ValueError(f"`level` must lie strictly between 0 and 1, not {level}.")
-    return (1 - level) / 2
 
 
 def entry_names(name: str, count: int) -> list[str]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpmanifold._eager import eager
 from gpmanifold._fitting.results import summary
-from gpmanifold._inputs import as_array
+from gpmanifold._inputs import read_probability, tail_of
 from gpmanifold._tables.labels import key_name
 
 _MOST_PRINTED = 30  # Labels in the text of a total. About this many lines fit on a screen.
@@ -42,10 +42,7 @@ class Total:
         Args:
             probability: One number strictly between 0 and 1. The median is at 0.5.
         """
-        values = as_array(probability, "probability")
-        if values.size != 1 or not 0 < values.item() < 1:
-            raise ValueError(f"`probability` must be one number strictly between 0 and 1, not {probability}.")
-        return torch.from_numpy(np.quantile(self.draws.numpy(), values.item(), axis=0))
+        return torch.from_numpy(np.quantile(self.draws.numpy(), read_probability(probability), axis=0))
 
     def interval(self, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Returns the lower and the upper ends of each label's central interval, as two tensors (k,).
@@ -53,7 +50,7 @@ class Total:
         Args:
             level: The share of the draws that each interval holds, between 0 and 1.
         """
-        return self.quantile(summary.tail_of(level)), self.quantile(1 - summary.tail_of(level))
+        return self.quantile(tail_of(level)), self.quantile(1 - tail_of(level))
 
     def table(self, *, level: float = 0.95) -> dict[str, Any]:
         """Returns the totals as a dict of columns with a row for each label, which `pandas.DataFrame` accepts.

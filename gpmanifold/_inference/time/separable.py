@@ -17,14 +17,12 @@ from torch import Tensor
 from gpmanifold._laplacian.sites import Sites
 from gpmanifold._latent.chain import Chain
 from gpmanifold._latent.effects import Effects
-from gpmanifold._latent.explicit import Dense, dense_root
+from gpmanifold._latent.explicit import LARGEST_DENSE_ROOT, Dense, dense_root
 from gpmanifold._latent.latent import Block, Change, Latent
 from gpmanifold._latent.product import OfTime, Product, ProductSites, jointly_distinct
 
 # The numbers in the largest temporary array, 128 MiB.
 PIECE_ENTRIES = 2**24
-# Up to this many places are drawn from a dense root of their covariance, which then takes about a second.
-_MOST_JOINT_PLACES = 3000
 # A product for all pairs of a time and a place is about this much cheaper for each than one for chosen pairs.
 _ALL_PAIRS_ADVANTAGE = 8
 
@@ -146,7 +144,7 @@ class PriorDraws:
         self._targets = ProductSites(Sites(times.matrix.select(columns=self._needed)), weights)
         self._places = _one_above_another(term.anchors, places)
         self._root = None
-        if len(self._places) <= min(_MOST_JOINT_PLACES, count * len(self._needed), term.space.size):
+        if len(self._places) <= min(LARGEST_DENSE_ROOT, count * len(self._needed), term.space.size):
             self._root = dense_root(term.space.cross(self._places, self._places))
         self.entries = max(self.entries, len(self._needed) * len(self._places))
 
