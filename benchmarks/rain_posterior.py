@@ -19,7 +19,7 @@ AT = ["lon", "lat"]
 
 def simulated(table, count, length, nu):
     rng = np.random.default_rng(count)
-    table = table.sample(count, random_state=0)
+    table = table.drop_duplicates(AT).sample(count, random_state=0)
     predictor = 2 + 0.25 * exact_data(table[AT].to_numpy(), length, nu, 1e-6, rng) + 0.4 * np.exp(-table.sea / 80)
     return table.assign(rain=rng.gamma(15, np.exp(predictor) / 15))
 

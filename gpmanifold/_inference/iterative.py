@@ -6,6 +6,7 @@ Likewise tr(K⁻¹ δK) is the mean of (K⁻¹z)ᵀ δK M⁻¹z. The same expres
 subtracted, and only the difference between the two models is left to chance.
 """
 
+import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property, partial
@@ -68,11 +69,17 @@ class IterativeSystem(SparseSystem):
     route = "iterative"
     solves_cheaply = False
     has_cheap_slopes = True
+    _added_variance = 0.0
 
     def __init__(self, prior: Stack, sites: StackSites, noise: Tensor, markov: Markov, probes: int, seed: int) -> None:
         super().__init__(prior, sites, noise, markov)
         self.is_exact, self._probe_count, self._seed = False, probes, seed
         self._probed: _Probed | None = None
+
+    def adding(self, variance: float) -> "IterativeSystem":
+        twin = copy.copy(self)
+        twin._added_variance = variance
+        return twin
 
     def reweighted(self, noise: Tensor) -> "IterativeSystem":
         markov = super().reweighted(noise).markov
@@ -251,7 +258,7 @@ class IterativeSystem(SparseSystem):
         generator, squares = torch.Generator().manual_seed(self._seed), targets.matrix.scipy.power(2)
         # The ratio depends mostly on how fine the mesh is at a target, and on how much the data say there.
         variances = [under_markov.numpy(), *(squares @ (1 / diagonal) for diagonal in self.markov.diagonals())]
-        ratios = VarianceRatios(np.column_stack(variances), self.added_variance)
+        ratios = VarianceRatios(np.column_stack(variances), self._added_variance)
         allowed = DEVIATION_ERROR if self.prior.size < _LARGE else _LARGE_DEVIATION_ERROR
         for _ in range(_limits.PROBES // _DRAWS_AT_ONCE):
             ratios.add(*(targets.gather(torch.from_numpy(each)).numpy() for each in self._twin_deviations(generator)))

@@ -68,11 +68,9 @@ class System(ABC):
         is_exact: Whether the log-determinant and the traces are free of Monte Carlo error.
         solves_cheaply: Whether a solve costs much less than `reweighted` does.
         has_cheap_slopes: Whether `cheap=True` saves time, at the price of more Monte Carlo error in the slopes.
-        added_variance: What the caller will add to each posterior variance. Monte Carlo error is judged in the sum.
     """
 
     route: str
-    added_variance = 0.0
     has_cheap_slopes = is_dense = False
     degrees: tuple[int, ...] = ()
     is_exact = solves_cheaply = True
@@ -109,6 +107,10 @@ class System(ABC):
     @abstractmethod
     def posterior_variance(self, targets: StackSites) -> Tensor:
         """The posterior variance of the terms' sum at each target."""
+
+    def adding(self, variance: float) -> "System":
+        """The same for a caller who adds this to every posterior variance. Monte Carlo error is judged in the sum."""
+        return self
 
     def reweighted(self, noise: Tensor) -> "System":
         """The same system for other noise, with no new set-up. `Router.system(..., reweighted=True)` has this."""

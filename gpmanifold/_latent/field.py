@@ -155,7 +155,7 @@ class FieldTerm(Latent):
         entries = 2 * costs.RATIONAL_TERMS * anchors**2
         if self.freedom.geometry:
             return Prices(entries / 5, factor, passes=4 * costs.rational_pass(discretisation, anchors))
-        return Prices(entries, factor, costs.RATIONAL_TERMS * costs.solve(discretisation, anchors), 2e-9 * entries)
+        return Prices(entries, factor, costs.RATIONAL_TERMS * costs.solve(discretisation, anchors), 1e-9 * entries)
 
     def product_price(self, columns: int) -> float:
         return pass_cost(self._expansion(columns), columns)

@@ -141,7 +141,7 @@ def test_outside_pyro_extreme_parameters_are_an_accuracy_error():
 def test_nuts_matches_a_grid():
     model = oracles.Model(X, Y, gm.ManifoldKernel(MESH, matern())).double()
     model.likelihood.noise = 0.05
-    samples = run_nuts(lambda: joint(model), 40, 130, full_mass=True)
+    samples = run_nuts(lambda: joint(model), 70, 160, full_mass=True)
     draws = torch.stack(
         [samples["covar_module.density.range_prior"].log(), samples["covar_module.density.beta_prior"]], 1
     )

@@ -71,7 +71,7 @@ def test_later_steps_run_no_series(size, monkeypatch):
     def counted(method):
         return lambda *args: passes.append(method) or method(*args)
 
-    for owner, name in ((Pencil, "terms"), (Pencil, "apply"), (DiagonalPencil, "apply")):
+    for owner, name in ((Pencil, "terms"), (Pencil, "apply"), (DiagonalPencil, "apply"), (DiagonalPencil, "seen_by")):
         monkeypatch.setattr(owner, name, counted(getattr(owner, name)))
     counts = []
     for step in range(10):

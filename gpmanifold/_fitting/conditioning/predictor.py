@@ -5,7 +5,6 @@ where S is the design, smoothed as if it were data. So a target with the design 
 gives it, plus (x − s)ᵀ C (x − s) for the coefficients' covariance C.
 """
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -79,11 +78,7 @@ class PredictorPosterior:
 
     def adding(self, variance: float) -> "PredictorPosterior":
         """The same for a caller who adds this to every variance, so that Monte Carlo error is judged in the sum."""
-        if self.system.is_exact:
-            return self
-        system = copy.copy(self.system)
-        system.added_variance = variance
-        return replace(self, system=system)
+        return replace(self, system=self.system.adding(variance))
 
     def moments(self, targets: Targets) -> tuple[Tensor, Tensor]:
         """The mean and the variance at each target."""

@@ -75,7 +75,7 @@ def _regress(
     # Without noise, rounding may take a variance to 0 for some draws alone. Logs cannot follow that.
     if not ((is_positive | is_zero).all() and (wanted > 0).all()):
         return places[0]
-    design = np.column_stack([np.ones(len(known)), np.log(np.where(is_positive[:, None], known, 1))])
+    design = np.column_stack([np.ones(len(known)), np.log(np.where(known > 0, known, 1))])
     inverse = np.linalg.pinv(design[probes])
     weights, leverages = inverse @ np.log(wanted), (design[probes] * inverse.T).sum(1, keepdims=True)
     # A standard deviation has half the relative error of its variance.
