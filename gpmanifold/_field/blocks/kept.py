@@ -5,7 +5,7 @@ parameters. So the blocks of the gⱼ are computed once, and each step is a weig
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -152,13 +152,7 @@ class KeptTerms:
             seeing = own[:, pencil.order] if rows is None else rows[: block.stop if self._is_symmetric else None]
             # Each batch has the shape (terms, rows, columns), which is the transpose of a block.
             batches = pencil.seen_by(seeing, own.toarray().T, count)
-            if mixing is None:
-                seen = np.concatenate(list(batches))
-            else:
-                seen, start = np.zeros((len(mixing), seeing.shape[0], own.shape[0])), 0
-                for batch in batches:
-                    seen += np.tensordot(mixing[:, start : start + len(batch)], batch, 1)
-                    start += len(batch)
+            seen = np.concatenate(list(batches)) if mixing is None else _mixed(mixing, batches)
             if self._is_symmetric:
                 set_rows(stack, block, seen)
             else:
@@ -166,6 +160,16 @@ class KeptTerms:
 
         map_column_blocks(compute, len(self.columns))
         return torch.from_numpy(stack)
+
+
+def _mixed(mixing: np.ndarray, batches: Iterator[np.ndarray]) -> np.ndarray:
+    """`mixing` (functions, terms) times the terms, which come in batches (terms, rows, columns)."""
+    total, start = np.zeros(()), 0
+    for batch in batches:
+        # BLAS gets one small product for each row. For a large one it would start threads, which compete with ours.
+        product = np.ascontiguousarray(mixing[:, start : start + len(batch)]) @ batch.swapaxes(0, 1)
+        total, start = np.add(product, total, out=product), start + len(batch)
+    return total.swapaxes(0, 1)
 
 
 def kept_terms(
