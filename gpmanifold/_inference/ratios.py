@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+_LOST_DRAWS = 5  # Products of normal numbers have long tails, so a few of them understate their scatter.
 _FEWEST_POOLED = 200  # Targets. The regression has ten coefficients, so with fewer it would follow their errors.
 _STANDARD_ERRORS = 2  # That are added to τ².
 _FARTHEST_MOVE = 3  # In its own standard errors. A target that lies farther from the trend really differs.
@@ -47,8 +48,7 @@ class RatioOfSums:
     def relative_errors(self) -> np.ndarray:
         (total, _, aa, ab, bb), ratios = self._sums, self.values
         scatter = np.maximum(aa - 2 * ratios * ab + ratios**2 * bb, 0)
-        # Products of normal numbers have long tails, so a few of them understate their scatter.
-        return np.sqrt(scatter * self.count / max(self.count - 5, 1)) / np.maximum(np.abs(total), 1e-150)
+        return np.sqrt(scatter * self.count / max(self.count - _LOST_DRAWS, 1)) / np.maximum(np.abs(total), 1e-150)
 
 
 class Estimate(NamedTuple):
@@ -111,7 +111,7 @@ class VarianceRatios:
         kept = spread / max(spread + noise, 1e-300)
         farthest = _FARTHEST_MOVE * errors[self._pooled].clip(np.sqrt(noise) / _FARTHEST_MOVE)
         ratios[self._pooled] *= np.exp(-np.clip((1 - kept) * residuals, -farthest, farthest))
-        squared_error = kept * noise + np.mean(self._trend_errors) / (count - 5)
+        squared_error = kept * noise + np.mean(self._trend_errors) / (count - _LOST_DRAWS)
         others = np.square(np.delete(errors, self._pooled)).sum()
         return Estimate(ratios, np.sqrt(squared_error + others / len(self._pooled)) / 2)
 

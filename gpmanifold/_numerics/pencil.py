@@ -20,13 +20,14 @@ from torch import Tensor
 
 from gpmanifold._jit import jit
 from gpmanifold._numerics.chebyshev import ChebyshevMatrix, ChebyshevTerms
+from gpmanifold._numerics.chebyshev.terms import MOST_COLUMNS
 from gpmanifold._numerics.patterns import on_pattern, structure
 from gpmanifold._numerics.scattered import multiply_into
 from gpmanifold._numerics.threads import parallel_map, thread_count
 
 Result = TypeVar("Result")
 # A wider block reads the matrices less often for each column, but less of it stays in the cache.
-_BLOCK_COLUMNS = 16
+_BLOCK_COLUMNS = MOST_COLUMNS  # As many as `ChebyshevTerms` takes at once.
 _TERMS_AT_ONCE = 32  # Enough for a matrix product to mix them efficiently, and few enough to hold.
 
 

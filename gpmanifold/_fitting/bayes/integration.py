@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from gpmanifold._fitting.bayes.marginal import Marginal, MarginalValue
-from gpmanifold._fitting.bayes.proposals import Mixture, Pool, propose
+from gpmanifold._fitting.bayes.proposals import NormalMixture, Pool, propose
 from gpmanifold._fitting.bayes.surrogate import Frame, Surrogate, Warp
 from gpmanifold._limits import AccuracyError
 
@@ -89,7 +89,7 @@ def integrate(
     # Proposals are flatter than the posterior, by about the spread of a normal's own log density.
     temperature = 1 + 2 / math.sqrt(dim)
     density = upper_bound = bounded(lambda at: first.value - np.square(start.whiten(at)).sum(1) / 2)
-    pool, rounds = propose(start, Mixture.standard(dim), density, _POOL, rng), []
+    pool, rounds = propose(start, NormalMixture.standard(dim), density, _POOL, rng), []
     bulk, good_rounds = pool, 0  # The pool follows the upper bound, and the bulk the surrogate itself.
     while True:
         pool = _adapted(pool, upper_bound, temperature, rng)
@@ -116,7 +116,7 @@ def integrate(
         tail = pareto_k(weights) if len(points) >= _FEWEST else math.inf
         good_rounds = good_rounds + 1 if error * count <= 1 and tail <= _HEAVY_TAIL else 0
         # A posterior that is far from normal may have a long arm, which one round can miss.
-        if good_rounds > surrogate.is_learnt or len(points) >= most:
+        if good_rounds >= (2 if surrogate.is_learnt else 1) or len(points) >= most:
             break
     size = int(np.clip(SURPLUS * count * _POOL / bulk.effective_size(), _POOL, 50 * count + _POOL))
     pool = bulk.renewed(density, _BULK_TEMPERATURE, size, rng)

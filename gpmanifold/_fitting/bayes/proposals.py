@@ -10,10 +10,8 @@ from scipy.special import gammaln, logsumexp, softmax
 from gpmanifold._fitting.bayes.surrogate import Frame
 
 _MOST_COMPONENTS = 10  # Enough to follow a curved ridge or a few modes, and cheap to evaluate at thousands of draws.
-_FITTING_STEPS, _MOST_FITTED = (
-    12,
-    1500,
-)  # Steps and points of expectation–maximisation, which need not converge.
+# The steps and the points of expectation–maximisation, which need not converge.
+_FITTING_STEPS, _MOST_FITTED = 12, 1500
 _WIDENING = 1.2  # Of each component's covariance, since a proposal that is too narrow does the more harm.
 _WIDE_SHARE, _WIDE_DEGREES = 0.2, 4  # The Student's t keeps the weights bounded where the mixture has no mass.
 # Weights are raised to the first of these powers at which enough points count to estimate a covariance from.
@@ -57,7 +55,7 @@ class Pool(NamedTuple):
         return propose(frame, _fitted_mixture(frame.whiten(self.points), weights, rng), density, count, rng)
 
 
-class Mixture(NamedTuple):
+class NormalMixture(NamedTuple):
     """Normal components with these shares (k,), means (k, d) and lower Cholesky factors (k, d, d)."""
 
     shares: np.ndarray
@@ -65,7 +63,7 @@ class Mixture(NamedTuple):
     roots: np.ndarray
 
     @classmethod
-    def standard(cls, dim: int) -> "Mixture":
+    def standard(cls, dim: int) -> "NormalMixture":
         return cls(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None])
 
     def log_terms(self, points: np.ndarray) -> np.ndarray:
@@ -75,14 +73,14 @@ class Mixture(NamedTuple):
         return levels[:, None] - np.einsum("kij,kij->ki", white, white) / 2
 
 
-def _fitted_mixture(white: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Mixture:
+def _fitted_mixture(white: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> NormalMixture:
     """A mixture for weighted points with the covariance I. It has as many components as their effective size allows."""
     dim, effective = white.shape[1], 1 / np.square(weights).sum()
     count = int(np.clip(effective / (_POINTS_PER_DIMENSION * dim / 2), 1, _MOST_COMPONENTS))
     if count == 1:
-        return Mixture.standard(dim)
+        return NormalMixture.standard(dim)
     points = white[resample(weights, min(int(4 * effective), _MOST_FITTED), rng)]
-    mixture = Mixture(np.full(count, 1 / count), points[:count], np.tile(np.eye(dim), (count, 1, 1)))
+    mixture = NormalMixture(np.full(count, 1 / count), points[:count], np.tile(np.eye(dim), (count, 1, 1)))
     for _ in range(_FITTING_STEPS):
         members = softmax(mixture.log_terms(points), axis=0) * effective / len(points) + 1e-12
         sizes = members.sum(1)
@@ -91,11 +89,11 @@ def _fitted_mixture(white: np.ndarray, weights: np.ndarray, rng: np.random.Gener
         # One made-up point with the covariance of the whole keeps a small component from collapsing.
         scatter = (members[..., None] * deviations).swapaxes(1, 2) @ deviations + np.eye(dim)
         roots = np.linalg.cholesky(_WIDENING * scatter / (sizes + 1)[:, None, None])
-        mixture = Mixture(sizes / sizes.sum(), means, roots)
+        mixture = NormalMixture(sizes / sizes.sum(), means, roots)
     return mixture
 
 
-def propose(frame: Frame, mixture: Mixture, density: Callable, count: int, rng: np.random.Generator) -> Pool:
+def propose(frame: Frame, mixture: NormalMixture, density: Callable, count: int, rng: np.random.Generator) -> Pool:
     """A pool from a mixture in the frame's coordinates, and from a wide Student's t for the tails."""
     dim, degrees, wide = len(frame.mean), _WIDE_DEGREES, int(_WIDE_SHARE * count)
     white, components = rng.standard_normal((count, dim)), resample(mixture.shares, count - wide, rng)

@@ -27,6 +27,11 @@ class Moments(NamedTuple):
     variances: Tensor
     covariance: Tensor
 
+    @classmethod
+    def of_one(cls, mean: Tensor, variance: Tensor) -> "Moments":
+        """Those of an outcome with one part."""
+        return cls(mean[None], variance[None], torch.zeros_like(mean))
+
 
 class Outcome(ABC):
     """Methods take `rows` and predictors `etas` for each of its `responses`, in their order.
@@ -100,11 +105,11 @@ class Single(Outcome):
 
     def moments(self, posterior: PredictorPosterior, targets: Targets) -> Moments:
         mean, variance = posterior.moments(targets)
-        return Moments(mean[None], variance[None], torch.zeros_like(mean))
+        return Moments.of_one(mean, variance)
 
     def left_out(self, posterior: PredictorPosterior, targets: Targets) -> Moments:
         mean, variance = (part[self._span] for part in posterior.left_out())
-        return Moments(mean[None], variance[None], torch.zeros_like(mean))
+        return Moments.of_one(mean, variance)
 
     def prediction(
         self,

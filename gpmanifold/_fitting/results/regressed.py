@@ -49,9 +49,8 @@ def regressed_moments(posterior_at: Callable[[int], PredictorPosterior], count: 
         posterior = posterior_at(found)
         pivots[found] = posterior.system.posterior_variance(request.targets(posterior).sites).numpy()
         del at_probes[found], posterior
-    variances = [other + torch.from_numpy((pivots | found)[place]) for place, other in enumerate(others)]
-    pairs = zip(means, variances, strict=True)
-    return [Moments(mean[None], variance[None], torch.zeros_like(mean)) for mean, variance in pairs]
+    variances = pivots | found
+    return [Moments.of_one(means[place], others[place] + torch.from_numpy(variances[place])) for place in range(count)]
 
 
 def _choose_probes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
